@@ -1,0 +1,47 @@
+cmake_minimum_required(VERSION 3.18...3.31)
+project(chebgpu LANGUAGES NONE)
+
+option(CHEBGPU_WERROR "Treat compiler warnings as errors" OFF)
+
+# CuPy compiles these at run time.
+file(GLOB shared_headers *.h)
+install(FILES ${shared_headers} DESTINATION chebgpu/_kernels)
+install(DIRECTORY cuda DESTINATION chebgpu/_kernels)
+
+# The kernels use GCC's vector extensions and POSIX. Without those the package installs all the same.
+include(CheckLanguage)
+check_language(CXX)
+if(CMAKE_CXX_COMPILER AND UNIX)
+  enable_language(CXX)
+  find_package(Python 3.11 COMPONENTS Interpreter Development.Module)
+endif()
+if(NOT Python_Development.Module_FOUND OR NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang")
+  message(WARNING "No GCC or Clang with Python's headers: chebgpu is built without its cpu backend")
+  return()
+endif()
+
+set(CMAKE_CXX_STANDARD 17)
+find_package(Threads REQUIRED)
+find_package(nanobind CONFIG REQUIRED)
+set(warnings -Wall -Wextra $<$<BOOL:${CHEBGPU_WERROR}>:-Werror>)
+
+nanobind_add_module(_native NB_SUPPRESS_WARNINGS cpu/binding.cpp cpu/pool.cpp)
+target_compile_options(_native PRIVATE ${warnings})
+target_link_libraries(_native PRIVATE Threads::Threads)
+
+function(add_instruction_set name)
+  add_library(${name} OBJECT cpu/kernels.cpp)
+  set_target_properties(${name} PROPERTIES POSITION_INDEPENDENT_CODE ON CXX_VISIBILITY_PRESET hidden)
+  target_compile_definitions(${name} PRIVATE CHEB_TARGET=${name})
+  target_compile_options(${name} PRIVATE -O3 -fno-math-errno -ffp-contract=fast ${warnings} ${ARGN})
+  target_link_libraries(_native PRIVATE ${name})
+endfunction()
+
+add_instruction_set(baseline)
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64")
+  target_compile_definitions(_native PRIVATE CHEB_X86)
+  add_instruction_set(avx2 -mavx2 -mfma -mpopcnt)
+  add_instruction_set(avx512 -mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma -mpopcnt)
+endif()
+
+install(TARGETS _native LIBRARY DESTINATION chebgpu)

@@ -1,0 +1,30 @@
+// What the binding and the kernels of each instruction set know of each other.
+#pragma once
+#include "../jobs.h"
+
+namespace cheb {
+
+struct Host {
+    int threads;
+    bool (*stop_requested)(void*);  // callable from any thread
+    void* context;
+};
+
+// Runs task(context, i) for every i below count, on the pool's threads and the caller's.
+void run_parallel(const Host& host, int count, void (*task)(void*, int), void* context);
+
+// Scratch memory of the calling thread, aligned to 64 bytes and valid until its next request for that slot.
+enum ScratchSlot { SHARED_SCRATCH, TASK_SCRATCH };
+char* scratch(ScratchSlot slot, i64 bytes);
+void release_large_scratch();
+
+struct Kernels {
+    void (*fit)(const FitJob&, const Host&);
+    void (*pnorm)(const PnormJob&, const Host&);
+};
+
+namespace baseline { extern const Kernels kernels; }
+namespace avx2 { extern const Kernels kernels; }
+namespace avx512 { extern const Kernels kernels; }
+
+}  // namespace cheb

@@ -1,0 +1,7 @@
+// Compiled once for each instruction set, which CHEB_TARGET names.
+#include "fit.h"
+#include "pnorm.h"
+
+namespace cheb::CHEB_TARGET {
+const Kernels kernels{fit<>, pnorm};
+}

@@ -1,0 +1,73 @@
+// What the host hands to a kernel. Every field is 8 bytes; chebgpu/_backends/_jobs.py packs them in
+// this order. Strides count elements, and a stride of 0 shares one array across the batch.
+#pragma once
+
+namespace cheb {
+
+using i64 = long long;
+
+enum Status { CONVERGED, UNCONVERGED, INFEASIBLE, NOT_FINITE, OUT_OF_RANGE, PAUSED };
+
+// Minimise max w|a - V x| subject to C x >= h, for each problem. Complex numbers are pairs of reals.
+struct FitJob {
+    i64 problems;
+    i64 rows;
+    i64 columns;  // real unknowns: twice the columns of a complex V
+    i64 limits;   // rows of C
+    i64 planes;   // 1 for real data, 2 for complex
+    const void* basis;
+    i64 basis_stride;
+    i64 basis_single;  // 1 for float32, 0 for float64
+    const void* data;
+    i64 data_stride;
+    i64 data_step;  // between the entries of one problem; the GPU needs 1
+    i64 data_single;
+    const double* weights;  // or null
+    i64 weights_stride;
+    const double* limit_rows;
+    i64 limit_rows_stride;
+    const double* limit_values;
+    i64 limit_values_stride;
+    const double* start_x;     // or null
+    const i64* start_support;  // or null
+    i64 round_to_single;       // x is wanted in float32
+    i64 pause_after;           // exchanges in one launch; 0 for no limit
+    i64 resume;                // go on with the PAUSED problems only
+    double* x;
+    double* error;
+    double* lower_bound;
+    i64* support;
+    double* dual;
+    i64* iterations;
+    i64* status;
+};
+
+enum PnormMode { PNORM_VALUE, PNORM_SLOPE, PNORM_CURVATURE };
+
+// The sum of |w (A - U V') / scale|^p, p = 2 + 2^squarings, and its derivatives in U and V.
+struct PnormJob {
+    i64 rows;
+    i64 columns;  // real columns: twice those of a complex A
+    i64 rank;
+    i64 planes;
+    i64 single;  // the type of the factors, the outputs and the arithmetic
+    const void* data;
+    i64 data_stride;
+    i64 data_single;
+    double data_factor;   // applied to A on loading
+    const void* weights;  // or null
+    i64 weights_stride;
+    i64 weights_step;  // 1, or 0 for one weight a row
+    i64 weights_single;
+    double weights_factor;
+    const void* left;
+    const void* right;
+    double inverse_scale;
+    i64 squarings;  // -1 for p = 2
+    i64 mode;
+    void* left_out;   // the GPU writes the panel of derivatives here
+    void* right_out;  // CPU only
+    double* totals;   // the sum and the largest |residual| / scale; on the GPU, for each block
+};
+
+}  // namespace cheb

@@ -1,0 +1,183 @@
+// A Pack is what one lane works on at a time: a SIMD vector on the CPU, one number on the GPU.
+// NVRTC has no standard library, so the few scalar helpers live here too.
+#pragma once
+#include "jobs.h"
+
+#ifdef __CUDACC__
+#define CHEB_FN __device__ __forceinline__
+#define CHEB_COLD __device__ __forceinline__
+#define CHEB_TARGET gpu
+#else
+#define CHEB_FN inline __attribute__((always_inline))
+#define CHEB_COLD inline __attribute__((noinline))
+#if defined(__AVX2__)
+#include <immintrin.h>
+#endif
+#endif
+
+// Each instruction set gets its own namespace, so that the linker never mixes their functions.
+namespace cheb::CHEB_TARGET {
+
+#ifdef __CUDACC__
+
+template <class T> using Pack = T;
+template <class T> constexpr int WIDTH = 1;
+constexpr int UNROLL = 1;
+constexpr int TILE = 32;
+constexpr int ALIGNMENT = 16;
+
+template <class T> CHEB_FN T load(const T* p) { return *p; }
+template <class T> CHEB_FN void store(T* p, T v) { *p = v; }
+CHEB_FN void store_narrow(float* p, double v) { *p = float(v); }
+template <class T> CHEB_FN T splat(T v) { return v; }
+template <class T> CHEB_FN T iota() { return T(0); }
+template <class T> CHEB_FN T fold_sum(T v) { return v; }
+template <class T> CHEB_FN T fold_max(T v) { return v; }
+CHEB_FN unsigned above(float v, float threshold) { return v > threshold; }
+CHEB_FN int count_bits(unsigned v) { return __popc(v); }
+CHEB_FN int lowest_bit(unsigned v) { return __ffs(v) - 1; }
+CHEB_FN int bits_of(float v) { return __float_as_int(v); }
+CHEB_FN i64 bits_of(double v) { return __double_as_longlong(v); }
+CHEB_FN float from_bits(int v) { return __int_as_float(v); }
+CHEB_FN double from_bits(i64 v) { return __longlong_as_double(v); }
+CHEB_FN double root(double v) { return sqrt(v); }
+
+#else
+
+#if defined(__AVX512F__)
+constexpr int VECTOR_BYTES = 64;
+#elif defined(__AVX2__)
+constexpr int VECTOR_BYTES = 32;
+#else
+constexpr int VECTOR_BYTES = 16;
+#endif
+
+template <class T, int BYTES> struct Vector {
+    typedef T type __attribute__((vector_size(BYTES)));
+    typedef T unaligned __attribute__((vector_size(BYTES), aligned(sizeof(T))));
+};
+template <class T> using Pack = typename Vector<T, VECTOR_BYTES>::type;
+template <class T> constexpr int WIDTH = VECTOR_BYTES / sizeof(T);
+constexpr int UNROLL = 4;
+constexpr int TILE = UNROLL * WIDTH<float>;
+constexpr int ALIGNMENT = 64;
+
+template <class T> CHEB_FN Pack<T> load(const T* p) {
+    return *reinterpret_cast<const typename Vector<T, VECTOR_BYTES>::unaligned*>(p);
+}
+template <class T> CHEB_FN void store(T* p, Pack<T> v) {
+    *reinterpret_cast<typename Vector<T, VECTOR_BYTES>::unaligned*>(p) = v;
+}
+CHEB_FN void store_narrow(float* p, Pack<double> v) {
+    using Half = Vector<float, VECTOR_BYTES / 2>;
+    *reinterpret_cast<Half::unaligned*>(p) = __builtin_convertvector(v, Half::type);
+}
+template <class T> CHEB_FN Pack<T> splat(T v) { return v - Pack<T>{}; }
+template <class T> CHEB_FN Pack<T> iota() {
+    static constexpr T counting[16] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+    return load(counting);
+}
+
+template <class T, int BYTES, class Combine>
+CHEB_FN T fold(typename Vector<T, BYTES>::type v, Combine combine) {
+    if constexpr (BYTES == 2 * sizeof(T)) {
+        return combine(v[0], v[1]);
+    } else if constexpr (BYTES == 16) {
+        return combine(combine(v[0], v[2]), combine(v[1], v[3]));
+    } else {
+        union {
+            decltype(v) whole;
+            typename Vector<T, BYTES / 2>::type half[2];
+        } split{v};
+        return fold<T, BYTES / 2>(combine(split.half[0], split.half[1]), combine);
+    }
+}
+template <class V> CHEB_FN auto fold_sum(V v) {
+    return fold<decltype(+v[0]), VECTOR_BYTES>(v, [](auto a, auto b) { return a + b; });
+}
+template <class V> CHEB_FN auto fold_max(V v) {
+    return fold<decltype(+v[0]), VECTOR_BYTES>(v, [](auto a, auto b) { return a > b ? a : b; });
+}
+
+// One bit for each element above the threshold.
+CHEB_FN unsigned above(Pack<float> v, float threshold) {
+#if defined(__AVX512F__)
+    return _mm512_cmp_ps_mask(v, splat(threshold), _CMP_GT_OQ);
+#elif defined(__AVX2__)
+    return _mm256_movemask_ps(_mm256_cmp_ps(v, splat(threshold), _CMP_GT_OQ));
+#else
+    const Pack<int> bits = (v > threshold) & Pack<int>{1, 2, 4, 8};
+    return bits[0] | bits[1] | bits[2] | bits[3];
+#endif
+}
+CHEB_FN int count_bits(unsigned v) { return __builtin_popcount(v); }
+CHEB_FN int lowest_bit(unsigned v) { return __builtin_ctz(v); }
+
+template <class To, class From> CHEB_FN To bit_cast(From v) {
+    To out;
+    __builtin_memcpy(&out, &v, sizeof out);
+    return out;
+}
+CHEB_FN int bits_of(float v) { return bit_cast<int>(v); }
+CHEB_FN i64 bits_of(double v) { return bit_cast<i64>(v); }
+CHEB_FN double from_bits(i64 v) { return bit_cast<double>(v); }
+CHEB_FN float from_bits(int v) { return bit_cast<float>(v); }
+CHEB_FN Pack<int> bits_of(Pack<float> v) { return (Pack<int>)v; }
+CHEB_FN Pack<i64> bits_of(Pack<double> v) { return (Pack<i64>)v; }
+CHEB_FN Pack<float> from_bits(Pack<int> v) { return (Pack<float>)v; }
+CHEB_FN Pack<double> from_bits(Pack<i64> v) { return (Pack<double>)v; }
+CHEB_FN double root(double v) { return __builtin_sqrt(v); }
+
+#endif
+
+constexpr double EPS = 0x1p-52;
+constexpr double EPS_SINGLE = 0x1p-23;
+constexpr double LARGEST = 0x1.fffffffffffffp1023;
+
+template <class V> CHEB_FN V larger(V a, V b) { return a > b ? a : b; }
+template <class V> CHEB_FN V smaller(V a, V b) { return a < b ? a : b; }
+template <class V> CHEB_FN V magnitude(V a) { return larger(a, -a); }
+CHEB_FN bool is_finite(double v) { return magnitude(v) <= LARGEST; }
+CHEB_FN constexpr int round_up(int n, int step) { return (n + step - 1) / step * step; }
+
+// Writes each element's position into its low bits, so that a plain maximum finds both.
+template <class V, class Index> CHEB_FN V tagged(V value, Index first, Index mask) {
+    return from_bits((bits_of(value) & ~mask) | (iota<Index>() + first));
+}
+CHEB_FN constexpr int tag_mask(int count) {
+    int mask = 1;
+    while (mask < count - 1) mask = 2 * mask + 1;
+    return mask;
+}
+
+// Scaling is by powers of two, which is exact. The exponent e has 2^e <= v < 2^(e+1).
+CHEB_FN int exponent_of(double v) {
+    return v == 0 ? 0 : smaller(larger(int(bits_of(v) >> 52) - 1023, -1022), 1022);
+}
+CHEB_FN double power_of_two(int e) { return from_bits(i64(e + 1023) << 52); }
+CHEB_FN double times_power_of_two(double v, int e) {
+    return v * power_of_two(e / 2) * power_of_two(e - e / 2);
+}
+
+CHEB_FN double read_number(const void* array, i64 single, i64 at) {
+    return single ? double(static_cast<const float*>(array)[at]) : static_cast<const double*>(array)[at];
+}
+
+// Hands out aligned pieces of a buffer. Without a buffer it only adds up their sizes.
+struct Arena {
+    char* base = nullptr;
+    i64 used = 0;
+    template <class T> CHEB_FN T* take(i64 count) {
+        T* piece = base ? reinterpret_cast<T*>(base + used) : nullptr;
+        used += (count * i64(sizeof(T)) + ALIGNMENT - 1) / ALIGNMENT * ALIGNMENT;
+        return piece;
+    }
+};
+
+// Loops shared among the lanes of `team`. FOR_PACKS needs n padded to whole packs.
+#define FOR_EACH(i, n) for (int i = team.lane(); i < (n); i += team.size())
+#define FOR_PACKS(T, i, n) for (int i = team.lane() * WIDTH<T>; i < (n); i += team.size() * WIDTH<T>)
+#define FOR_STRIPS(T, i, n) \
+    for (int i = team.lane() * UNROLL * WIDTH<T>; i < (n); i += team.size() * UNROLL * WIDTH<T>)
+
+}  // namespace cheb::CHEB_TARGET

@@ -1,0 +1,57 @@
+// The dimensions of one fit. FIXED > 0 makes the number of unknowns a compile-time constant.
+#pragma once
+#include "pack.h"
+
+namespace cheb::CHEB_TARGET {
+
+template <int PLANE_COUNT, int FIXED = 0> struct Shape {
+    static constexpr int PLANES = PLANE_COUNT;
+    int rows;    // of data; the constraints follow them
+    int limits;  // constraint rows
+    int padded;  // all rows, filled up to whole tiles with zeros
+    int unknowns;
+
+    CHEB_FN explicit Shape(const FitJob& job)
+        : rows(int(job.rows)),
+          limits(int(job.limits)),
+          padded(round_up(rows + limits, TILE)),
+          unknowns(int(job.columns)) {}
+
+    CHEB_FN int r() const { return FIXED ? FIXED : unknowns; }
+    CHEB_FN int slots() const { return r() + 1; }
+    CHEB_FN int r_packed() const { return round_up(r(), WIDTH<double>); }
+    CHEB_FN int slots_packed() const { return round_up(slots(), WIDTH<double>); }
+    // An odd stride keeps a GPU's lanes on different banks when they read down a column.
+    CHEB_FN int inverse_stride() const { return WIDTH<double> == 1 ? slots() | 1 : slots_packed(); }
+    // Off a power of two, which would put every column in the same cache sets.
+    CHEB_FN i64 column_stride() const { return i64(PLANES) * padded + 8; }
+    CHEB_FN bool is_limit(int row) const { return unsigned(row - rows) < unsigned(limits); }
+
+    // Where a row starts in tiled storage; its entries, plane after plane, are TILE apart.
+    CHEB_FN i64 tiled(int row) const {
+        return i64(unsigned(row) / TILE) * TILE * PLANES * r() + unsigned(row) % TILE;
+    }
+};
+
+}  // namespace cheb::CHEB_TARGET
+#ifndef TUNE_A
+#define TUNE_A 4
+#endif
+#ifndef TUNE_B
+#define TUNE_B 32
+#endif
+#ifndef TUNE_C
+#define TUNE_C 2
+#endif
+#ifndef TUNE_D
+#define TUNE_D 0.08
+#endif
+#ifndef TUNE_W
+#define TUNE_W 0.02
+#endif
+#ifndef TUNE_G
+#define TUNE_G 2.0
+#endif
+#ifndef TUNE_T
+#define TUNE_T 3
+#endif
