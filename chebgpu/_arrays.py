@@ -1,0 +1,154 @@
+"""Takes arrays of any library in, without a copy where possible, and hands results back in the same kind."""
+
+import math
+import sys
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ._errors import BackendError
+from ._resources import free_host_memory, require_memory
+
+Array: TypeAlias = Any  # of NumPy or CuPy, unless it is said to be stored
+_DLPACK_CUDA = (2, 13)  # device and managed memory
+
+
+def _library(value: object) -> str:
+    roots = (kind.__module__.partition(".")[0] for kind in type(value).__mro__)
+    return next((root for root in roots if root in ("cupy", "torch", "pandas", "dask", "h5py", "zarr")), "")
+
+
+def on_device(array: object) -> bool:
+    return not isinstance(array, np.ndarray) and _library(array) == "cupy"
+
+
+def is_dask(array: object) -> bool:
+    return not isinstance(array, np.ndarray) and _library(array) == "dask"
+
+
+def is_stored(array: object) -> bool:
+    """True for an array that is read piece by piece: a memory map, HDF5, Zarr or Dask."""
+    if isinstance(array, np.ndarray):
+        return isinstance(array, np.memmap)
+    return _library(array) in ("h5py", "zarr", "dask") and hasattr(array, "dtype")
+
+
+def namespace(array: Array) -> Any:
+    return sys.modules["cupy"] if on_device(array) else np
+
+
+def to_host(array: Array) -> np.ndarray:
+    return array.get() if on_device(array) else np.asarray(array)
+
+
+def _is_foreign(value: Any) -> bool:
+    return hasattr(value, "__dlpack_device__") and not isinstance(value, np.ndarray) and not on_device(value)
+
+
+def _cupy() -> Any:
+    try:
+        import cupy
+    except ImportError as error:
+        raise BackendError("arrays on a GPU need CuPy: install chebgpu[cuda12] or chebgpu[cuda13]") from error
+    return cupy
+
+
+def _from_dlpack(value: Any) -> Array:
+    if _library(value) == "torch":
+        value = value.detach().resolve_conj().resolve_neg()
+        value = value.to_dense() if "sparse" in str(value.layout) else value
+        value = value.float() if value.is_floating_point() and value.element_size() < 4 else value
+    elif str(getattr(value, "dtype", "")) == "bfloat16":
+        value = value.astype("float32")
+    return _cupy().from_dlpack(value) if value.__dlpack_device__()[0] in _DLPACK_CUDA else np.from_dlpack(value)
+
+
+def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
+    if not any(isinstance(item, str | bytes) for item in array.flat):
+        for dtype in (complex,) if any(np.iscomplexobj(item) for item in array.flat) else (float,):
+            try:
+                return array.astype(dtype)
+            except (TypeError, ValueError):
+                pass
+    raise TypeError(f"{name} must hold numbers, but it holds text or other objects")
+
+
+def adopt(value: Any, name: str, *, stored: bool = False) -> Array:
+    """A numeric NumPy or CuPy array. With `stored`, an array on disk or on a cluster stays there."""
+    if type(value) is np.ndarray or on_device(value) or (stored and is_stored(value)):
+        array = value
+    elif _library(value) == "pandas":
+        array = value.to_numpy()
+        array = value.to_numpy(na_value=np.nan) if array.dtype == object else array
+    elif _is_foreign(value):
+        array = _from_dlpack(value)
+    elif hasattr(value, "toarray"):
+        require_memory(8 * math.prod(value.shape), free_host_memory(), f"{name} as a dense array")
+        array = value.toarray()
+    else:
+        try:
+            array = np.asarray(value)
+        except ValueError as error:
+            raise ValueError(f"{name} is not a rectangular array: {error}") from None
+    if array.dtype == object and isinstance(array, np.ndarray):
+        array = _from_objects(array, name)
+    if array.dtype.kind not in "biufc":
+        held = "text" if array.dtype.kind in "SUT" else f"values of type {array.dtype}"
+        raise TypeError(f"{name} must hold numbers, but it holds {held}")
+    return array
+
+
+def mask_of(value: Any) -> np.ndarray | None:
+    masked = sys.modules.get("numpy.ma")
+    return masked.getmaskarray(value) if masked and masked.is_masked(value) else None
+
+
+def working_dtype(*dtypes: np.dtype) -> np.dtype:
+    """Single precision where every input has it or less; integers count as double."""
+    single = all(dtype.kind in "fc" and dtype.itemsize <= (8 if dtype.kind == "c" else 4) for dtype in dtypes)
+    return float_dtype(any(dtype.kind == "c" for dtype in dtypes), single)
+
+
+def float_dtype(is_complex: bool, single: bool) -> np.dtype:
+    return np.dtype(("FD" if is_complex else "fd")[not single])
+
+
+def is_single(dtype: np.dtype) -> bool:
+    return dtype.char in "fF"
+
+
+def unbroadcast(array: Array) -> Array:
+    """Shrink to length 1 the axes along which a broadcast array repeats."""
+    return array[tuple(slice(0, 1) if stride == 0 else slice(None) for stride in array.strides)]
+
+
+def home_of(*inputs: Any) -> Callable[[Array], Any]:
+    """A function that turns a result into the kind of array that the caller gave, on the same device."""
+    for value in inputs:
+        if on_device(value):
+            return _onto(value.device)
+        if _is_foreign(value):
+            kind, index = value.__dlpack_device__()
+            place = _onto(_cupy().cuda.Device(index)) if kind in _DLPACK_CUDA else to_host
+            if _library(value) == "torch":
+                return _exported(sys.modules["torch"], place)
+            if hasattr(value, "__array_namespace__"):
+                return _exported(value.__array_namespace__(), place)
+    return to_host
+
+
+def _onto(device: Any) -> Callable[[Array], Array]:
+    def move(array: Array) -> Array:
+        with device:
+            return _cupy().asarray(array)
+
+    return move
+
+
+def _exported(library: Any, place: Callable[[Array], Array]) -> Callable[[Array], Any]:
+    def export(array: Array) -> Any:
+        array = place(array)
+        return library.from_dlpack(array if array.flags.c_contiguous else array.copy())
+
+    return export

@@ -1,0 +1,113 @@
+"""The kernels as a compiled extension."""
+
+import contextlib
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array
+from .._errors import BackendError
+from .._resources import usable_cores
+from . import jobs
+from .host import HostBackend
+from .interface import FitBatch, FitOutput, Penalty
+
+
+def _address(array: np.ndarray) -> int:
+    return array.ctypes.data
+
+
+class _SerialBlas:
+    """Keeps BLAS on one thread while any caller loops: its idle threads spin, on the cores that the kernels need."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.users = 0
+
+    @functools.cached_property
+    def controller(self) -> Any:
+        from threadpoolctl import ThreadpoolController
+
+        return ThreadpoolController()
+
+    @contextlib.contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self.lock:
+            if self.users == 0:
+                self.limiter = self.controller.limit(limits=1, user_api="blas")
+            self.users += 1
+        try:
+            yield
+        finally:
+            with self.lock:
+                self.users -= 1
+                if self.users == 0:
+                    self.limiter.restore_original_limits()
+
+
+_serial_blas = _SerialBlas()
+
+
+@functools.cache
+def _extension() -> tuple[Any, int]:
+    try:
+        return import_module("chebgpu._native"), usable_cores()
+    except ImportError as error:
+        raise BackendError(
+            f"the cpu backend's extension is missing ({error}): install GCC or Clang and Python's headers, then "
+            "reinstall chebgpu (inside its checkout, with pip install -e .)"
+        ) from error
+
+
+class CpuBackend(HostBackend):
+    name = "cpu"
+
+    def __init__(self, threads: int | None = None) -> None:
+        self.native, cores = _extension()
+        usable = self.native.instruction_sets
+        self.instruction_set = os.environ.get("CHEBGPU_ISA") or usable[0]
+        if self.instruction_set not in usable:
+            raise BackendError(f"CHEBGPU_ISA is {self.instruction_set!r}, but this processor runs {', '.join(usable)}")
+        asked = os.environ.get("CHEBGPU_THREADS") or str(threads or cores)
+        if not asked.isdecimal() or int(asked) < 1:
+            raise BackendError(f"CHEBGPU_THREADS must be a positive integer, not {asked!r}")
+        self.threads = int(asked)
+
+    def looping(self) -> contextlib.AbstractContextManager[Any]:
+        return _serial_blas()
+
+    def each(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterable[Any]:
+        items = list(items)
+        if self.threads == 1 or len(items) < 2:
+            return map(function, items)
+        from concurrent.futures import ThreadPoolExecutor
+
+        with self.looping(), ThreadPoolExecutor(self.threads) as pool:
+            return list(pool.map(function, items))
+
+    def fit(self, batch: FitBatch) -> FitOutput:
+        if not batch.data.flags.aligned or any(stride % batch.data.itemsize for stride in batch.data.strides):
+            batch = replace(batch, data=batch.data.copy())
+        batch = jobs.with_kernel_layout(np, batch)
+        output = FitOutput.allocate(np, len(batch.data), batch.basis.shape[2], batch.planes == 2)
+        self.native.fit(jobs.fit_job(batch, output, _address).tobytes(), self.instruction_set, self.threads)
+        return output
+
+    def fit_workspace(self, rows: int, unknowns: int, problems: int, shared_basis: bool) -> int:
+        teams = min(self.threads, problems)
+        return (1 if shared_basis else teams) * jobs.basis_bytes(rows, unknowns) + teams * jobs.team_bytes(rows, unknowns)
+
+    def pnorm(
+        self, data: Array, weights: Array, left: Array, right: Array, planes: int, penalty: Penalty
+    ) -> tuple[Array, Array, Array]:
+        left, right, totals = np.ascontiguousarray(left), np.ascontiguousarray(right), np.empty(2)
+        left_out, right_out = (np.empty_like(left), np.empty_like(right)) if penalty.derivative else (None, None)
+        job = jobs.pnorm_job((data, weights, left, right), planes, penalty, (left_out, right_out, totals), _address)
+        self.native.pnorm(job.tobytes(), self.instruction_set, self.threads)
+        return totals, left_out, right_out

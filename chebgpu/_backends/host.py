@@ -1,0 +1,21 @@
+"""What the two backends that compute in host memory share."""
+
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array, to_host
+from .._resources import free_host_memory
+from .interface import Backend
+
+
+class HostBackend(Backend):
+    xp = np
+    panel_bytes = 64 << 20
+    part_entries = 1 << 17  # stays in cache
+
+    def asarray(self, array: Array, dtype: Any = None) -> Array:
+        return np.asarray(to_host(array), dtype)
+
+    def free_memory(self) -> int:
+        return free_host_memory()

@@ -1,0 +1,152 @@
+"""What the algorithms may ask of a backend."""
+
+import contextlib
+import enum
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays import Array, float_dtype
+
+
+class Status:
+    """How a fit ended; the values are those of kernels/jobs.h."""
+
+    CONVERGED, UNCONVERGED, INFEASIBLE, NOT_FINITE, OUT_OF_RANGE, PAUSED = range(6)
+
+
+@dataclass
+class FitBatch:
+    """Minimise max weights * |data - basis x| subject to limit_rows x >= limit_values, for k problems.
+
+    A leading axis of length 1 shares an array among the problems. Limits are for real problems only.
+    """
+
+    basis: Array  # (k or 1, n, r); complex exactly when the data are
+    data: Array  # (k, n), with any strides
+    weights: Array = None  # (k or 1, n)
+    limit_rows: Array = None  # (k or 1, c, r)
+    limit_values: Array = None  # (k or 1, c)
+    start_x: Array = None  # (k, r)
+    start_support: Array = None  # (k, slots)
+    single: bool = False  # round x to single precision
+
+    @property
+    def planes(self) -> int:
+        return 2 if self.data.dtype.kind == "c" else 1
+
+    @property
+    def slots(self) -> int:
+        return self.planes * self.basis.shape[2] + 1
+
+    def part(self, problems: slice) -> "FitBatch":
+        return replace(self, **{name: share(value, problems) for name, value in vars(self).items() if name != "single"})
+
+
+def share(array: Array, problems: Any) -> Array:
+    """The part of a per-problem or shared array that some problems need."""
+    return array if array is None or len(array) == 1 else array[problems]
+
+
+class FitOutput(NamedTuple):
+    """In double precision. The support is sorted, and counts the limits after the data rows."""
+
+    x: Array
+    error: Array
+    lower_bound: Array
+    support: Array
+    dual: Array  # sum(dual * conj(basis[support])) = 0
+    iterations: Array
+    status: Array
+
+    @staticmethod
+    def allocate(xp: Any, problems: int, unknowns: int, is_complex: bool) -> "FitOutput":
+        wide, slots = float_dtype(is_complex, False), (1 + is_complex) * unknowns + 1
+        return FitOutput(
+            xp.empty((problems, unknowns), wide),
+            xp.empty(problems, np.float64),
+            xp.empty(problems, np.float64),
+            xp.empty((problems, slots), np.int64),
+            xp.empty((problems, slots), wide),
+            xp.empty(problems, np.int64),
+            xp.empty(problems, np.int64),
+        )
+
+    def put(self, problems: Any, part: "FitOutput") -> None:
+        for whole, values in zip(self, part, strict=True):
+            whole[problems] = values
+
+
+class Derivative(enum.IntEnum):
+    NONE = 0
+    SLOPE = 1  # of the sum, over p / scale
+    CURVATURE = 2  # the diagonal of its Hessian, over p (p - 1) / scale²
+
+
+class Penalty(NamedTuple):
+    """The sum of |x|^p over x = weights_factor * weights * (left right' - data_factor * data) / scale."""
+
+    level: int  # p = 2 + 2^level, or 2 at level -1
+    scale: float
+    derivative: Derivative
+    data_factor: float = 1.0
+    weights_factor: float = 1.0
+
+    @property
+    def p(self) -> int:
+        return 2 if self.level < 0 else 2 + 2**self.level
+
+
+class Backend(ABC):
+    name: str
+    xp: Any  # the array namespace
+    panel_bytes: int  # how much data one call should get, memory allowing
+    part_entries: int  # the best size for a chain of array operations
+
+    @abstractmethod
+    def asarray(self, array: Array, dtype: Any = None) -> Array:
+        """A NumPy or CuPy array, moved to where this backend computes."""
+
+    @abstractmethod
+    def fit(self, batch: FitBatch) -> FitOutput: ...
+
+    @abstractmethod
+    def fit_workspace(self, rows: int, unknowns: int, problems: int, shared_basis: bool) -> int:
+        """The bytes that `fit` needs at least. A complex row or unknown counts twice."""
+
+    @abstractmethod
+    def pnorm(
+        self, data: Array, weights: Array, left: Array, right: Array, planes: int, penalty: Penalty
+    ) -> tuple[Array, Array, Array]:
+        """The totals (sum of |x|^p, max |x|), and the derivatives in `left` and `right` if asked for.
+
+        All arrays are real matrices, and the arithmetic has the type of the factors. Rows of `data` are
+        contiguous; rows of `weights` are contiguous or constant. With planes = 2, two columns of `data`
+        make one complex entry.
+        """
+
+    @abstractmethod
+    def free_memory(self) -> int: ...
+
+    def holds(self, array: Array) -> bool:
+        """True if kernels can read the array where it is."""
+        return isinstance(array, np.ndarray if self.xp is np else self.xp.ndarray)
+
+    def stream(self, panels: Iterable[list[Array]]) -> Iterator[list[Array]]:
+        """Bring groups of arrays to the backend, one after another. Each is valid until the next."""
+        return ([self.asarray(array) for array in panel] for panel in panels)
+
+    def each(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterable[Any]:
+        """The function of each item, in order; on several cores where array operations use only one."""
+        return map(function, items)
+
+    def activate(self) -> contextlib.AbstractContextManager[Any]:
+        """The context in which this backend's arrays are worked on."""
+        return contextlib.nullcontext()
+
+    def looping(self) -> contextlib.AbstractContextManager[Any]:
+        """The context for a loop of kernels with small array operations between them."""
+        return self.activate()

@@ -1,0 +1,96 @@
+"""The structs of kernels/jobs.h, for both compiled backends."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array, float_dtype, is_single
+from .interface import FitBatch, FitOutput, Penalty
+
+Address = Callable[[Array], int]
+
+
+def _struct(names: str, doubles: str = "") -> np.dtype:
+    return np.dtype([(name, "f8" if name in doubles.split() else "i8") for name in names.split()])
+
+
+FIT_JOB = _struct(
+    """problems rows columns limits planes basis basis_stride basis_single data data_stride data_step data_single
+    weights weights_stride limit_rows limit_rows_stride limit_values limit_values_stride start_x start_support
+    round_to_single pause_after resume x error lower_bound support dual iterations status"""
+)
+PNORM_JOB = _struct(
+    """rows columns rank planes single data data_stride data_single data_factor weights weights_stride weights_step
+    weights_single weights_factor left right inverse_scale squarings mode left_out right_out totals""",
+    doubles="data_factor weights_factor inverse_scale",
+)
+
+
+def _step(array: Array, axis: int) -> int:
+    return array.strides[axis] // array.itemsize if array.shape[axis] > 1 else axis
+
+
+def with_kernel_layout(xp: Any, batch: FitBatch) -> FitBatch:
+    """Give everything but the data the types and the order that the kernels read."""
+
+    def dense(array: Array, dtype: Any) -> Array:
+        return None if array is None else xp.ascontiguousarray(array, dtype=dtype)
+
+    return replace(
+        batch,
+        basis=dense(batch.basis, batch.basis.dtype),
+        weights=dense(batch.weights, np.float64),
+        limit_rows=dense(batch.limit_rows, np.float64),
+        limit_values=dense(batch.limit_values, np.float64),
+        start_x=dense(batch.start_x, float_dtype(batch.planes == 2, False)),
+        start_support=dense(batch.start_support, np.int64),
+    )
+
+
+def fit_job(batch: FitBatch, output: FitOutput, address: Address) -> np.ndarray:
+    def batched(array: Array, planes: int = 1) -> tuple[int, int]:
+        if array is None:
+            return 0, 0
+        return address(array), 0 if len(array) == 1 else planes * array.size // len(array)
+
+    data = batch.data
+    limits = 0 if batch.limit_rows is None else batch.limit_rows.shape[1]
+    fields = (
+        *(*data.shape, batch.slots - 1, limits, batch.planes),
+        *(*batched(batch.basis, batch.planes), is_single(batch.basis.dtype)),
+        *(address(data), _step(data, 0), _step(data, 1), is_single(data.dtype)),
+        *(*batched(batch.weights), *batched(batch.limit_rows), *batched(batch.limit_values)),
+        *(batched(batch.start_x)[0], batched(batch.start_support)[0], batch.single, 0, 0),
+        *map(address, output),
+    )
+    return np.array(fields, FIT_JOB)
+
+
+def pnorm_job(
+    inputs: tuple[Array, Array, Array, Array], planes: int, penalty: Penalty, outputs: tuple[Array, ...], address: Address
+) -> np.ndarray:
+    """`inputs` are the data, the weights and both factors; `outputs` both derivatives and the totals."""
+    data, weights, left, right = inputs
+    weighting = (0, 0, 0, 0)
+    if weights is not None:
+        weighting = (address(weights), _step(weights, 0), _step(weights, 1), is_single(weights.dtype))
+    fields = (
+        *(*data.shape, left.shape[1], planes, is_single(left.dtype)),
+        *(address(data), _step(data, 0), is_single(data.dtype), penalty.data_factor),
+        *(*weighting, penalty.weights_factor),
+        *(address(left), address(right), 1 / penalty.scale, penalty.level, penalty.derivative),
+        *(0 if array is None else address(array) for array in outputs),
+    )
+    return np.array(fields, PNORM_JOB)
+
+
+def basis_bytes(rows: int, unknowns: int) -> int:
+    """About the size of a Basis of kernels/basis.h."""
+    return (rows + 64) * (20 * unknowns + 56) + 8 * unknowns**2
+
+
+def team_bytes(rows: int, unknowns: int) -> int:
+    """About the size of the rest of an Exchange of kernels/exchange.h."""
+    return 32 * (rows + 64) + 88 * (unknowns + 16) ** 2

@@ -1,0 +1,123 @@
+"""The exchange method in NumPy, for many problems at once: the dual simplex method on r+1 signed rows.
+
+Each slot holds one equation in the correction y and the level t: Re conj(phase) (b - Q y) = t for a data
+row, b - Q y = 0 for a limit, or a face of a box around y = 0. The box makes any start valid, and widens
+until no face carries a multiplier.
+"""
+
+import numpy as np
+
+from .._linalg import apply
+from .interface import Status, share
+
+NEGLIGIBLE = 1e-13
+FACE = -1
+
+
+class Simplex:
+    def __init__(self, Q: np.ndarray, rows: int, b: np.ndarray, radius: np.ndarray) -> None:
+        """Start at the worst data row and the corner of the box that suits it. Q may be complex; y is real."""
+        count, r = len(b), Q.shape[2]
+        self.Q, self.rows, self.r, self.radius = Q, rows, r, radius
+        self.everyone = np.arange(count)
+        first = np.abs(b[:, :rows]).argmax(axis=1)
+        self.row = np.full((count, r + 1), FACE)
+        self.phase = np.ones((count, r + 1), b.dtype)
+        self.row[:, r], self.phase[:, r] = first, self._phase(b[self.everyone, first], first)
+        self.matrix = np.zeros((count, r + 1, r + 1))
+        self.matrix[:, r] = self._equation(self.everyone, first, self.phase[:, r])
+        self.matrix[:, range(r), range(r)] = np.where(self.matrix[:, r, :r] > 0, -1, 1)
+        self.values = np.repeat(-radius[:, None], r + 1, axis=1)
+        self.inverse = np.linalg.inv(self.matrix)
+        # Perturbed multipliers, so that ties in the ratio test do not cycle.
+        self.weight = self.inverse[:, r] + 1e-14 * (1 + np.arange(1, r + 2) * 0.6180339887 % 1)
+        self.exchanges = np.zeros(count, np.int64)
+
+    def _phase(self, residual: np.ndarray, row: np.ndarray) -> np.ndarray:
+        return np.where((row < self.rows) & (residual != 0), np.sign(residual), 1)
+
+    def _equation(self, problems: np.ndarray, row: np.ndarray, phase: np.ndarray) -> np.ndarray:
+        q = self.Q[problems % len(self.Q), row]
+        return np.column_stack([(phase.conj()[:, None] * q).real, row < self.rows])
+
+    def signed(self, b: np.ndarray) -> np.ndarray:
+        return (self.phase.conj() * np.take_along_axis(b, self.row, axis=1)).real
+
+    def point(self, problems: np.ndarray) -> np.ndarray:
+        """(y, t), with a step of iterative refinement."""
+        inverse, values = self.inverse[problems], self.values[problems]
+        point = apply(inverse, values)
+        return point + apply(inverse, values - apply(self.matrix[problems], point))
+
+    def multipliers(self) -> np.ndarray:
+        rough = self.inverse[:, self.r]
+        defect = apply(self.matrix.mT, rough) - (np.arange(self.r + 1) == self.r)
+        return rough - apply(self.inverse.mT, defect)
+
+    def optimise(self, b: np.ndarray, live: np.ndarray, tolerance: np.ndarray, conflict: np.ndarray) -> np.ndarray:
+        """Exchange until no row is violated by more than the tolerance. Returns the status of each problem."""
+        slots = self.r + 1
+        self.values = np.where(self.row == FACE, self.values, self.signed(b))
+        status = np.full(len(b), Status.CONVERGED)
+        for turn in range(1, 2000 + slots * (200 + 8 * slots)):
+            if not len(live):
+                break
+            if turn % (2 * slots + 16) == 0:
+                self._invert(live)
+            point = self.point(live)
+            residual = b[live] - apply(share(self.Q, live), point[:, :-1])
+            violation = np.abs(residual) - point[:, -1:]
+            violation[:, self.rows :] = residual[:, self.rows :].real
+            row = violation.argmax(axis=1)
+            worst = violation[range(len(live)), row]
+            enters = worst > tolerance[live]
+            phase = self._phase(residual[range(len(live)), row], row)
+            going = np.empty(len(live), bool)
+            going[~enters] = self._widen(live[~enters], self.inverse[live[~enters], self.r])
+            going[enters] = self._exchange(live[enters], row[enters], phase[enters], b)
+            stuck = enters & ~going
+            failed = stuck & (worst > conflict[live])
+            status[live[failed]] = np.where(row[failed] < self.rows, Status.UNCONVERGED, Status.INFEASIBLE)
+            tolerance[live[stuck]] = 2 * worst[stuck]  # limits that conflict only by rounding
+            live = live[going | (stuck & ~failed)]
+        status[live] = Status.UNCONVERGED
+        return status
+
+    def move_anchor(self, y: np.ndarray) -> None:
+        """Account for y having been added to the point that the corrections start from."""
+        self.values -= apply(self.matrix[:, :, :-1], y)
+
+    def _invert(self, problems: np.ndarray) -> None:
+        regular = problems[np.linalg.slogdet(self.matrix[problems])[0] != 0]
+        self.inverse[regular] = np.linalg.inv(self.matrix[regular])
+
+    def _widen(self, problems: np.ndarray, pressure: np.ndarray) -> np.ndarray:
+        pressed = (self.row[problems] == FACE) & (pressure > 10 * NEGLIGIBLE)
+        widened = pressed.any(axis=1)
+        self.values[problems] -= pressed * 3 * self.radius[problems, None]
+        self.radius[problems[widened]] *= 4
+        return widened
+
+    def _exchange(self, problems: np.ndarray, row: np.ndarray, phase: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """Swap each row in, or widen the box to make room for it. False where neither can be done."""
+        equation = self._equation(problems, row, phase)
+        alpha = apply(self.inverse[problems].mT, equation)
+        least_pivot = np.where(row < self.rows, 1e-11, 1e-9)[:, None]
+        ratio = np.where(alpha > least_pivot, alpha / self.weight[problems], 0)
+        blocked = ratio.any(axis=1)
+        done = blocked.copy()
+        done[~blocked] = self._widen(problems[~blocked], -alpha[~blocked])
+
+        problems, row, phase, equation, alpha = (v[blocked] for v in (problems, row, phase, equation, alpha))
+        slot = ratio[blocked].argmax(axis=1)
+        pivot = alpha[range(len(slot)), slot]
+        alpha[range(len(slot)), slot] -= 1
+        step = self.weight[problems, slot] / pivot
+        self.weight[problems] = np.maximum(self.weight[problems] - step[:, None] * alpha, 1e-18)
+        self.inverse[problems] -= (self.inverse[problems, :, slot] / pivot[:, None])[:, :, None] * alpha[:, None]
+        self.matrix[problems, slot], self.row[problems, slot], self.phase[problems, slot] = equation, row, phase
+        self.values[problems, slot] = (phase.conj() * b[problems, row]).real
+        self.exchanges[problems] += 1
+        if (pivot < 1e-6).any():
+            self._invert(problems[pivot < 1e-6])
+        return done

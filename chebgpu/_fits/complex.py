@@ -1,0 +1,59 @@
+"""What complex fits need beyond the exchange: equality constraints, and a tidy certificate."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._arrays import Array
+from .._backends.interface import Backend, FitBatch, FitOutput, Status
+from .._linalg import EPS, adjoint, apply, largest
+from .limits import Limits
+
+
+def tidy_certificate(backend: Backend, output: FitOutput) -> FitOutput:
+    """Merge the slots that hold one row at nearby phases, and conjugate, so that the real formulas hold."""
+    xp, support, dual = backend.xp, output.support, output.dual.conj()
+    repeats = (support[:, 1:] == support[:, :-1]) & (support[:, 1:] >= 0)
+    running = xp.cumsum(dual, axis=1)
+    is_last = xp.concatenate([~repeats, xp.ones((len(support), 1), bool)], axis=1) & (support >= 0)
+    order = xp.argsort(xp.arange(support.shape[1]) + support.shape[1] * ~is_last, axis=1)
+    support, running = xp.take_along_axis(xp.where(is_last, support, -1), order, 1), xp.take_along_axis(running, order, 1)
+    dual = xp.concatenate([running[:, :1], running[:, 1:] - running[:, :-1]], axis=1)
+    return output._replace(support=support, dual=dual * (support >= 0))
+
+
+def check_equalities(limits: Limits) -> None:
+    if limits.bounds or (limits.ranges.low != limits.ranges.high).any():
+        raise ValueError("complex numbers have no order: a complex fit takes no bounds, and only equality constraints")
+
+
+class Equalities:
+    """C x = d, met by writing x = particular + null z."""
+
+    def __init__(self, backend: Backend, matrix: Array, values: Array) -> None:
+        xp = backend.xp
+        self.scale = 1 / largest(matrix, 2)
+        left, sigma, right = xp.linalg.svd(matrix * self.scale, full_matrices=True)
+        shared = sigma.shape[1]
+        used = sigma > 64 * EPS * sigma[:, :1]
+        self.inverse = (adjoint(right[:, :shared]) * (used / (sigma + ~used))[:, None]) @ adjoint(left[:, :, :shared])
+        self.inverse = self.inverse * self.scale.swapaxes(1, 2)
+        free = xp.concatenate([~used, xp.ones((len(used), matrix.shape[2] - shared), bool)], axis=1)
+        self.null = adjoint(right) * free[:, None]
+        self.particular = apply(self.inverse, values)
+        miss = abs(apply(matrix, self.particular) - values) * self.scale[..., 0]
+        self.conflict = miss.max(axis=1) > 1e-9 * abs(self.particular).sum(axis=1)
+
+    def reduce(self, batch: FitBatch) -> FitBatch:
+        data = batch.data - apply(batch.basis, self.particular)
+        return replace(batch, basis=batch.basis @ self.null, data=data, start_x=None, start_support=None, single=False)
+
+    def restore(self, backend: Backend, batch: FitBatch, output: FitOutput) -> tuple[FitOutput, Array]:
+        """The answer to the whole problem, and the multipliers of the equalities."""
+        xp = backend.xp
+        x = self.particular + apply(self.null, output.x)
+        rows = batch.basis[xp.arange(len(x))[:, None] % len(batch.basis), output.support]
+        pull = xp.where(output.support[..., None] >= 0, rows * output.dual[..., None], 0).sum(axis=1)
+        status = xp.where(self.conflict, Status.INFEASIBLE, output.status)
+        x = x.astype(np.complex64).astype(complex) if batch.single else x
+        return output._replace(x=x, status=status), -apply(self.inverse.swapaxes(1, 2), pull)

@@ -1,0 +1,108 @@
+"""`chebgpu.one_sided`."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import nvtx
+
+from .._arrays import Array
+from .._backends.interface import Backend, FitBatch, FitOutput, Status
+from .._checks import as_number, check_choice, check_real
+from .._linalg import apply, largest, orthonormalise
+from .interior import minimise_p_norm, p_norm
+from .problems import Problems
+from .residuals import residual, rounding
+from .result import Fit
+
+ACCEPTED_GAP = 1e-8
+
+
+def one_sided(V: Any, a: Any, p: float = 2, *, side: str = "below", backend: str = "auto") -> Fit:
+    """Minimise ||a - V x||_p subject to V x <= a, or to V x >= a with side="above".
+
+    Shapes are those of `fit`, and 1 <= p <= inf. `error` is that norm. The support is all rows, with
+    `V.T @ dual = 0` and `dual @ a = lower_bound`; the entries of `dual` that have the sign of the residual
+    have norm 1 in the dual norm.
+
+    Raises:
+        InfeasibleError: No fit stays on that side of the data.
+    """
+    p = as_number(p, "p", 1)
+    check_choice(side, "side", ("below", "above"))
+    problems = Problems(V, a, None, backend)
+    check_real(problems.V, "V")
+    check_real(problems.a, "a")
+    sign, xp = 1 if side == "below" else -1, problems.backend.xp
+    parts, all_converged = [], True
+    with problems.backend.activate(), nvtx.annotate("one_sided", domain="chebgpu"):
+        for chunk in problems.chunks(8 * problems.backend.part_entries // (problems.rows * problems.unknowns)):
+            batch = _without_masked_rows(xp, problems.load(chunk), sign)
+            output = problems.backend.fit(_kept_below(batch, batch.data))
+            problems.check_status(output.status, chunk.start, f"no fit lies {side} all the data")
+            parts.append(_solve(problems.backend, batch, output, p))
+            all_converged &= problems.check_status(parts[-1].status, chunk.start)
+        fields = FitOutput(*(xp.concatenate(list(field)) for field in zip(*parts, strict=True)))._asdict()
+        fields |= {"x": sign * fields["x"], "dual": sign * fields["dual"]}
+        fields["converged"] = fields.pop("status") == Status.CONVERGED
+        return problems.result(fields, all_converged)
+
+
+def _without_masked_rows(xp: Any, batch: FitBatch, sign: int) -> FitBatch:
+    basis, data = batch.basis.astype(float), sign * batch.data.astype(float)
+    if batch.weights is not None:
+        basis, data = xp.where(batch.weights[..., None] > 0, basis, 0), xp.where(batch.weights > 0, data, 0)
+    return FitBatch(basis, data, single=batch.single)
+
+
+def _kept_below(batch: FitBatch, ceiling: Array) -> FitBatch:
+    return replace(batch, limit_rows=-batch.basis, limit_values=-ceiling, single=False)
+
+
+def _dense_dual(xp: Any, output: FitOutput, data_rows: int, rows: int) -> tuple[Array, Array]:
+    """The multipliers of the data rows and of the limits, as full vectors."""
+    dense = xp.zeros((len(output.x), data_rows + rows + 1))
+    dense[xp.arange(len(dense))[:, None], output.support] = output.dual
+    return dense[:, :data_rows], dense[:, data_rows:-1]
+
+
+def _solve(backend: Backend, batch: FitBatch, minimax: FitOutput, p: float) -> FitOutput:
+    """From the answer for p = inf, which is feasible and sets the scale."""
+    xp, rows = backend.xp, batch.data.shape[1]
+    x, iterations = minimax.x, minimax.iterations
+    if p == math.inf:
+        dual = xp.subtract(*_dense_dual(xp, minimax, rows, rows))
+    elif p == 1:  # no residual is negative, so their sum is one row
+        gaps = residual(batch, x)
+        total = replace(_kept_below(batch, gaps), basis=batch.basis.sum(axis=1)[:, None], data=gaps.sum(axis=1)[:, None])
+        total.limit_values = xp.minimum(total.limit_values, 0)
+        output = backend.fit(total)
+        dual = xp.subtract(*_dense_dual(xp, output, 1, rows))
+        x, iterations = x + output.x, iterations + output.iterations
+    else:
+        Q, T = orthonormalise(batch.basis)
+        gaps = xp.maximum(residual(batch, x), 0)
+        scale = largest(gaps, 1)
+        y, dual, steps = minimise_p_norm(Q, gaps / scale, p)
+        x, iterations = x + apply(T, y * scale), iterations + steps
+    x = _clear_of_the_data(backend, batch, x)
+    gaps, noise = residual(batch, x), rounding(batch, x)
+    error, size = p_norm(gaps, p)[:, 0], p_norm(xp.maximum(dual, 0), math.inf if p == 1 else 1 / (1 - 1 / p))
+    dual = dual / (size + (size == 0))
+    lower = xp.clip((dual * gaps).sum(axis=1), 0, error)
+    slack = ACCEPTED_GAP * error + 64 * (p_norm(noise, p)[:, 0] + (abs(dual) * noise).sum(axis=1))
+    met = (error - lower <= slack) & (gaps.min(axis=1) >= -1e-11 * error - 16 * noise.max(axis=1))
+    support = xp.broadcast_to(xp.arange(rows), gaps.shape)
+    return FitOutput(x, error, lower, support, dual, iterations, xp.where(met, Status.CONVERGED, Status.UNCONVERGED))
+
+
+def _clear_of_the_data(backend: Backend, batch: FitBatch, x: Array) -> Array:
+    """Move x by the least amount after which rounding cannot make the fit cross, where there is room."""
+    xp = backend.xp
+    noise = rounding(batch, x)
+    room = residual(batch, x) - (3 + math.sqrt(x.shape[1])) * noise
+    shift = backend.fit(_kept_below(replace(batch, data=xp.zeros(room.shape)), room))
+    is_slight = shift.error <= 1e3 * noise.max(axis=1) + 1e-9 * abs(room).max(axis=1)
+    x = x + xp.where(((shift.status == Status.CONVERGED) & is_slight)[:, None], shift.x, 0)
+    return x.astype(np.float32).astype(float) if batch.single else x

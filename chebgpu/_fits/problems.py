@@ -1,0 +1,156 @@
+"""The arguments of a batch of fits: checked, broadcast, and loaded a few problems at a time."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NoReturn
+
+import numpy as np
+
+from .._arrays import Array, adopt, float_dtype, home_of, is_single, is_stored, mask_of, namespace, to_host, working_dtype
+from .._backends import select_backend
+from .._backends.interface import FitBatch, Status
+from .._checks import check_finite, check_not_empty, check_real, check_weights
+from .._errors import ConvergenceWarning, InfeasibleError, warn
+from .._sources.local import read
+from .result import Fit
+
+
+def _check_shapes(V: Any, a: Any) -> None:
+    if len(V.shape) < 2:
+        raise ValueError(f"V must have shape (..., n, r), not {V.shape}; for one column pass V[:, None]")
+    if len(a.shape) < 1:
+        raise ValueError("a must have shape (..., n), but it is a scalar")
+    check_not_empty(V.shape, "V")
+    check_not_empty(a.shape, "a")
+    rows = V.shape[-2]
+    if a.shape[-1] != rows:
+        as_lstsq = len(a.shape) > 1 and a.shape[-2] == rows
+        advice = ": each problem is a row of a, unlike in lstsq, so transpose it (a.T)" if as_lstsq else ""
+        raise ValueError(f"V has {rows} rows, so a must have shape (..., {rows}), not {a.shape}{advice}")
+    if rows >= 2**30:
+        raise ValueError(f"V has {rows} rows; the limit is 2^30")
+
+
+def _row_weights(weights: Any, masks: list[Array], rows: int) -> Array:
+    """The weights, with 0 on masked rows."""
+    if weights is not None:
+        weights = weights.filled(0) if mask_of(weights) is not None else adopt(weights, "weights")
+        check_real(weights, "weights")
+        check_not_empty(weights.shape, "weights")
+        if weights.shape[-1:] not in ((), (1,), (rows,)):
+            raise ValueError(f"weights must have shape (..., {rows}), not {weights.shape}")
+        check_weights(weights)
+        weights = namespace(weights).broadcast_to(weights, (*weights.shape[:-1], rows))
+    for mask in masks:
+        weights = ~mask if weights is None else to_host(weights) * ~mask
+    return weights
+
+
+class Problems:
+    def __init__(self, V: Any, a: Any, weights: Any, backend: str) -> None:
+        self.restore = home_of(a, V)
+        self.V, self.a = adopt(V, "V", stored=True), adopt(a, "a", stored=True)
+        _check_shapes(self.V, self.a)
+        self.rows, self.unknowns = self.V.shape[-2:]
+        masks = [] if (mask := mask_of(V)) is None else [mask.any(axis=-1)]
+        self.weights = _row_weights(weights, masks if (mask := mask_of(a)) is None else [*masks, mask], self.rows)
+        self.dtype = working_dtype(self.V.dtype, self.a.dtype)
+        self.is_complex = self.dtype.kind == "c"
+        self.shape: tuple[int, ...] = self.a.shape[:-1]
+        self.include("V", self.V, 2)
+        self.include("weights", self.weights, 1)
+        self.backend = select_backend(backend, (self.V, self.a), self.count * self.rows)
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.shape)
+
+    def include(self, name: str, array: Any, core: int) -> None:
+        """Let the batch axes of an argument, all but its last `core`, broadcast with the others."""
+        if array is not None and len(array.shape) > core:
+            try:
+                self.shape = np.broadcast_shapes(self.shape, array.shape[:-core])
+            except ValueError:
+                shapes = f"{array.shape[:-core]}, does not broadcast with {self.shape}"
+                raise ValueError(f"the batch shape of {name}, {shapes}") from None
+
+    def chunks(self, size: int) -> Iterator[slice]:
+        size = max(size, 1)
+        return (slice(first, min(first + size, self.count)) for first in range(0, self.count, size))
+
+    def _locate(self, array: Any, core: int, problems: Any) -> tuple[Any, ...]:
+        """The indices of some problems along the batch axes that an argument has."""
+        own = array.shape[:-core]
+        indices = np.unravel_index(problems, self.shape)[len(self.shape) - len(own) :] if own else ()
+        return tuple(index % length for index, length in zip(indices, own, strict=True))
+
+    def of_one(self, array: Any, core: int, problem: int) -> Any:
+        """An argument for one problem. One that is stored and has no batch axes stays unread."""
+        return array if array is None or len(array.shape) == core else read(array, self._locate(array, core, problem))
+
+    def flat(self, array: Any, core: int, problems: slice, dtype: Any = None) -> Array:
+        """An argument on the backend, with one batch axis: over these problems, or of length 1 if it is shared."""
+        if array is None:
+            return None
+        own, inner = array.shape[:-core], array.shape[-core:]
+        if math.prod(own) == 1:
+            part = read(array, ...).reshape(1, *inner)
+        elif own == self.shape and (len(own) == 1 or (hasattr(array, "flags") and array.flags.c_contiguous)):
+            part = read(array if len(own) == 1 else array.reshape(-1, *inner), problems)
+        else:
+            index = self._locate(array, core, np.arange(problems.start, problems.stop))
+            if is_stored(array):
+                part = np.stack([read(array, at) for at in zip(*index, strict=True)])
+            else:
+                part = array[tuple(namespace(array).asarray(axis) for axis in index)]
+        return self.backend.asarray(part, dtype)
+
+    def kernel_dtype(self, array: Any) -> np.dtype:
+        return float_dtype(self.is_complex, is_single(working_dtype(array.dtype)))
+
+    def load(self, problems: slice) -> FitBatch:
+        data, count = self.flat(self.a, 1, problems, self.kernel_dtype(self.a)), problems.stop - problems.start
+        return FitBatch(
+            self.flat(self.V, 2, problems, self.kernel_dtype(self.V)),
+            data if len(data) == count else self.backend.xp.broadcast_to(data, (count, self.rows)),
+            self.flat(self.weights, 1, problems, np.float64),
+            single=is_single(self.dtype),
+        )
+
+    def check_finite(self, problem: int) -> None:
+        weights = self.of_one(self.weights, 1, problem)
+        for name, array, core in (("V", self.V, 2), ("a", self.a, 1)):
+            at = tuple(map(int, self._locate(array, core, problem)))
+            for first in range(0, self.rows, 1 << 16):
+                rows = slice(first, first + (1 << 16))
+                part = self.backend.asarray(read(array, (*(slice(i, i + 1) for i in at), rows)))
+                used = None if weights is None else self.backend.asarray(weights[rows]).reshape(-1, *[1] * (core - 1))
+                check_finite(part, name, used, (*at, first, 0)[: part.ndim])
+
+    def _refuse(self, problem: int, status: int, conflict: str) -> NoReturn:
+        which = f" in problem {tuple(map(int, np.unravel_index(problem, self.shape)))}" if self.shape else ""
+        if status == Status.INFEASIBLE:
+            raise InfeasibleError(f"{conflict}{which}")
+        self.check_finite(problem)
+        raise ValueError(f"the fit{which} is beyond the range of {self.dtype}: rescale V, a or the weights")
+
+    def check_status(self, status: Array, first: int = 0, conflict: str = "no x satisfies all the constraints") -> bool:
+        """Raise for a problem that has no answer. True if all converged."""
+        worst = int(status.max())
+        if worst > Status.UNCONVERGED:
+            self._refuse(first + int(status.argmax()), worst, conflict)
+        return worst == Status.CONVERGED
+
+    def result(self, fields: dict[str, Array], all_converged: bool) -> Fit:
+        """The flat arrays as the caller's kind of array, in the batch shape."""
+        if not all_converged:
+            gaps = (fields["error"] - fields["lower_bound"])[~fields["converged"]]
+            warn(
+                f"{len(gaps)} of {self.count} fits are not proven optimal; the largest gap to the lower bound is "
+                f"{float(gaps.max()):.3g}. The columns of V may be nearly dependent in {self.dtype}: try a better "
+                "conditioned basis, or double precision.",
+                ConvergenceWarning,
+            )
+        fields["x"] = fields["x"].astype(self.dtype, copy=False)
+        shaped = {name: self.restore(value.reshape(self.shape + value.shape[1:])) for name, value in fields.items()}
+        return Fit(**{name: value[()] if isinstance(value, np.ndarray) else value for name, value in shaped.items()})

@@ -1,0 +1,35 @@
+"""Measures an x that the host has changed after the exchange."""
+
+import numpy as np
+
+from .._arrays import Array, namespace
+from .._backends.interface import FitBatch, FitOutput, Status
+from .._linalg import EPS, EPS_SINGLE, apply
+
+
+def weighted(batch: FitBatch, values: Array) -> Array:
+    """Values for each row times its weight. Rows of weight 0 may hold NaN."""
+    if batch.weights is None:
+        return values
+    weights = batch.weights.reshape(batch.weights.shape + (1,) * (values.ndim - 2))
+    with np.errstate(invalid="ignore"):
+        return namespace(values).where(weights > 0, weights * values, 0)
+
+
+def residual(batch: FitBatch, x: Array) -> Array:
+    with np.errstate(invalid="ignore"):
+        return weighted(batch, batch.data - apply(batch.basis, x))
+
+
+def rounding(batch: FitBatch, x: Array) -> Array:
+    """For each row, about the error of evaluating its residual in the type of the result."""
+    with np.errstate(invalid="ignore"):
+        return (EPS_SINGLE if batch.single else EPS) * weighted(batch, abs(batch.data) + apply(abs(batch.basis), abs(x)))
+
+
+def remeasured(batch: FitBatch, output: FitOutput) -> FitOutput:
+    xp = namespace(output.x)
+    error = abs(residual(batch, output.x)).max(axis=1)
+    worse = error > output.error + 1e-9 * error + 16 * rounding(batch, output.x).max(axis=1)
+    status = xp.maximum(output.status, worse * Status.UNCONVERGED)
+    return output._replace(error=error, lower_bound=xp.minimum(output.lower_bound, error), status=status)

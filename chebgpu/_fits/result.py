@@ -1,0 +1,32 @@
+"""The result of a batch of fits."""
+
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A minimax fit with its proof of optimality. Each field has the batch shape in front.
+
+    For a plain fit that is not exact, `V[support].T @ dual = 0`, `sum(abs(dual)) = 1` and
+    `dual @ a[support] = lower_bound`, so no x has an error below `lower_bound`.
+    """
+
+    x: Any
+    error: Any
+    lower_bound: Any
+    support: Any
+    """Row indices in rising order, padded with -1."""
+    dual: Any
+    """Signed multipliers on the support, 0 on the padding."""
+    iterations: Any
+    converged: Any
+    """True where `error` and `lower_bound` meet."""
+    constraint_dual: Any = None
+    """A multiplier for each constraint row: positive on its lower limit, negative on its upper."""
+    bound_dual: Any = None
+    """The same for the bounds on each unknown."""
+
+    def __repr__(self) -> str:
+        batch = f"problems={tuple(self.x.shape[:-1])}, largest " if self.x.ndim > 1 else ""
+        return f"Fit({batch}error={float(self.error.max()):.9g}, converged={bool(self.converged.all())})"

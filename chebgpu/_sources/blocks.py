@@ -1,0 +1,75 @@
+"""A box of entries, and how boxes are cut."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+from .._arrays import Array, namespace, unbroadcast, working_dtype
+
+Index = tuple[slice, ...]
+
+
+def cut(shape: Sequence[int], entries: int, axis: int = 0, grain: Sequence[int] | None = None) -> list[Index]:
+    """Boxes of at most `entries` that tile the shape, cut along `axis` first, at multiples of `grain` if they can be."""
+    order = [axis, *(k for k in range(len(shape)) if k != axis)]
+    steps = list(shape)
+    for least in (grain or [1] * len(shape), [1] * len(shape)):
+        for k in order:
+            fitting = entries // (math.prod(steps) // steps[k])
+            if fitting < steps[k]:
+                steps[k] = min(steps[k], max(least[k], fitting // least[k] * least[k]))
+    edges = ([slice(i, min(i + step, n)) for i in range(0, n, step)] for n, step in zip(shape, steps, strict=True))
+    return list(itertools.product(*edges))
+
+
+def take(value: Any, rows: slice) -> Any:
+    """Slice an array, or each array of a tuple."""
+    if isinstance(value, tuple):
+        return tuple(take(item, rows) for item in value)
+    return None if value is None else value[rows]
+
+
+def is_readable(array: Array, *, repeats: bool = False) -> bool:
+    """True if the kernels can read the array in place: floats, contiguous along the first or last axis."""
+    if array.dtype != working_dtype(array.dtype) or not getattr(array.flags, "aligned", True):
+        return False
+    core = unbroadcast(array) if repeats else array
+    if core.flags.c_contiguous or core.flags.f_contiguous:
+        return True
+    return core.itemsize in (core.strides[0], core.strides[-1]) and not any(s % core.itemsize for s in core.strides)
+
+
+def readable(array: Array, *, repeats: bool = False) -> Array:
+    if array is None or is_readable(array, repeats=repeats):
+        return array
+    xp = namespace(array)
+    core = unbroadcast(array) if repeats else array
+    return xp.broadcast_to(core.astype(working_dtype(array.dtype), order="C"), array.shape)
+
+
+class Block(NamedTuple):
+    data: Array
+    weights: Array  # None, or broadcast to the shape of the data
+    origin: tuple[int, ...]
+
+    @staticmethod
+    def of(data: Array, weights: Array, origin: tuple[int, ...]) -> "Block":
+        if weights is not None:
+            weights = readable(namespace(weights).broadcast_to(weights, data.shape), repeats=True)
+        return Block(readable(data), weights, origin)
+
+    def parts(self, entries: int, axis: int = 0) -> Iterator[tuple[Index, "Block"]]:
+        for index in cut(self.data.shape, entries, axis):
+            origin = tuple(start + part.start for start, part in zip(self.origin, index, strict=True))
+            yield index, Block(self.data[index], None if self.weights is None else self.weights[index], origin)
+
+    def is_reversed(self) -> bool:
+        """True for Fortran order."""
+        data = self.data
+        if data.flags.c_contiguous:
+            return False
+        return data.flags.f_contiguous or data.strides[-1] != data.itemsize
+
+    def reversed(self) -> "Block":
+        return Block(self.data.T, None if self.weights is None else self.weights.T, self.origin[::-1])

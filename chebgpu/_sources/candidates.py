@@ -1,0 +1,76 @@
+"""Finds the entries with the largest residuals in each slice of a matrix or tensor."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays import Array
+from .._backends.interface import Backend
+from .._linalg import expand
+from .blocks import Block, Index
+
+
+class Candidates(NamedTuple):
+    """The same number of entries for each of some consecutive slices."""
+
+    size: Array  # of the weighted residual; -1 where there is no entry
+    position: Array  # flat, over the other axes
+    value: Array
+    weight: Array
+
+    @staticmethod
+    def none(xp: Any, slices: int, count: int, dtype: np.dtype) -> "Candidates":
+        shape = (slices, count)
+        return Candidates(xp.full(shape, -1.0), xp.zeros(shape, np.int64), xp.zeros(shape, dtype), xp.zeros(shape))
+
+    def absorb(self, xp: Any, first: int, other: "Candidates") -> None:
+        """Keep the largest of both, for the slices from `first` on."""
+        rows, count = slice(first, first + len(other.size)), self.size.shape[1]
+        joined = [xp.concatenate([mine[rows], theirs], axis=1) for mine, theirs in zip(self, other, strict=True)]
+        chosen = xp.argpartition(-joined[0], count - 1, axis=1)[:, :count]
+        for mine, both in zip(self, joined, strict=True):
+            mine[rows] = xp.take_along_axis(both, chosen, axis=1)
+
+
+def _segment_peaks(xp: Any, sizes: Array, length: int) -> Array:
+    """Where each run of `length` columns has its maximum: on smooth data the largest entries are all neighbours."""
+    whole = sizes.shape[1] // length * length
+    peaks = [sizes[:, whole:].argmax(axis=1)[:, None] + whole] if whole < sizes.shape[1] else []
+    if whole:
+        peaks.append(sizes[:, :whole].reshape(len(sizes), -1, length).argmax(axis=2) + xp.arange(0, whole, length))
+    return xp.concatenate(peaks, axis=1)
+
+
+def find_candidates(
+    backend: Backend, block: Block, factors: Sequence[Array], axis: int, shape: tuple[int, ...], count: int
+) -> tuple[int, Candidates]:
+    """The block's first slice along `axis`, and its best `count` candidates for each slice."""
+    xp = backend.xp
+    others = [k for k in range(len(shape)) if k != axis]
+    segment = max(1, math.prod(shape) // shape[axis] // (2 * count))
+
+    def scan(item: tuple[Index, Block]) -> tuple[int, Candidates]:
+        index, part = item
+        with np.errstate(invalid="ignore", over="ignore"):
+            sizes = abs(expand([factor[rows] for factor, rows in zip(factors, index, strict=True)]) - part.data)
+            if part.weights is not None:
+                sizes = xp.where(part.weights > 0, sizes * part.weights, -1)
+        sizes = xp.moveaxis(sizes, axis, 0).reshape(sizes.shape[axis], -1)
+        peaks = _segment_peaks(xp, sizes, segment)
+        at = list(xp.unravel_index(peaks, tuple(part.data.shape[k] for k in others)))
+        position = 0
+        for k, local in zip(others, at, strict=True):
+            position = position * shape[k] + local + part.origin[k]
+        at.insert(axis, xp.arange(len(sizes))[:, None])
+        weight = xp.ones(peaks.shape) if part.weights is None else part.weights[tuple(at)]
+        found = Candidates(xp.take_along_axis(sizes, peaks, axis=1), position, part.data[tuple(at)], weight)
+        return index[axis].start, found
+
+    best = Candidates.none(xp, block.data.shape[axis], count, block.data.dtype)
+    # Few long slices are cut across, so that one product serves them all.
+    is_short = block.data.shape[axis] ** 2 * 64 < block.data.size
+    for first, found in backend.each(scan, block.parts(backend.part_entries, others[0] if is_short else axis)):
+        best.absorb(xp, first, found)
+    return block.origin[axis], best

@@ -1,0 +1,91 @@
+"""An input that this process reads itself: whole if it can, else panel by panel."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array, adopt, is_stored, on_device, unbroadcast, working_dtype
+from .._backends.interface import Backend
+from .blocks import Block, Index, cut, is_readable, readable, take
+from .source import Operation, Source
+
+
+class FunctionArray:
+    """Entries computed on demand, by a function of index arrays as from numpy.ix_."""
+
+    def __init__(self, function: Callable[..., Any], shape: tuple[int, ...]) -> None:
+        self.function, self.shape, self.ndim = function, shape, len(shape)
+        self.dtype = self._call(tuple(slice(0, min(n, 2)) for n in shape)).dtype
+
+    def _call(self, index: Index) -> Array:
+        ranges = [np.arange(part.start, part.stop) for part in index]
+        block = adopt(self.function(*np.ix_(*ranges)), "the function's result")
+        if block.shape != tuple(map(len, ranges)):
+            raise ValueError(f"the function returned shape {block.shape} for a block of shape {tuple(map(len, ranges))}")
+        return block
+
+    def __getitem__(self, index: Index) -> Array:
+        block = self._call(index)
+        if working_dtype(block.dtype) != working_dtype(self.dtype):
+            raise TypeError(f"the function returned {self.dtype} for one block and {block.dtype} for another")
+        return block
+
+
+def read(array: Any, index: Any) -> Array:
+    part = array[index]
+    return part if on_device(part) else adopt(part, "the input")
+
+
+def read_broadcast(array: Any, index: Index) -> Array:
+    """The part of an array that broadcasts against the box `index`."""
+    pairs = zip(array.shape, index[len(index) - len(array.shape) :], strict=True)
+    return read(array, tuple(part if length > 1 else slice(0, 1) for length, part in pairs) or ...)
+
+
+def _is_array(value: Any) -> bool:
+    return isinstance(value, np.ndarray) or on_device(value)
+
+
+class LocalSource(Source):
+    def __init__(self, backend: Backend, data: Any, weights: Any, panel_bytes: int, keep_bytes: int) -> None:
+        self.backend, self.shape, self.dtype = backend, tuple(data.shape), working_dtype(data.dtype)
+        self.is_weighted, self.panel_bytes = weights is not None, panel_bytes
+        self.entries = max(1, panel_bytes // working_dtype(self.dtype, np.dtype(float)).itemsize)
+        chunks = getattr(data, "chunksize", getattr(data, "chunks", None))
+        self.grain = chunks and [int(length) for length in chunks]
+        weights = unbroadcast(weights) if _is_array(weights) else weights
+        self.data, self.weights = self._resident(data, keep_bytes), self._resident(weights, keep_bytes // 2)
+        self.in_memory = all(self._is_resident(array) for array in (self.data, self.weights))
+        self.kept: dict[int, list[tuple[Index, Block]]] = {}
+
+    def _is_resident(self, array: Any) -> bool:
+        return array is None or (self.backend.holds(array) and is_readable(array))
+
+    def _resident(self, array: Any, keep_bytes: int) -> Any:
+        """Convert or upload once what is in memory anyway, or is no larger than a panel."""
+        if self._is_resident(array):
+            return array
+        size = math.prod(array.shape)
+        is_cheap = _is_array(array) and (not is_stored(array) or (is_readable(array) and self.backend.xp is not np))
+        if size <= self.entries or (is_cheap and size * working_dtype(array.dtype).itemsize <= keep_bytes):
+            return readable(self.backend.asarray(read(array, tuple(slice(0, n) for n in array.shape) or ...)))
+        return array
+
+    def has_whole_slices(self, axis: int) -> bool:
+        across = math.prod(self.shape) // self.shape[axis]
+        return across * (self.grain[axis] if self.grain and not self.in_memory else 1) <= self.entries
+
+    def _blocks(self, axis: int) -> Iterator[tuple[Index, Block]]:
+        indices = cut(self.shape, self.entries, axis, None if self.in_memory else self.grain)
+        arrays = [self.data] if self.weights is None else [self.data, self.weights]
+        panels = self.backend.stream([read_broadcast(array, index) for array in arrays] for index in indices)
+        for panel, index in zip(panels, indices, strict=True):
+            yield index, Block.of(panel[0], panel[1] if self.is_weighted else None, tuple(part.start for part in index))
+
+    def map(self, operation: Operation, factors: Sequence[Any], *arguments: Any, axis: int = 0) -> Iterable[Any]:
+        if self.in_memory and axis not in self.kept:
+            self.kept[axis] = list(self._blocks(axis))  # these are views
+        for index, block in self.kept.get(axis) or self._blocks(axis):
+            yield operation(self.backend, block, list(map(take, factors, index)), *arguments)

@@ -1,0 +1,63 @@
+"""One pass over an input: checks its entries, finds their size, and identifies it."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._backends.interface import Backend
+from .._checks import check_finite, check_weights
+from .._arrays import Array, unbroadcast
+from .blocks import Block
+from .source import Source, merge_all
+
+
+class Extent(NamedTuple):
+    data: float  # the largest |entry| that is not missing
+    weights: float
+
+    def merge(self, other: "Extent") -> "Extent":
+        return Extent(max(self.data, other.data), max(self.weights, other.weights))
+
+
+def _survey(backend: Backend, block: Block, _: Sequence[None], name: str) -> Extent:
+    def measure(part: Block) -> Extent:
+        data, heaviest = part.data, 1.0
+        if part.weights is not None:
+            check_weights(unbroadcast(part.weights), part.origin)
+            data, heaviest = backend.xp.where(part.weights > 0, data, 0), float(unbroadcast(part.weights).max())
+        top = float(abs(data).max()) if data.dtype.kind == "c" else max(float(data.max()), -float(data.min()))
+        if not top < math.inf:
+            check_finite(data, name, origin=part.origin)
+        return Extent(top, heaviest)
+
+    axis = block.data.ndim - 1 if block.is_reversed() else 0
+    return merge_all(measure(part) for _, part in block.parts(backend.part_entries, axis))
+
+
+def survey(source: Source, name: str) -> Extent:
+    return source.reduce(_survey, [None] * len(source.shape), name)
+
+
+def _checksum(backend: Backend, block: Block, multipliers: Sequence[Array]) -> int:
+    xp, total = backend.xp, 0
+    for index, part in block.parts(backend.part_entries):
+        data = part.data if part.weights is None else xp.where(part.weights > 0, part.data, 0)
+        planes = [data.real, data.imag] if data.dtype.kind == "c" else [data]
+        for salt, plane in enumerate(planes if part.weights is None else [*planes, part.weights]):
+            bits = plane.astype(np.float64, order="C").view(np.uint64)
+            bits ^= bits >> np.uint64(32)
+            for multiplier, rows in reversed(list(zip(multipliers, index, strict=True))):
+                bits = (bits * multiplier[rows]).sum(axis=-1)
+            total += (2 * salt + 1) * int(bits)
+    return total
+
+
+def fingerprint(source: Source) -> str:
+    """A checksum of all entries and weights that does not depend on how they are cut into blocks."""
+    multipliers: list[Any] = []
+    for axis, length in enumerate(source.shape):
+        bits = np.random.PCG64(axis).random_raw(length)  # this stream is the same in every NumPy version
+        multipliers.append(source.backend.asarray(bits | np.uint64(1)))
+    return f"{source.shape} {source.dtype} {sum(source.map(_checksum, multipliers)) % 2**64:016x}"
