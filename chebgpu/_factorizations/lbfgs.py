@@ -6,7 +6,7 @@ import numpy as np
 
 from .._arrays import Array, to_host
 
-MEMORY = 8
+MEMORY = 6
 
 
 class Lbfgs:

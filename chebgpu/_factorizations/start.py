@@ -31,7 +31,7 @@ def add_singular_vectors(
         basis = xp.linalg.qr(target.residual_times(factors, 1 - short, probe))[0]
         probe, triangle = xp.linalg.qr(target.residual_times(factors, short, basis.conj()))
         probe = probe.conj()
-        if width == target.shape[short]:
+        if width == target.shape[short]:  # the basis is complete
             break
     inner_short, sigma, inner_long = xp.linalg.svd(triangle)
     root = xp.sqrt(xp.maximum(sigma[:count], 1e-18 * sigma[0]))

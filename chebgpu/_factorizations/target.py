@@ -55,8 +55,8 @@ class Target:
     def residual_times(self, factors: Factors, axis: int, probe: Array) -> Array:
         """For a matrix and its residual R: R probe for axis 0, and R' probe for axis 1. Missing entries count as 0."""
         padded = [self.xp.concatenate([factor, self.xp.zeros((len(factor), probe.shape[1]))], axis=1) for factor in factors]
-        padded[1 - axis][:, -probe.shape[1] :] = probe.conj()
-        return -self.penalty(padded, -1, 1.0, Derivative.SLOPE, True).derivative(axis)[:, -probe.shape[1] :]
+        padded[1 - axis][:, factors[0].shape[1] :] = probe.conj()
+        return -self.penalty(padded, -1, 1.0, Derivative.SLOPE, True).derivative(axis)[:, factors[0].shape[1] :]
 
     def fit(self, factors: Factors, axis: int, support: Array, between_blocks: Callable[[], None]) -> FitOutput:
         """The best factor along `axis` for the others as they are."""

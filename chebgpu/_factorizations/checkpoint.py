@@ -1,0 +1,44 @@
+"""Saves the state of a run, and finds it again for the same input and request."""
+
+import os
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from .._files.atomic import check_writable
+from .._sources.survey import fingerprint
+from .results import Factorization
+from .storage import load_with_notes, save
+from .target import Target
+
+
+@dataclass
+class Position:
+    """How far a run has come. The best factors are the rest of its state."""
+
+    stage: int = 0  # of smoothing
+    failed_rank: int = 0  # of a search
+    finished: bool = False
+
+
+class Checkpoint:
+    def __init__(self, path: str | os.PathLike[str], target: Target, request: str, settings: str) -> None:
+        check_writable(path)
+        self.path = path
+        self.identity = {"input": fingerprint(target.source), "request": request, "settings": settings}
+
+    def resume(self) -> tuple[Any, Position]:
+        """The saved result, or None. Other settings start over from it."""
+        if not os.path.exists(self.path):
+            return None, Position()
+        result, notes = load_with_notes(self.path)
+        saved = notes.get("checkpoint")
+        if not isinstance(saved, dict) or not {*self.identity, "position"} <= set(saved):
+            raise ValueError(f"{self.path} is a result and not a checkpoint: pass it as init, or choose another path")
+        if saved["input"] != self.identity["input"]:
+            raise ValueError(f"the checkpoint {self.path} is from a different input: remove it or choose another path")
+        if saved["request"] != self.identity["request"]:
+            raise ValueError(f"the checkpoint {self.path} is for {saved['request']}, not {self.identity['request']}")
+        return result, Position(**saved["position"]) if saved["settings"] == self.identity["settings"] else Position()
+
+    def save(self, result: Factorization, position: Position) -> None:
+        save(result, self.path, {"checkpoint": self.identity | {"position": asdict(position)}})

@@ -1,0 +1,85 @@
+"""Checks what a factorization is given, plans its memory, and opens it as a target."""
+
+import bisect
+import math
+from typing import Any
+
+from .._arrays import adopt, home_of, is_dask, mask_of, to_host, working_dtype
+from .._backends import select_backend
+from .._checks import as_integer, as_number, check_finite, check_not_empty, check_real, check_weights
+from .._fits.working_sets import candidate_count
+from .._resources import require_memory
+from .._sources import open_source
+from .._sources.local import FunctionArray
+from .results import CP, Factorization
+from .target import Factors, Target
+
+_FACTOR_COPIES = 20  # in float64: the L-BFGS history, gradients, packed tiles and the best so far
+_PANELS = 6  # in flight at once: read, converted, and their temporaries
+
+
+def _checked_weights(weights: Any, mask: Any, shape: tuple[int, ...], name: str) -> Any:
+    if weights is not None:
+        weights = weights.filled(0) if mask_of(weights) is not None else adopt(weights, "weights", stored=True)
+        check_real(weights, "weights")
+        pairs = zip(weights.shape[::-1], shape[::-1], strict=False)
+        if len(weights.shape) > len(shape) or any(n not in (1, m) for n, m in pairs):
+            raise ValueError(f"weights of shape {weights.shape} do not broadcast against {name} of shape {shape}")
+        if mask is not None:
+            check_weights(weights := to_host(weights))
+    return weights if mask is None else ~mask if weights is None else weights * ~mask
+
+
+class Input:
+    def __init__(self, array: Any, name: str, weights: Any, shape: Any, backend: str, memory_limit: float | None) -> None:
+        self.name, self.backend_name, self.restore = name, backend, home_of(array)
+        if callable(array) and not hasattr(array, "shape"):
+            if shape is None:
+                raise TypeError(f"{name} is a function, so its shape is needed too: pass shape=(m, n)")
+            self.data: Any = FunctionArray(array, tuple(as_integer(length, "each length in shape", 1) for length in shape))
+        else:
+            self.data = adopt(array, name, stored=True)
+        if any(length != length for length in self.data.shape):
+            raise ValueError(f"{name} has unknown chunk sizes: call compute_chunk_sizes() first")
+        self.shape = tuple(self.data.shape)
+        if shape is not None and tuple(shape) != self.shape:
+            raise ValueError(f"{name} has shape {self.shape}, not {tuple(shape)}")
+        check_not_empty(self.shape, name)
+        self.weights = _checked_weights(weights, mask_of(array), self.shape, name)
+        # The factors of a Dask array stay on the host, and each worker chooses its own backend.
+        is_remote = is_dask(self.data) and backend in ("auto", "cuda")
+        self.backend = select_backend("auto" if is_remote else backend, [self.data], 0 if is_remote else math.prod(self.shape))
+        given = None if memory_limit is None else int(as_number(memory_limit, "memory_limit", 1))
+        self.limit = given or self.backend.free_memory() // 2
+
+    def bytes_needed(self, rank: int) -> int:
+        """The least working memory at this rank."""
+        entry = 16 if working_dtype(self.data.dtype).kind == "c" else 8
+        in_flight = 4 * entry * candidate_count(rank) * rank * _PANELS
+        return _FACTOR_COPIES * entry * sum(self.shape) * (rank + 4) + in_flight
+
+    def most_rank(self) -> int:
+        return bisect.bisect(range(1, 1 << 30), self.limit, key=self.bytes_needed)
+
+    def open(self, rank: int) -> Target:
+        require_memory(self.bytes_needed(rank), self.limit, f"rank {rank} for shape {self.shape}")
+        spare = self.limit - self.bytes_needed(rank)
+        panel = min(self.backend.panel_bytes, max(spare // (2 * _PANELS), 1 << 16))
+        return Target(open_source(self.backend, self.backend_name, self.data, self.weights, panel, spare // 2), self.name)
+
+
+def checked_factors(value: Any, target: Target, name: str) -> Factors:
+    """Scaled factors from a result, a sequence of factors, or TensorLy's CPTensor."""
+    if hasattr(value, "weights") and hasattr(value, "factors"):
+        value = CP.from_tensorly(value)
+    if not isinstance(value, Factorization):
+        if not isinstance(value, list | tuple):
+            raise TypeError(f"{name} must be an earlier result or a sequence of factors, not {type(value).__name__}")
+        value = Factorization([adopt(factor, name) for factor in value])
+    if value.shape != target.shape:
+        raise ValueError(f"{name} stands for shape {value.shape}, and the input has shape {target.shape}")
+    for factor in value._arrays():
+        check_finite(factor, name)
+        if not target.is_complex:
+            check_real(factor, f"{name} for a real input")
+    return target.scaled(value._arrays())

@@ -1,0 +1,200 @@
+"""A run at one rank: choose a start, smooth with growing p, then alternate."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+import nvtx
+
+from .._backends.interface import Derivative, Penalty
+from .._linalg import EPS, EPS_SINGLE
+from .alternating import sweeps
+from .effort import EFFORTS, Effort
+from .gauge import balanced
+from .least_squares import fit_least_squares
+from .monitor import Monitor
+from .smoothing import Stage
+from .start import add_random, add_singular_vectors, truncated
+from .target import Factors, Target
+
+RACED_STAGES = 3  # several starts are compared after these
+CHEAP_RACE = 1 << 22  # entries times rank, over all starts
+
+
+@dataclass
+class Path:
+    """One start, as far as it has been followed."""
+
+    factors: Factors
+    error: float
+    earlier: Factors | None = None  # the end of the stage before
+    norms: list[tuple[int, float]] = field(default_factory=list)  # p and the norm, after each stage
+
+    def outlook(self) -> float:
+        """Where the error is heading: log ||R||_p is nearly linear in 1 / p. This errs on the low side."""
+        if len(self.norms) < 2 or self.norms[-1][0] <= self.norms[-2][0] or not 0 < self.norms[-1][1] <= self.norms[-2][1]:
+            return self.error
+        (p, before), (q, after) = self.norms[-2:]
+        return min(self.error, after * (after / before) ** (p / (q - p)))
+
+
+def falls_fast(sigma: np.ndarray) -> bool:
+    """For the singular values beyond the rank. A drop to a flat floor does not count."""
+    return len(sigma) > 4 and sigma[2] < 0.2 * sigma[0] and sigma[4] < 0.2 * sigma[2]
+
+
+class Trial:
+    """`run` yields after each stage or sweep, so that a search can end the trial once it is decided."""
+
+    def __init__(self, target: Target, monitor: Monitor, rank: int, method: str, effort: Effort, rng: np.random.Generator) -> None:
+        self.target, self.monitor, self.rank, self.method, self.effort, self.rng = target, monitor, rank, method, effort, rng
+        self.factors, self.error = target.zeros(rank), math.inf
+        self.outlook = 0.0  # a low estimate of the final error; 0 until there is one
+        self.converged = True
+
+    def _keep(self, factors: Factors, error: float) -> None:
+        if error < self.error:
+            self.factors, self.error = factors, error
+            self.monitor.offer(factors, error)
+
+    def _path(self, factors: Factors) -> Path:
+        path = Path(factors, self.target.error(factors))
+        self._keep(factors, path.error)
+        return path
+
+    @property
+    def is_exact(self) -> bool:
+        return self.error <= (EPS_SINGLE / 4 if self.target.is_single else 8 * EPS) * self.target.size
+
+    def run(self, init: Factors | None, first_stage: int = 0) -> Iterator[None]:
+        with nvtx.annotate("start", domain="chebgpu"):
+            paths, tail = self._starts(init, first_stage)
+        self._keep(self.target.zeros(self.rank), self.target.size)
+        yield
+        if self.method == "alternating":
+            yield from self._alternate(self._race_by_sweeps(paths), self.effort.sweeps)
+            return
+        if self.method == "auto" and falls_fast(tail) and not self.target.source.is_weighted:
+            yield from self._alternate(paths[0].factors, 8)
+            if self.converged and self.effort.most_starts == 1:
+                return
+            self.outlook, self.converged, paths = 0.0, True, [Path(self.factors, self.error)]
+        yield from self._smooth(paths, first_stage)
+        if self.method == "auto":
+            yield from self._alternate(self.factors, self.effort.final_sweeps)
+            self.converged = True
+
+    def _resized(self, factors: Factors) -> tuple[Factors, np.ndarray]:
+        """Factors of this rank, and the singular values that they leave out where those are known."""
+        target, missing = self.target, self.rank - factors[0].shape[1]
+        if missing < 0:
+            factors, missing = truncated(factors, self.rank), 0
+        if target.order > 2:
+            size = 0.3 * target.error(factors)
+            return add_random(target, factors, missing, size, self.rng) if missing else factors, np.empty(0)
+        grown, sigma = add_singular_vectors(target, factors, missing, self.rng, int(missing > 0 and self.effort.final_sweeps > 0))
+        return grown, sigma[missing:]
+
+    def _starts(self, init: Factors | None, first_stage: int) -> tuple[list[Path], np.ndarray]:
+        target, effort = self.target, self.effort
+        if init is not None and init[0].shape[1] <= self.rank:
+            room = target.zeros(self.rank - init[0].shape[1])
+            self._path([target.xp.concatenate([factor, zeros], axis=1) for factor, zeros in zip(init, room, strict=True)])
+        factors, tail = self._resized(target.zeros(0) if init is None else init)
+        paths = [self._path(factors)]
+        if first_stage or self.is_exact:
+            return paths, tail
+        affordable = max(2, CHEAP_RACE // (math.prod(target.shape) * self.rank))
+        for _ in range(min(effort.most_starts, affordable) - 1):
+            paths.append(Path(noise := add_random(target, target.zeros(0), self.rank, 0.3, self.rng), target.error(noise)))
+        if target.order > 2:
+            fitted = [self._least_squares(path.factors, init is None) for path in paths[::3]]
+            paths = [*map(self._path, fitted), *paths]
+        elif target.source.is_weighted and init is None:
+            for _ in range(3):
+                self._advance(paths[0], -1, effort.least_squares_steps // 4)
+        return paths, tail
+
+    def _least_squares(self, factors: Factors, is_random: bool) -> Factors:
+        """Components join a few at a time: fitting all at once from random often ends in a swamp."""
+        target, steps = self.target, self.effort.least_squares_steps
+        if is_random:
+            ranks = sorted({math.ceil(self.rank * share / 4) for share in range(1, 5)})
+            factors = [factor[:, : ranks[0]] for factor in factors]
+            for before, rank in itertools.pairwise(ranks):
+                factors = fit_least_squares(target, factors, steps // 6, self.monitor.step)
+                factors = add_random(target, factors, rank - before, 0.1 * target.error(factors), self.rng)
+        return fit_least_squares(target, factors, steps, self.monitor.step)
+
+    def _advance(self, path: Path, level: int, steps: int) -> None:
+        if self.is_exact:
+            return
+        with nvtx.annotate("smoothing", domain="chebgpu"):
+            stage = Stage(self.target, path.factors, path.error, level, path.earlier if level > 2 else None)
+            values = [math.inf] * 8
+            while len(values) < steps + 8 and not self.is_exact and stage.step():
+                self._keep(stage.factors, stage.point.error)
+                self.monitor.step()
+                values.append(stage.point.value)
+                if values[-9] - values[-1] < 8 * self.effort.stall:
+                    break
+        if stage.point.error < math.inf:
+            path.earlier, path.factors, path.error = path.factors, stage.factors, stage.point.error
+        path.norms.append((Penalty(level, 1, Derivative.NONE).p, stage.point.norm))
+
+    def _smooth(self, paths: list[Path], first_stage: int) -> Iterator[None]:
+        patience = 1 if self.target.order == 2 else self.effort.tensor_patience
+        self.monitor.expect(patience * sum(self.effort.steps[first_stage:]))
+        for path in paths:
+            path.factors = balanced(path.factors)
+        for index, steps in list(enumerate(self.effort.steps))[first_stage:]:
+            if self.is_exact:
+                return
+            if len(paths) > 1:
+                paths = self._race(paths)
+            self._advance(paths[0], index + 1, patience * steps)
+            self.monitor.position.stage = index + 1
+            self.outlook = paths[0].outlook() if index >= 3 and len(paths[0].norms) > 1 else 0.0
+            yield
+
+    def _race(self, paths: list[Path]) -> list[Path]:
+        """The start that does best in a few short stages; it is returned as it was."""
+
+        def finish(path: Path) -> float:
+            scout = Path(path.factors, path.error)
+            for index, steps in enumerate(EFFORTS["balanced"].steps[:RACED_STAGES]):
+                self._advance(scout, index + 1, steps * (1 if self.effort.most_starts == 1 else 4))
+            scouts.append(scout)
+            return scout.norms[-1][1] if scout.norms else 0.0
+
+        scouts: list[Path] = []
+        best = scouts[int(np.argmin([finish(path) for path in paths]))]
+        return [Path(best.factors, best.error)]
+
+    def _race_by_sweeps(self, paths: list[Path]) -> Factors:
+        if len(paths) == 1 or self.is_exact:
+            return paths[0].factors
+        ends = [next(itertools.islice(sweeps(self.target, p.factors, self.rng, self.monitor.tick), 2, None)) for p in paths]
+        self._keep(*(best := min(ends, key=lambda end: end[1])))
+        return best[0]
+
+    def _alternate(self, factors: Factors, most_sweeps: int) -> Iterator[None]:
+        if self.is_exact or not most_sweeps:
+            return
+        wide = [factor.astype(self.target.wide, copy=False) for factor in factors]
+        before, last_gain = (self.error if factors is self.factors else math.inf), 0.0
+        self.converged = False
+        for factors, error in itertools.islice(sweeps(self.target, wide, self.rng, self.monitor.tick), most_sweeps):
+            self._keep(factors, error)
+            gain = 1 - error / before if before else 0.0
+            ratio = min(gain / last_gain, 0.95) if last_gain > 0 else 0.5
+            leftover = gain * max(ratio / (1 - ratio), 0.2)
+            self.outlook = self.error * max(0.0, 1 - 3 * max(leftover, 0))
+            self.converged = self.is_exact or not leftover > self.effort.leftover
+            before, last_gain = error, gain
+            self.monitor.step()
+            yield
+            if self.converged:
+                return

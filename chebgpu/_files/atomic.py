@@ -1,0 +1,44 @@
+"""Writes a file so that its path holds the old content or the new, and never a part."""
+
+import contextlib
+import os
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+
+
+def check_writable(path: str | os.PathLike[str]) -> None:
+    target = Path(path)
+    if target.is_dir():
+        raise IsADirectoryError(f"cannot write {target}: it is a directory")
+    if target.exists() and not target.is_file():
+        raise OSError(f"cannot write {target}: it is not a regular file")
+    if not target.resolve().parent.is_dir():
+        raise FileNotFoundError(f"cannot write {target}: there is no directory {target.parent}")
+    temporary = _temporary(target.resolve())
+    try:
+        temporary.touch()
+        temporary.unlink()
+    except OSError as error:
+        raise type(error)(f"cannot write {target}: {error.strerror}") from None
+
+
+def _temporary(target: Path) -> Path:
+    return target.with_name(f".{target.stem[:100]}.{os.urandom(4).hex()}{target.suffix}")
+
+
+@contextlib.contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """A temporary path with the same suffix, which takes the place of `path` if the block succeeds."""
+    check_writable(path)
+    target = Path(path).resolve()
+    temporary = _temporary(target)
+    try:
+        yield temporary
+        with open(temporary, "rb+") as file:
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, temporary)
+        os.replace(temporary, target)
+    finally:
+        temporary.unlink(missing_ok=True)
