@@ -61,7 +61,7 @@ template <class Dims> struct Basis {
         if (!facts->finite) return;
         // float32 cannot hold the large coefficients that nearly dependent columns would need.
         const double least = job.round_to_single ? 2 * EPS_SINGLE : 16 * EPS;
-        for (int step = first; step < last && step == facts->rank; ++step) {
+        CHEB_ROLLED for (int step = first; step < last && step == facts->rank; ++step) {
             if (team.interrupted(i64(height()) * shape.r())) return;
             orthogonalise(team, step, least * least);
         }
@@ -79,7 +79,7 @@ template <class Dims> struct Basis {
             heaviest = team.max(heaviest);
         }
         const bool finite = fill(team, job, problem, exponent_of(heaviest));
-        for (int j = 0; j < shape.r(); ++j) {
+        FOR_ALL(j, shape.r()) {
             const double norm = dot(team, column(j), column(j), height());
             if (team.lane() == 0) order[j] = j, full_norm[j] = norm, share[j] = norm > 0;
         }
@@ -95,7 +95,7 @@ template <class Dims> struct Basis {
             double weight = i < shape.rows;
             if (job.weights && weight > 0) weight = job.weights[problem * job.weights_stride + i] * weight_scale;
             const i64 at = problem * job.basis_stride + i64(i) * r;
-            for (int j = 0; j < r; ++j) {
+            FOR_ALL(j, r) {
                 const double value = weight > 0 ? weight * read_number(job.basis, job.basis_single, at + j) : 0;
                 if constexpr (PLANES == 2) {
                     column(j)[i] = j % 2 ? -value : value;
@@ -107,7 +107,7 @@ template <class Dims> struct Basis {
         }
         if constexpr (PLANES == 2) team.sync();
         Pack<double> poison = {};
-        for (int j = 0; j < r; ++j) {
+        FOR_ALL(j, r) {
             double* v = column(j);
             Pack<double> top = {};
             FOR_PACKS(double, i, height()) top = larger(top, magnitude(load(v + i))), poison += load(v + i) * 0;
@@ -119,9 +119,9 @@ template <class Dims> struct Basis {
         FOR_EACH(i, shape.limits) {
             const double* row = job.limit_rows + problem * job.limit_rows_stride + i64(i) * r;
             double top = 0;
-            for (int j = 0; j < r; ++j) top = larger(top, magnitude(row[j]) * power_of_two(-exponent[j]));
+            FOR_ALL(j, r) top = larger(top, magnitude(row[j]) * power_of_two(-exponent[j]));
             const double scale = limit_scale[i] = power_of_two(-exponent_of(top));
-            for (int j = 0; j < r; ++j) column(j)[shape.rows + i] = row[j] * power_of_two(-exponent[j]) * scale;
+            FOR_ALL(j, r) column(j)[shape.rows + i] = row[j] * power_of_two(-exponent[j]) * scale;
             poison += top * 0;
         }
         return team.sum(fold_sum(poison)) == 0;
@@ -137,13 +137,13 @@ template <class Dims> struct Basis {
     template <class Team> CHEB_FN void orthogonalise(Team& team, int step, double least_share) {
         const int r = shape.r();
         int best = step;
-        for (int k = step + 1; k < r; ++k)
+        CHEB_ROLLED for (int k = step + 1; k < r; ++k)
             if (share[order[k]] > share[order[best]]) best = k;
         const int chosen = order[best];
         double* q = column(chosen);
         double* coefficients = triangle + i64(chosen) * r;
         if (share[chosen] < 1e-10) {  // after such cancellation, what is left is no longer orthogonal
-            for (int k = 0; k < step; ++k) {
+            FOR_ALL(k, step) {
                 const double amount = project_out(team, column(order[k]), q);
                 if (team.lane() == 0) coefficients[k] += amount;
             }
@@ -159,7 +159,7 @@ template <class Dims> struct Basis {
             facts->rank = step + 1;
         }
         team.sync();
-        for (int k = step + 1; k < r; ++k) {
+        CHEB_ROLLED for (int k = step + 1; k < r; ++k) {
             const int j = order[k];
             const double amount = project_out(team, q, column(j));
             const double left = dot(team, column(j), column(j), height());
@@ -175,13 +175,13 @@ template <class Dims> struct Basis {
             for (int plane = 0; plane < PLANES; ++plane) {
                 double* row = q_rows + (i64(i) * PLANES + plane) * shape.r_packed();
                 float* tile = q_tiles + shape.tiled(i) + plane * r * TILE;
-                for (int k = 0; k < r; ++k) {
+                FOR_ALL(k, r) {
                     const double value = k < rank ? column(order[k])[plane * shape.padded + i] : 0;
                     row[k] = value;
                     tile[k * TILE] = magnitude(value) < 1e-15 ? 0.f : float(value);  // denormals are slow
                     top = larger(top, magnitude(value));
                 }
-                for (int k = r; k < shape.r_packed(); ++k) row[k] = 0;
+                CHEB_ROLLED for (int k = r; k < shape.r_packed(); ++k) row[k] = 0;
             }
         }
         top = team.max(top);

@@ -43,7 +43,7 @@ CHEB_FN double write_certificate(Team& team, const FitJob& job, i64 problem, Sim
         const int row = kept_row[s];
         if (row == UNUSED) continue;
         i64 at = problem * m;  // in order of rows
-        for (int k = 0; k < m; ++k) at += (kept_row[k] < row) | ((kept_row[k] == row) & (k < s));
+        FOR_ALL(k, m) at += (kept_row[k] < row) | ((kept_row[k] == row) & (k < s));
         double multiplier = lambda[s] * scale;
         if (row >= shape.rows)
             multiplier *= simplex.basis.limit_scale[row - shape.rows] * power_of_two(simplex.basis.facts->weight_exponent);

@@ -18,7 +18,9 @@ template <class Dims> struct Exchange {
     // A complex fit converges linearly in the phases, and does not end at a vertex.
     static constexpr double TARGET_GAP = PLANES == 2 ? 1e-10 : 1e-12;
     static constexpr double ACCEPTED_GAP = 1e-9;
-    static constexpr int MOST_ROUNDS = 12;
+    static constexpr int MOST_ROUNDS = 12, TRUSTED_WIDENINGS = 3;
+    // Of the first box, in units of the largest residual over the root of r.
+    static constexpr double COLD_RADIUS = 0.08, WARM_RADIUS = 0.02;
 
     const FitJob& job;
     Dims shape;
@@ -35,7 +37,7 @@ template <class Dims> struct Exchange {
           basis(shape, memory.basis),
           residual(shape, memory.rows),
           pricing(shape, basis, residual, memory.working, memory.rows),
-          simplex(shape, basis, residual, memory.inverse),
+          simplex(shape, basis, memory.inverse),
           x(memory.inverse.take<double>(shape.r())),
           best_x(memory.inverse.take<double>(shape.r())) {}
 
@@ -78,7 +80,7 @@ template <class Dims> struct Exchange {
         if (!done && warm) list_start(team);
         lower = 0;
         int idle_rounds = 0;
-        for (int round = 0; !done && round < MOST_ROUNDS && idle_rounds < 3; ++round) {
+        CHEB_ROLLED for (int round = 0; !done && round < MOST_ROUNDS && idle_rounds < 3; ++round) {
             const Status status = optimise(team, warm);
             if (status == INFEASIBLE) return status;
             const float threshold = -scan_error(team);
@@ -124,7 +126,7 @@ template <class Dims> struct Exchange {
                 terms = residual.size, residual.base = residual.target, start = nullptr;
             }
         }
-        for (int round = 0;; ++round) {
+        CHEB_ROLLED for (int round = 0;; ++round) {
             if (is_exact(here)) return true;
             set_anchor(team, here, 0);
             // A good start needs no least squares, unless the fit may be exact.
@@ -134,7 +136,7 @@ template <class Dims> struct Exchange {
                 team.sync();
             }
             const double top = scan_for_working_set(team);
-            radius = (start ? TUNE_W : TUNE_D) * larger(top, 1e-7 * here.error) / root(r);
+            radius = (start ? WARM_RADIUS : COLD_RADIUS) * larger(top, 1e-7 * here.error) / root(r);
             if (round == 3 || !(top < (PLANES == 2 ? 3e-2 : 1e-3) * here.error)) return false;
             advance(team);  // float32 cannot see what is left: fit again from there
             keep_if_better(team, here = residual.move(team, basis, x));
@@ -145,7 +147,7 @@ template <class Dims> struct Exchange {
         anchor_level = level;
         tolerance = TARGET_GAP / 8 * larger(here.error, here.breach) + rounding() / 8;
         residual.set_level(team, level);
-        simplex.clear_correction(team);
+        simplex.set_anchor(team, residual.base);
         pricing.count = 0;
     }
 
@@ -211,7 +213,7 @@ template <class Dims> struct Exchange {
                 continue;
             }
             // The working set is satisfied. Far from the start, it no longer speaks for the other rows.
-            const bool trusted = widenings < TUNE_T || pricing.is_whole();
+            const bool trusted = widenings < TRUSTED_WIDENINGS || pricing.is_whole();
             if (!trusted || !widen(team, widenings)) {
                 const float top = pricing.scan(team, simplex.y_single, rise());
                 if (!pricing.is_whole() && exchanges > extended_at) {
@@ -231,8 +233,9 @@ template <class Dims> struct Exchange {
     }
 
     template <class Team> CHEB_FN bool widen(Team& team, int& widenings) {
-        if (!simplex.widen(team, simplex.multipliers(), 1, radius * (widenings < TUNE_T ? TUNE_G : 7))) return false;
-        radius = smaller(radius * (widenings < TUNE_T ? 1 + TUNE_G : 8), 1e12);
+        const double growth = widenings < TRUSTED_WIDENINGS ? 1 : 7;
+        if (!simplex.widen(team, simplex.multipliers(), 1, radius * growth)) return false;
+        radius = smaller(radius * (1 + growth), 1e12);
         ++widenings;
         return true;
     }
@@ -250,7 +253,7 @@ template <class Dims> struct Exchange {
     // Adds the correction to x, by back substitution in R. This uses up y.
     template <class Team> CHEB_FN void advance(Team& team) {
         double* y = simplex.y;
-        for (int k = basis.facts->rank - 1; k >= 0; --k) {
+        CHEB_ROLLED for (int k = basis.facts->rank - 1; k >= 0; --k) {
             const int j = basis.order[k];
             const double* column = basis.triangle + i64(j) * shape.r();
             const double change = y[k] / column[k];

@@ -1,4 +1,4 @@
-// What the host hands to a kernel. Every field is 8 bytes; chebgpu/_backends/_jobs.py packs them in
+// What the host hands to a kernel. Every field is 8 bytes; chebgpu/_backends/jobs.py packs them in
 // this order. Strides count elements, and a stride of 0 shares one array across the batch.
 #pragma once
 
@@ -40,6 +40,21 @@ struct FitJob {
     double* dual;
     i64* iterations;
     i64* status;
+};
+
+// One GPU launch of a FitJob: problems [first, last), and where each team keeps its state.
+struct FitLaunch {
+    i64 first;
+    i64 last;
+    i64 lanes;    // of a team: 32 for a warp, or the size of the block
+    char* basis;  // prepared for the whole batch, or null
+    char* scratch;
+    i64 scratch_bytes;  // of one team
+    i64 shared_bytes;   // of one team
+    i64 shared_arenas;  // how many of the next three are in shared memory
+    i64 inverse_bytes;
+    i64 working_bytes;
+    i64 rows_bytes;
 };
 
 enum PnormMode { PNORM_VALUE, PNORM_SLOPE, PNORM_CURVATURE };

@@ -7,9 +7,11 @@
 #define CHEB_FN __device__ __forceinline__
 #define CHEB_COLD __device__ __forceinline__
 #define CHEB_TARGET gpu
+#define CHEB_ROLLED _Pragma("unroll 1")  // unrolling short or cold loops costs registers and compile time
 #else
 #define CHEB_FN inline __attribute__((always_inline))
 #define CHEB_COLD inline __attribute__((noinline))
+#define CHEB_ROLLED
 #if defined(__AVX2__)
 #include <immintrin.h>
 #endif
@@ -174,10 +176,12 @@ struct Arena {
     }
 };
 
+// A loop that one lane runs alone.
+#define FOR_ALL(i, n) CHEB_ROLLED for (int i = 0; i < (n); ++i)
 // Loops shared among the lanes of `team`. FOR_PACKS needs n padded to whole packs.
-#define FOR_EACH(i, n) for (int i = team.lane(); i < (n); i += team.size())
-#define FOR_PACKS(T, i, n) for (int i = team.lane() * WIDTH<T>; i < (n); i += team.size() * WIDTH<T>)
+#define FOR_EACH(i, n) CHEB_ROLLED for (int i = team.lane(); i < (n); i += team.size())
+#define FOR_PACKS(T, i, n) CHEB_ROLLED for (int i = team.lane() * WIDTH<T>; i < (n); i += team.size() * WIDTH<T>)
 #define FOR_STRIPS(T, i, n) \
-    for (int i = team.lane() * UNROLL * WIDTH<T>; i < (n); i += team.size() * UNROLL * WIDTH<T>)
+    CHEB_ROLLED for (int i = team.lane() * UNROLL * WIDTH<T>; i < (n); i += team.size() * UNROLL * WIDTH<T>)
 
 }  // namespace cheb::CHEB_TARGET

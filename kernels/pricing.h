@@ -30,9 +30,9 @@ template <class Dims> struct Pricing {
         : shape(dims), all{basis.q_tiles, residual.edges, dims.padded} {
         const int r = shape.r();
         // A longer scan is worth a larger working set that saves one.
-        wanted = round_up(larger(TUNE_A * r / PLANES, smaller(shape.padded / TUNE_B, 16 * r)), TILE);
+        wanted = round_up(larger(4 * r / PLANES, smaller(shape.padded / 32, 16 * r)), TILE);
         capacity = wanted + round_up(2 * r, TILE);
-        if (shape.padded <= TUNE_C * capacity) capacity = 0;
+        if (shape.padded <= 2 * capacity) capacity = 0;
         mask = tag_mask(capacity ? capacity : shape.padded);
         scores = far.take<float>(shape.padded + 2 * TILE);
         if (scores) scores += TILE;  // room for the neighbours of the first and last row
@@ -81,7 +81,7 @@ template <class Dims> struct Pricing {
         count = 0;
         keep_peaks(team);
         float low = reset_floor, high = top, threshold = low + (top - low) / 2;
-        for (int round = 0;; ++round) {
+        CHEB_ROLLED for (int round = 0;; ++round) {
             mine = count_above(team, peaks, threshold);
             found = team.sum(mine);
             if ((found <= wanted && (8 * found >= 7 * wanted || threshold == reset_floor)) || round == 16) break;
@@ -151,10 +151,10 @@ template <class Dims> struct Pricing {
             if (slot < end) {
                 const int row = members[slot];
                 const float* from = all.tiles + shape.tiled(row);
-                for (int j = 0; j < PLANES * r; ++j) to[j * TILE] = from[j * TILE];
+                FOR_ALL(j, PLANES * r) to[j * TILE] = from[j * TILE];
                 for (int e = 0; e < EDGES; ++e) edges[e * capacity + slot] = all.edges[i64(e) * all.stride + row];
             } else {
-                for (int j = 0; j < PLANES * r; ++j) to[j * TILE] = 0;
+                FOR_ALL(j, PLANES * r) to[j * TILE] = 0;
                 for (int e = 0; e < EDGES; ++e) edges[e * capacity + slot] = ABSENT;
             }
         }

@@ -141,7 +141,7 @@ template <class Dims> struct Residual {
     template <class Team> CHEB_FN void least_squares(Team& team, const Basis<Dims>& basis, double* y) const {
         constexpr int GROUP = 4;
         const int r = shape.r();
-        for (int first = 0; first < r; first += GROUP) {
+        CHEB_ROLLED for (int first = 0; first < r; first += GROUP) {
             Pack<float> sums[GROUP] = {};
             FOR_PACKS(float, i, shape.padded) {
                 for (int p = 0; p < PLANES; ++p) {
@@ -197,7 +197,7 @@ template <class Dims> struct Residual {
         for (int p = 0; p < PLANES; ++p) {
             const int at = p * shape.padded + first;
             Pack<double> sums[COUNT] = {};
-            for (int j = 0; j < shape.r(); ++j)
+            FOR_ALL(j, shape.r())
                 for (int u = 0; u < COUNT; ++u) sums[u] += x[j] * load(basis.column(j) + at + u * WIDTH<double>);
             for (int u = 0; u < COUNT; ++u) values[u][p] = load(target + at + u * WIDTH<double>) - sums[u];
         }

@@ -34,24 +34,3 @@ template <int PLANE_COUNT, int FIXED = 0> struct Shape {
 };
 
 }  // namespace cheb::CHEB_TARGET
-#ifndef TUNE_A
-#define TUNE_A 4
-#endif
-#ifndef TUNE_B
-#define TUNE_B 32
-#endif
-#ifndef TUNE_C
-#define TUNE_C 2
-#endif
-#ifndef TUNE_D
-#define TUNE_D 0.08
-#endif
-#ifndef TUNE_W
-#define TUNE_W 0.02
-#endif
-#ifndef TUNE_G
-#define TUNE_G 2.0
-#endif
-#ifndef TUNE_T
-#define TUNE_T 3
-#endif

@@ -5,7 +5,7 @@
 // rank, and keeps the early iterates near the answer; it widens until no face carries a multiplier.
 // Row r of the inverse holds the multipliers.
 #pragma once
-#include "residual.h"
+#include "basis.h"
 
 namespace cheb::CHEB_TARGET {
 
@@ -22,8 +22,8 @@ template <class Dims> struct Simplex {
     };
 
     Dims shape;
-    const Basis<Dims>& basis;
-    const Residual<Dims>& residual;
+    const Basis<Dims> basis;  // a copy: a reference would keep the whole state out of a GPU's registers
+    const double* base;       // the residual at the anchor
     double* inverse;
     double* y;  // the correction to the anchor, in the coordinates of Q
     float* y_single;
@@ -36,8 +36,7 @@ template <class Dims> struct Simplex {
     int* listed_row;    // the input of rebuild()
     double* listed_phase;
 
-    CHEB_FN Simplex(Dims dims, const Basis<Dims>& b, const Residual<Dims>& res, Arena& arena)
-        : shape(dims), basis(b), residual(res) {
+    CHEB_FN Simplex(Dims dims, const Basis<Dims>& b, Arena& arena) : shape(dims), basis(b) {
         const int m = shape.slots_packed();
         inverse = arena.take<double>(i64(shape.slots()) * shape.inverse_stride());
         y = arena.take<double>(m);
@@ -57,11 +56,12 @@ template <class Dims> struct Simplex {
 
     CHEB_FN double signed_base(int slot) const {
         double value = 0;
-        for (int p = 0; p < PLANES; ++p) value += phase[PLANES * slot + p] * residual.base[p * shape.padded + row_of[slot]];
+        for (int p = 0; p < PLANES; ++p) value += phase[PLANES * slot + p] * base[p * shape.padded + row_of[slot]];
         return value;
     }
 
-    template <class Team> CHEB_FN void clear_correction(Team& team) {
+    template <class Team> CHEB_FN void set_anchor(Team& team, const double* residual) {
+        base = residual;
         FOR_PACKS(double, j, shape.slots_packed()) store(y + j, splat(0.0)), store_narrow(y_single + j, splat(0.0));
         team.sync();
     }
@@ -71,7 +71,7 @@ template <class Dims> struct Simplex {
         for (int p = 0; p < PLANES; ++p) {
             Pack<double> sum = {};
             FOR_PACKS(double, j, shape.r_packed()) sum += load(basis.q_row(row, p) + j) * load(y + j);
-            value[p] = residual.base[p * shape.padded + row] - team.sum(fold_sum(sum));
+            value[p] = base[p * shape.padded + row] - team.sum(fold_sum(sum));
         }
         if constexpr (PLANES == 2) {
             const double modulus = root(value[0] * value[0] + value[1] * value[1]);
@@ -182,7 +182,7 @@ template <class Dims> struct Simplex {
         FOR_EACH(k, shape.slots())
             if (listed_row[k] < OPEN) row_of[face_code(listed_row[k])] = listed_row[k];
         team.sync();
-        for (int k = 0; k <= r; ++k) {
+        CHEB_ROLLED for (int k = 0; k <= r; ++k) {
             if (listed_row[k] < 0) continue;
             if (team.interrupted(i64(r) * r)) return false;
             Entering entering{listed_row[k], {}, 0};
@@ -206,7 +206,7 @@ template <class Dims> struct Simplex {
         Pack<double> top = {};
         FOR_PACKS(double, j, shape.r_packed()) {
             Pack<double> sum = {};
-            for (int s = 0; s <= r; ++s) {
+            CHEB_ROLLED for (int s = 0; s <= r; ++s) {
                 if (row_of[s] >= 0) {
                     for (int p = 0; p < PLANES; ++p)
                         sum += lambda[s] * phase[PLANES * s + p] * load(basis.q_row(row_of[s], p) + j);
@@ -221,7 +221,7 @@ template <class Dims> struct Simplex {
         const double defect = team.max(fold_max(top));
         FOR_PACKS(double, s, shape.slots_packed()) {
             Pack<double> sum = {};
-            for (int j = 0; j < r; ++j) sum += by_unknown[j] * load(inverse_row(j) + s);
+            FOR_ALL(j, r) sum += by_unknown[j] * load(inverse_row(j) + s);
             store(by_slot + s, load(lambda + s) - sum);
         }
         return defect;
@@ -230,7 +230,7 @@ template <class Dims> struct Simplex {
    private:
     static CHEB_FN double lane_dot(const double* a, const double* b, int n) {
         Pack<double> sum = {};
-        for (int i = 0; i < n; i += WIDTH<double>) sum += load(a + i) * load(b + i);
+        CHEB_ROLLED for (int i = 0; i < n; i += WIDTH<double>) sum += load(a + i) * load(b + i);
         return fold_sum(sum);
     }
 
@@ -247,7 +247,7 @@ template <class Dims> struct Simplex {
 
     template <class Team> CHEB_FN void set_identity(Team& team) {
         FOR_PACKS(double, s, shape.slots_packed())
-            for (int j = 0; j < shape.slots(); ++j)
+            FOR_ALL(j, shape.slots())
                 store(inverse_row(j) + s, iota<double>() + double(s) == double(j) ? splat(1.0) : splat(0.0));
     }
 
@@ -325,7 +325,7 @@ template <class Dims> struct Simplex {
             by_slot[s] = turns && row_of[s] >= 0 ? 2 : 0;
             if (!turns) continue;
             for (int p = 0; p < (row_of[s] >= 0 ? PLANES : 1); ++p) phase[PLANES * s + p] *= -1;
-            for (int j = 0; j < shape.slots(); ++j) inverse_row(j)[s] *= -1;
+            FOR_ALL(j, shape.slots()) inverse_row(j)[s] *= -1;
         }
         if (team.sum(stuck)) return false;
         const int m = shape.slots_packed();

@@ -19,10 +19,6 @@ from .host import HostBackend
 from .interface import FitBatch, FitOutput, Penalty
 
 
-def _address(array: np.ndarray) -> int:
-    return array.ctypes.data
-
-
 class _SerialBlas:
     """Keeps BLAS on one thread while any caller loops: its idle threads spin, on the cores that the kernels need."""
 
@@ -96,7 +92,7 @@ class CpuBackend(HostBackend):
             batch = replace(batch, data=batch.data.copy())
         batch = jobs.with_kernel_layout(np, batch)
         output = FitOutput.allocate(np, len(batch.data), batch.basis.shape[2], batch.planes == 2)
-        self.native.fit(jobs.fit_job(batch, output, _address).tobytes(), self.instruction_set, self.threads)
+        self.native.fit(jobs.fit_job(batch, output, self.native.address).tobytes(), self.instruction_set, self.threads)
         return output
 
     def fit_workspace(self, rows: int, unknowns: int, problems: int, shared_basis: bool) -> int:
@@ -108,6 +104,6 @@ class CpuBackend(HostBackend):
     ) -> tuple[Array, Array, Array]:
         left, right, totals = np.ascontiguousarray(left), np.ascontiguousarray(right), np.empty(2)
         left_out, right_out = (np.empty_like(left), np.empty_like(right)) if penalty.derivative else (None, None)
-        job = jobs.pnorm_job((data, weights, left, right), planes, penalty, (left_out, right_out, totals), _address)
+        job = jobs.pnorm_job((data, weights, left, right), planes, penalty, (left_out, right_out, totals), self.native.address)
         self.native.pnorm(job.tobytes(), self.instruction_set, self.threads)
         return totals, left_out, right_out

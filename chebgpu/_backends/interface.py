@@ -42,6 +42,11 @@ class FitBatch:
     def slots(self) -> int:
         return self.planes * self.basis.shape[2] + 1
 
+    @property
+    def shares_basis(self) -> bool:
+        """True if one orthogonalisation serves all problems."""
+        return all(array is None or len(array) == 1 for array in (self.basis, self.weights, self.limit_rows))
+
     def part(self, problems: slice) -> "FitBatch":
         return replace(self, **{name: share(value, problems) for name, value in vars(self).items() if name != "single"})
 

@@ -21,6 +21,9 @@ FIT_JOB = _struct(
     weights weights_stride limit_rows limit_rows_stride limit_values limit_values_stride start_x start_support
     round_to_single pause_after resume x error lower_bound support dual iterations status"""
 )
+FIT_LAUNCH = _struct(
+    "first last lanes basis scratch scratch_bytes shared_bytes shared_arenas inverse_bytes working_bytes rows_bytes"
+)
 PNORM_JOB = _struct(
     """rows columns rank planes single data data_stride data_single data_factor weights weights_stride weights_step
     weights_single weights_factor left right inverse_scale squarings mode left_out right_out totals""",

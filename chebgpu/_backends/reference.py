@@ -13,8 +13,7 @@ class NumpyBackend(HostBackend):
 
     def fit(self, batch: FitBatch) -> FitOutput:
         problems, rows = batch.data.shape
-        shared = all(array is None or len(array) == 1 for array in (batch.basis, batch.weights, batch.limit_rows))
-        chunk = max(1, 2 * self.part_entries // (rows * (1 if shared else batch.slots) + batch.slots**2))
+        chunk = max(1, 2 * self.part_entries // (rows * (1 if batch.shares_basis else batch.slots) + batch.slots**2))
         output = FitOutput.allocate(np, problems, batch.basis.shape[2], batch.planes == 2)
         with np.errstate(all="ignore"):  # the status reports what is not finite
             for first in range(0, problems, chunk):

@@ -63,6 +63,15 @@ void run(nb::bytes packed, const std::string& instruction_set, int threads) {
     if (interrupts.raised) throw nb::python_error();
 }
 
+// Several times faster than ndarray.ctypes.data, which counts in a loop of short kernels.
+std::uintptr_t address(nb::handle array) {
+    Py_buffer view;
+    if (PyObject_GetBuffer(array.ptr(), &view, PyBUF_STRIDES) != 0) throw nb::python_error();
+    const auto start = reinterpret_cast<std::uintptr_t>(view.buf);
+    PyBuffer_Release(&view);
+    return start;
+}
+
 }  // namespace
 
 NB_MODULE(_native, module) {
@@ -70,6 +79,7 @@ NB_MODULE(_native, module) {
     for (const char* name : {"avx512", "avx2", "baseline"})
         if (KERNELS.count(name)) names.append(name);
     module.attr("instruction_sets") = nb::tuple(names);
+    module.def("address", address);
     module.def("fit", run<FitJob, &Kernels::fit>);
     module.def("pnorm", run<PnormJob, &Kernels::pnorm>);
 }

@@ -235,7 +235,7 @@ template <class T> void pnorm_typed(const PnormJob& job, const Host& host) {
     using Part = PnormPart<T>;
     const bool by_rows = job.rows >= job.columns;
     const i64 length = by_rows ? job.rows : job.columns, unit = by_rows ? 12 : Part::COLUMNS;
-    const i64 worthwhile = larger(job.rows * job.columns * (job.rank + 8) / 200000, i64(1));
+    const i64 worthwhile = larger(job.rows * job.columns * (job.rank + 8) / 1000000, i64(1));
     const i64 wanted = smaller(i64(host.threads), worthwhile), share = (length + wanted * unit - 1) / (wanted * unit) * unit;
     const int count = int((length + share - 1) / share);
     auto part_at = [&](int i, Arena& arena) {

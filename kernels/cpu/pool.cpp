@@ -15,7 +15,7 @@
 namespace cheb {
 namespace {
 
-constexpr auto SPIN = std::chrono::microseconds(400);
+constexpr auto SPIN = std::chrono::microseconds(200);
 constexpr auto POLL = std::chrono::milliseconds(50);
 constexpr i64 KEPT_SCRATCH = i64(16) << 20;
 
@@ -25,10 +25,20 @@ struct Buffer {
 };
 thread_local Buffer buffers[2];
 
+// Leaves the core's resources to a sibling hardware thread.
+inline void relax() {
+#if defined(__x86_64__)
+    __builtin_ia32_pause();
+#elif defined(__aarch64__)
+    asm volatile("yield");
+#endif
+}
+
 template <class Condition> bool spin_until(Condition done) {
     const auto end = std::chrono::steady_clock::now() + SPIN;
     while (!done()) {
         if (std::chrono::steady_clock::now() > end) return false;
+        for (int i = 0; i < 64; ++i) relax();
         std::this_thread::yield();
     }
     return true;

@@ -1,0 +1,43 @@
+"""The CUDA source and compiler options of each kernel variant."""
+
+import functools
+import re
+from pathlib import Path
+
+# variant: (file in kernels/cuda, definition). Each is compiled when it is first needed.
+VARIANTS = {
+    "prepare-real": ("prepare.cu", "CHEB_PLANES=1"),
+    "prepare-complex": ("prepare.cu", "CHEB_PLANES=2"),
+    "fit-real": ("fit.cu", "CHEB_PLANES=1"),
+    "fit-complex": ("fit.cu", "CHEB_PLANES=2"),
+    "pnorm-float32": ("pnorm.cu", "CHEB_REAL=float"),
+    "pnorm-float64": ("pnorm.cu", "CHEB_REAL=double"),
+}
+
+
+def kernel_directory() -> Path:
+    package = Path(__file__).resolve().parents[1]
+    return package / "_kernels" if (package / "_kernels").is_dir() else package.parent / "kernels"
+
+
+def _expanded(path: Path, seen: set[Path]) -> str:
+    if path in seen:
+        return ""
+    seen.add(path)
+
+    def include(match: re.Match[str]) -> str:
+        header = _expanded((path.parent / match[1]).resolve(), seen)
+        return f'{header}\n#line {text.count(chr(10), 0, match.start()) + 2} "{path.name}"'
+
+    text = path.read_text(encoding="utf-8").replace("#pragma once", "")
+    return f'#line 1 "{path.name}"\n' + re.sub(r'^#include "(.+)"$', include, text, flags=re.MULTILINE)
+
+
+@functools.cache
+def source(variant: str) -> str:
+    """One string with the headers in it: CuPy's cache on disk does not notice when an included file changes."""
+    return _expanded(kernel_directory() / "cuda" / VARIANTS[variant][0], set())
+
+
+def options(variant: str) -> tuple[str, ...]:
+    return ("--std=c++17", f"-D{VARIANTS[variant][1]}")

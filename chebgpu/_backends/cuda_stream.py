@@ -1,0 +1,50 @@
+"""Streams host panels to the GPU through two pinned buffers, so that a copy overlaps the work on the panel before."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array, on_device, working_dtype
+
+
+class _Buffer:
+    def __init__(self, cupy: Any, copier: Any, size: int) -> None:
+        self.pinned, self.device = import_module("cupyx").empty_pinned(size, np.uint8), cupy.empty(size, np.uint8)
+        # The pool may hand out memory that kernels still waiting in the caller's stream will use.
+        copier.wait_event(cupy.cuda.get_current_stream().record())
+
+    def send(self, array: np.ndarray, copier: Any) -> Array:
+        dtype = working_dtype(array.dtype)
+        size = array.size * dtype.itemsize
+        self.pinned[:size].view(dtype).reshape(array.shape)[...] = array
+        self.device[:size].set(self.pinned[:size], stream=copier)
+        return self.device[:size].view(dtype).reshape(array.shape)
+
+
+def stream_panels(cupy: Any, panels: Iterable[list[Array]]) -> Iterator[list[Array]]:
+    worker, copier = cupy.cuda.get_current_stream(), None
+    buffers: dict[tuple[int, int], _Buffer] = {}
+    released: dict[int, Any] = {}
+    try:
+        for turn, panel in zip(itertools.cycle((0, 1)), panels):
+            if turn in released:
+                released.pop(turn).synchronize()
+            arrays = list(panel)
+            for k, array in enumerate(panel):
+                if not on_device(array):
+                    copier = copier or cupy.cuda.Stream(non_blocking=True)
+                    size = array.size * working_dtype(array.dtype).itemsize
+                    if (turn, k) not in buffers or len(buffers[turn, k].pinned) < size:
+                        buffers[turn, k] = _Buffer(cupy, copier, size)
+                    arrays[k] = buffers[turn, k].send(array, copier)
+            if copier:
+                worker.wait_event(copier.record())
+            yield arrays
+            if copier:
+                released[turn] = worker.record()
+    finally:
+        if copier:
+            copier.synchronize()  # before the pinned memory is freed

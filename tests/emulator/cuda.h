@@ -1,0 +1,80 @@
+// The part of CUDA that the kernels use, for a host compiler. runtime.cpp implements it.
+#pragma once
+#include <cmath>
+#include <cstring>
+#include <type_traits>
+#include <utility>
+
+#define __CUDACC__
+#define __device__
+#define __global__
+#define __shared__
+#define __forceinline__ inline
+#define __noinline__
+#define __launch_bounds__(...)
+#define __align__(n) __attribute__((aligned(n)))
+
+namespace emulator {
+
+struct Index {
+    unsigned x;
+};
+extern Index thread_index, block_index, block_size, grid_size;
+
+void sync_warp();
+void sync_block();
+unsigned long long shuffle(unsigned mask, unsigned long long bits, int from);
+bool is_removed(int barrier);
+
+template <class To, class From> To bit_cast(From value) {
+    To bits{};
+    std::memcpy(&bits, &value, sizeof(To) < sizeof(From) ? sizeof(To) : sizeof(From));
+    return bits;
+}
+
+template <class T> T shuffle_from(unsigned mask, T value, int from) {
+    return bit_cast<T>(shuffle(mask, bit_cast<unsigned long long>(value), from));
+}
+
+template <class... Parameter, std::size_t... I>
+void call(void (*kernel)(Parameter...), void** arguments, std::index_sequence<I...>) {
+    kernel(*static_cast<Parameter*>(arguments[I])...);
+}
+
+template <class... Parameter> void call(void (*kernel)(Parameter...), void** arguments) {
+    call(kernel, arguments, std::index_sequence_for<Parameter...>());
+}
+
+// Writes a kind and a size for each parameter, and returns their number.
+template <class... Parameter> int describe(void (*)(Parameter...), int* out) {
+    ((*out++ = std::is_pointer_v<Parameter> ? 'p' : std::is_class_v<Parameter> ? 'V' : std::is_integral_v<Parameter> ? 'i' : 'f',
+      *out++ = sizeof(Parameter)),
+     ...);
+    return sizeof...(Parameter);
+}
+
+}  // namespace emulator
+
+#define threadIdx emulator::thread_index
+#define blockIdx emulator::block_index
+#define blockDim emulator::block_size
+#define gridDim emulator::grid_size
+
+#define EXPORT_KERNEL(name)                                                             \
+    extern "C" void call_##name(void** arguments) { emulator::call(name, arguments); } \
+    extern "C" int describe_##name(int* out) { return emulator::describe(name, out); }
+
+inline void __syncwarp() { emulator::sync_warp(); }
+inline void __syncthreads() { emulator::sync_block(); }
+template <class T> T __shfl_sync(unsigned mask, T v, int lane) { return emulator::shuffle_from(mask, v, lane); }
+template <class T> T __shfl_xor_sync(unsigned mask, T v, int bits) { return emulator::shuffle_from(mask, v, threadIdx.x % 32 ^ bits); }
+template <class T> T __shfl_up_sync(unsigned mask, T v, int by) {
+    const int lane = threadIdx.x % 32;
+    return emulator::shuffle_from(mask, v, lane >= by ? lane - by : lane);
+}
+inline int __popc(unsigned v) { return __builtin_popcount(v); }
+inline int __ffs(int v) { return __builtin_ffs(v); }
+inline int __float_as_int(float v) { return emulator::bit_cast<int>(v); }
+inline float __int_as_float(int v) { return emulator::bit_cast<float>(v); }
+inline long long __double_as_longlong(double v) { return emulator::bit_cast<long long>(v); }
+inline double __longlong_as_double(long long v) { return emulator::bit_cast<double>(v); }

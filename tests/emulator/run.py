@@ -1,0 +1,28 @@
+"""Runs a script with the cuda backend emulated on the CPU: python tests/emulator/run.py SCRIPT [ARGS]
+
+CHEBGPU_EMULATOR_CHECKS may be "races" or "sanitizers", and CHEBGPU_EMULATOR_SEED sets the order of the lanes.
+"""
+
+import os
+import runpy
+import sys
+from pathlib import Path
+
+
+def main():
+    if len(sys.argv) < 2:
+        sys.exit(__doc__)
+    sys.path[0] = str(Path(__file__).resolve().parents[1])
+    from emulator import compiler, emulated
+
+    checks = os.environ.get("CHEBGPU_EMULATOR_CHECKS", "none")
+    if checks == "sanitizers" and "libasan" not in os.environ.get("LD_PRELOAD", ""):
+        os.execve(sys.executable, [sys.executable, *sys.argv], compiler.sanitizer_environment())
+    sys.argv = sys.argv[1:]
+    sys.path.insert(0, str(Path(sys.argv[0]).resolve().parent))
+    with emulated(checks=checks, seed=int(os.environ.get("CHEBGPU_EMULATOR_SEED", "0"))):
+        runpy.run_path(sys.argv[0], run_name="__main__")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,26 @@
+"""The settings of the emulated device, and what has been counted on it."""
+
+import collections
+from dataclasses import dataclass, field
+
+
+class EmulationError(Exception):
+    """What a GPU would have refused, hung on, or got wrong."""
+
+
+@dataclass
+class State:
+    checks: str = "none"  # or "races", or "sanitizers"
+    seed: int = 0
+    removed_barrier: int | None = None  # an index into compiler.barriers; -1 removes none of them
+    devices: int = 2
+    processors: int = 2
+    shared_per_block: int = 64 << 10
+    free_memory: int = 4 << 30
+    device: int = 0
+    stream: object = None
+    counts: collections.Counter = field(default_factory=collections.Counter)
+    launches: list = field(default_factory=list)
+
+
+state = State()
