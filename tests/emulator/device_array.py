@@ -13,6 +13,7 @@ METHODS = {
     "all": "axis keepdims",
     "any": "axis keepdims",
     "argmax": "axis",
+    "argmin": "axis",
     "astype": "order copy",
     "conj": "",
     "copy": "",
