@@ -75,6 +75,9 @@ class CpuBackend(HostBackend):
             raise BackendError(f"CHEBGPU_THREADS must be a positive integer, not {asked!r}")
         self.threads = int(asked)
 
+    def describe(self) -> str:
+        return f"{self.instruction_set}, {self.threads} thread{'s' * (self.threads > 1)}"
+
     def looping(self) -> contextlib.AbstractContextManager[Any]:
         return _serial_blas()
 

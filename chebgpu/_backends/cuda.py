@@ -10,6 +10,7 @@ import numpy as np
 
 from .._arrays import Array, on_device, working_dtype
 from .._errors import BackendError
+from .._resources import format_bytes
 from . import cuda_plan, cuda_source, jobs
 from .cuda_stream import stream_panels
 from .interface import Backend, Derivative, FitBatch, FitOutput, Penalty, Status
@@ -81,6 +82,12 @@ class CudaBackend(Backend):
     def __init__(self, device: int | None = None) -> None:
         self.gpu = _open(device)
         self.xp = self.gpu.cupy
+
+    def describe(self) -> str:
+        runtime, device = self.xp.cuda.runtime, self.gpu.device
+        name = runtime.getDeviceProperties(device.id)["name"].decode()
+        versions = f"driver {runtime.driverGetVersion()}, runtime {runtime.runtimeGetVersion()}, CuPy {self.xp.__version__}"
+        return f"{name}, sm_{device.compute_capability}, {format_bytes(device.mem_info[1])}; {versions}"
 
     def activate(self) -> contextlib.AbstractContextManager[Any]:
         return self.xp.cuda.Device(self.gpu.device.id)

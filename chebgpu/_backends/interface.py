@@ -134,6 +134,9 @@ class Backend(ABC):
         """
 
     @abstractmethod
+    def describe(self) -> str: ...
+
+    @abstractmethod
     def free_memory(self) -> int: ...
 
     def holds(self, array: Array) -> bool:

@@ -11,6 +11,9 @@ from .reference_fit import solve
 class NumpyBackend(HostBackend):
     name = "numpy"
 
+    def describe(self) -> str:
+        return f"NumPy {np.__version__}"
+
     def fit(self, batch: FitBatch) -> FitOutput:
         problems, rows = batch.data.shape
         chunk = max(1, 2 * self.part_entries // (rows * (1 if batch.shares_basis else batch.slots) + batch.slots**2))

@@ -37,6 +37,9 @@ class Target:
     def zeros(self, rank: int) -> Factors:
         return [self.xp.zeros((length, rank), self.wide) for length in self.shape]
 
+    def widened(self, factors: Factors) -> Factors:
+        return [factor.astype(self.wide, copy=False) for factor in factors]
+
     def penalty(self, factors: Factors, level: int, scale: float, derivative: Derivative, mask_only: bool = False) -> Sums:
         """In the precision of the factors."""
         weights_factor = 1.0 if mask_only else 2.0**-self.weight_exponent
@@ -45,7 +48,7 @@ class Target:
 
     def error(self, factors: Factors) -> float:
         """The largest weighted residual, in float64."""
-        factors = [factor.astype(self.wide, copy=False) for factor in (factors if factors[0].size else self.zeros(1))]
+        factors = self.widened(factors) if factors[0].size else self.zeros(1)
         for scale in (1.0, 2.0**-800):  # the kernel squares, which loses the smallest errors
             total, top = to_host(self.penalty(factors, -1, scale, Derivative.NONE).totals)
             if top > 1e-130 or total != total:
@@ -72,7 +75,7 @@ class Target:
 
     def unscaled(self, factors: Factors) -> Factors:
         """The factors as the caller gets them."""
-        return [(factor * share).astype(self.dtype, order="C") for factor, share in zip(factors, self._shares(), strict=True)]
+        return [(factor * share).astype(self.dtype, order="C") for factor, share in zip(self.widened(factors), self._shares(), strict=True)]
 
     def scaled(self, factors: Sequence[Array]) -> Factors:
         return [self.backend.asarray(f, self.wide) / share for f, share in zip(factors, self._shares(), strict=True)]

@@ -70,7 +70,7 @@ class Trial:
 
     def run(self, init: Factors | None, first_stage: int = 0) -> Iterator[None]:
         with nvtx.annotate("start", domain="chebgpu"):
-            paths, tail = self._starts(init, first_stage)
+            paths, tail = self._starts(init and self.target.widened(init), first_stage)
         self._keep(self.target.zeros(self.rank), self.target.size)
         yield
         if self.method == "alternating":
@@ -148,7 +148,7 @@ class Trial:
         patience = 1 if self.target.order == 2 else self.effort.tensor_patience
         self.monitor.expect(patience * sum(self.effort.steps[first_stage:]))
         for path in paths:
-            path.factors = balanced(path.factors)
+            path.factors = balanced(self.target.widened(path.factors))
         for index, steps in list(enumerate(self.effort.steps))[first_stage:]:
             if self.is_exact:
                 return
@@ -176,14 +176,14 @@ class Trial:
     def _race_by_sweeps(self, paths: list[Path]) -> Factors:
         if len(paths) == 1 or self.is_exact:
             return paths[0].factors
-        ends = [next(itertools.islice(sweeps(self.target, p.factors, self.rng, self.monitor.tick), 2, None)) for p in paths]
+        ends = [next(itertools.islice(sweeps(self.target, self.target.widened(p.factors), self.rng, self.monitor.tick), 2, None)) for p in paths]
         self._keep(*(best := min(ends, key=lambda end: end[1])))
         return best[0]
 
     def _alternate(self, factors: Factors, most_sweeps: int) -> Iterator[None]:
         if self.is_exact or not most_sweeps:
             return
-        wide = [factor.astype(self.target.wide, copy=False) for factor in factors]
+        wide = self.target.widened(factors)
         before, last_gain = (self.error if factors is self.factors else math.inf), 0.0
         self.converged = False
         for factors, error in itertools.islice(sweeps(self.target, wide, self.rng, self.monitor.tick), most_sweeps):

@@ -46,7 +46,7 @@ def _segment_peaks(xp: Any, sizes: Array, length: int) -> Array:
 def find_candidates(
     backend: Backend, block: Block, factors: Sequence[Array], axis: int, shape: tuple[int, ...], count: int
 ) -> tuple[int, Candidates]:
-    """The block's first slice along `axis`, and its best `count` candidates for each slice."""
+    """The block's first slice along `axis`, and up to `count` candidates for each slice."""
     xp = backend.xp
     others = [k for k in range(len(shape)) if k != axis]
     segment = max(1, math.prod(shape) // shape[axis] // (2 * count))
@@ -68,7 +68,8 @@ def find_candidates(
         found = Candidates(xp.take_along_axis(sizes, peaks, axis=1), position, part.data[tuple(at)], weight)
         return index[axis].start, found
 
-    best = Candidates.none(xp, block.data.shape[axis], count, block.data.dtype)
+    segments = block.data.size // block.data.shape[axis] // segment + 1
+    best = Candidates.none(xp, block.data.shape[axis], min(count, segments), block.data.dtype)
     # Few long slices are cut across, so that one product serves them all.
     is_short = block.data.shape[axis] ** 2 * 64 < block.data.size
     for first, found in backend.each(scan, block.parts(backend.part_entries, others[0] if is_short else axis)):

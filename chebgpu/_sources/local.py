@@ -49,7 +49,9 @@ def _is_array(value: Any) -> bool:
 
 
 class LocalSource(Source):
-    def __init__(self, backend: Backend, data: Any, weights: Any, panel_bytes: int, keep_bytes: int) -> None:
+    def __init__(self, backend: Backend, data: Any, weights: Any, panel_bytes: int, keep_bytes: int, origin: Sequence[int] = ()) -> None:
+        """`origin` is where the data start within a larger array."""
+        self.origin = origin or [0] * len(data.shape)
         self.backend, self.shape, self.dtype = backend, tuple(data.shape), working_dtype(data.dtype)
         self.is_weighted, self.panel_bytes = weights is not None, panel_bytes
         self.entries = max(1, panel_bytes // working_dtype(self.dtype, np.dtype(float)).itemsize)
@@ -82,7 +84,8 @@ class LocalSource(Source):
         arrays = [self.data] if self.weights is None else [self.data, self.weights]
         panels = self.backend.stream([read_broadcast(array, index) for array in arrays] for index in indices)
         for panel, index in zip(panels, indices, strict=True):
-            yield index, Block.of(panel[0], panel[1] if self.is_weighted else None, tuple(part.start for part in index))
+            origin = tuple(start + part.start for start, part in zip(self.origin, index, strict=True))
+            yield index, Block.of(panel[0], panel[1] if self.is_weighted else None, origin)
 
     def map(self, operation: Operation, factors: Sequence[Any], *arguments: Any, axis: int = 0) -> Iterable[Any]:
         if self.in_memory and axis not in self.kept:

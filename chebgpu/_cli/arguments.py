@@ -1,0 +1,103 @@
+"""The commands and their options."""
+
+import argparse
+import re
+from importlib import import_module
+from typing import Any, NoReturn
+
+from .. import __version__
+from .report import complain
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        complain(f"error: {message} (see {self.prog} --help)")
+        self.exit(2)
+
+
+def _size(text: str) -> float:
+    if not (match := re.fullmatch(r"(\d+\.?\d*(?:e\d+)?)\s*([kmgt]?)(i?)b?", text.lower())):
+        raise argparse.ArgumentTypeError(f"{text!r} is no size, such as 500MB or 2GiB")
+    return float(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " ")
+
+
+def _delimiter(text: str) -> str:
+    character = {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
+    if len(character) != 1 or character in '"\r\n':
+        raise argparse.ArgumentTypeError(f"{text!r} is not one character, 'tab' or 'space'")
+    return character
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
+    return int(text)
+
+
+def _add_reading(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group("reading files (what is not given is detected)")
+    group.add_argument("--key", help="the array to take from a .npz, .mat or HDF5 file")
+    group.add_argument("--missing", action="store_true", help="treat empty cells, NA and NaN as missing entries")
+    group.add_argument("--header", action=argparse.BooleanOptionalAction, help="the first row names the columns")
+    group.add_argument("--labels", action=argparse.BooleanOptionalAction, help="the first column labels the rows")
+    group.add_argument("--delimiter", type=_delimiter, help="a character, 'tab' or 'space'")
+    group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    group.add_argument("--encoding", help="such as cp1251 or shift_jis")
+    group.add_argument("--skip-rows", type=_count, default=0, metavar="N", help="lines to skip at the top")
+
+
+def _add_solving(command: argparse.ArgumentParser, output: str) -> None:
+    command.add_argument("-o", "--output", metavar="FILE", help=output)
+    command.add_argument("--plot", metavar="FILE", help="save a picture, such as result.png")
+    command.add_argument("--backend", choices=("auto", "cuda", "cpu", "numpy"), default="auto")
+    command.add_argument("--memory-limit", type=_size, metavar="SIZE", help="working memory, such as 2GB")
+
+
+def _add_factorizing(command: argparse.ArgumentParser, needs_size: bool) -> None:
+    size = command.add_mutually_exclusive_group(required=needs_size)
+    size.add_argument("--rank", type=int, help="the number of components")
+    size.add_argument("--tol", type=float, help="find the least rank that keeps every entry within this")
+    command.add_argument("--effort", choices=("fast", "balanced", "best"), default="balanced")
+    command.add_argument("--method", choices=("auto", "smoothing", "alternating"), default="auto")
+    command.add_argument("--seed", type=_count, default=0)
+    command.add_argument("--time-limit", type=float, metavar="SECONDS", help="then return the best so far")
+    command.add_argument("--checkpoint", metavar="FILE", help="save progress here, and resume from it")
+    _add_solving(command, "save the factors as .npz")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(prog="chebgpu", description="Approximation with every entry within a bound. Try: chebgpu demo", allow_abbrev=False)
+    top.add_argument("--version", action="version", version=f"chebgpu {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def add(name: str, module: str, purpose: str) -> Any:
+        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        command.add_argument("--json", action="store_true", help="print one JSON object")
+        command.set_defaults(run=lambda options: getattr(import_module(f".{module}", __package__), name)(options))
+        return command
+
+    _add_factorizing(add("demo", "factorize", "approximate a photograph, beside truncated SVD"), needs_size=False)
+    for name, purpose in (("lowrank", "a matrix or grey image"), ("cp", "a tensor or colour image")):
+        command = add(name, "factorize", f"approximate {purpose} at low rank")
+        command.add_argument("file")
+        _add_factorizing(command, needs_size=True)
+        _add_reading(command)
+
+    command = add("fit", "fit", "exact minimax fits: of a table's column by the others, or of a batch by a basis")
+    command.add_argument("file", help="a table, or a basis of shape (n, r)")
+    command.add_argument("batch", nargs="?", help="the data for that basis, one problem a row")
+    command.add_argument("--target", metavar="COLUMN", help="the table's column to fit: its name, or its number from 1")
+    command.add_argument("--no-intercept", action="store_true", help="add no constant term to a table")
+    command.add_argument("--strict", action="store_true", help="of all optimal fits, the strict one")
+    _add_solving(command, "save the coefficients as .csv, or with their certificates as .npz")
+    _add_reading(command)
+
+    command = add("expand", "expand", "turn saved factors back into an array or an image")
+    command.add_argument("file")
+    command.add_argument("-o", "--output", required=True, metavar="FILE", help=".npy, .csv, .tsv, or an image such as .png")
+
+    command = add("info", "info", "describe a data file or a saved result; with no file, the backends")
+    command.add_argument("file", nargs="?")
+    _add_reading(command)
+    add("doctor", "doctor", "check the installation and the GPU, for a bug report")
+    return top

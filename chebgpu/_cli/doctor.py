@@ -1,0 +1,82 @@
+"""The command `doctor`: runs each kernel on the best backend and on the next, and compares."""
+
+import platform
+import time
+from argparse import Namespace
+from collections.abc import Callable
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+
+from .. import __version__
+from .._arrays import to_host
+from .._backends import select_backend
+from .._backends.interface import Backend, Derivative, Penalty
+from .._fits.fit import fit
+from .info import backend_states
+from .report import report
+
+Check = Callable[[Backend], np.ndarray]
+_PACKAGES = ("numpy", "scipy", "nvtx", "cupy", "cupy-cuda12x", "cupy-cuda13x", "nvidia-cuda-nvrtc", "distributed")
+
+
+def _checks() -> dict[str, tuple[Check, float]]:
+    """Each with the relative difference that it allows."""
+    normal = np.random.default_rng(0).standard_normal
+
+    def fits(V: np.ndarray, a: np.ndarray, **options: Any) -> tuple[Check, float]:
+        return lambda backend: fit(V, a, backend=backend.name, **options).error, 1e-8
+
+    def smoothing(dtype: type, allowed: float) -> tuple[Check, float]:
+        A, U, V = normal((300, 200)), (0.1 * normal((300, 20))).astype(dtype), normal((200, 20)).astype(dtype)
+
+        def check(backend: Backend) -> np.ndarray:
+            with backend.activate():
+                data, left, right = map(backend.asarray, (A, U, V))
+                found = backend.pnorm(data, None, left, right, 1, Penalty(3, 5.0, Derivative.SLOPE))
+                return np.concatenate([to_host(part).ravel() for part in found])
+
+        return check, allowed
+
+    return {
+        "fit, small rank": fits(normal((250, 8)), normal((64, 250))),
+        "fit, large rank": fits(normal((500, 40)), normal((4, 500))),
+        "fit, own bases": fits(normal((16, 100, 5)), normal((16, 100))),
+        "fit, bounds": fits(normal((100, 5)), normal((16, 100)), bounds=(0, 1)),
+        "fit, complex": fits(normal((60, 6)).view(complex), normal((8, 120)).view(complex)),
+        "fit, complex, large rank": fits(normal((80, 32)).view(complex), normal((1, 160)).view(complex)),
+        "smoothing, float32": smoothing(np.float32, 1e-4),
+        "smoothing, float64": smoothing(np.float64, 1e-11),
+    }
+
+
+def _timed(check: Check, backend: Backend) -> tuple[np.ndarray, float]:
+    check(backend)  # compiles
+    started = time.perf_counter()
+    return check(backend), time.perf_counter() - started
+
+
+def _compare(check: Check, allowed: float, backends: list[Backend]) -> str:
+    try:
+        (found, seconds), (expected, other_seconds) = (_timed(check, backend) for backend in backends)
+    except Exception as error:  # whatever happens belongs in the report
+        return f"FAILED: {type(error).__name__}: {error}"
+    difference = abs(found - expected).max() / abs(expected).max()
+    times = f"{backends[0].name} {1e3 * seconds:.1f} ms, {backends[1].name} {1e3 * other_seconds:.1f} ms"
+    return f"{'ok' if difference <= allowed else 'FAILED'}: difference {difference:.1e}; {times}"
+
+
+def doctor(options: Namespace) -> int:
+    lines = {"chebgpu": __version__, "python": platform.python_version(), "system": platform.platform()}
+    versions = []
+    for package in _PACKAGES:
+        versions += [f"{package} {found.version}" for found in metadata.distributions(name=package)]
+    states = backend_states()
+    lines |= {"packages": ", ".join(versions), **states}
+    backends = [select_backend(name) for name, state in states.items() if state.startswith("available")][:2]
+    results = {name: _compare(*check, backends) for name, check in _checks().items()} if len(backends) == 2 else {}
+    if backends[0].name != "cuda":
+        lines["note"] = "nothing ran on a GPU"
+    report(options.json, lines | results, lines | results)
+    return int(any(result.startswith("FAILED") for result in results.values()))

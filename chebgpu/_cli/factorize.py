@@ -1,0 +1,100 @@
+"""The commands `lowrank`, `cp` and `demo`."""
+
+import itertools
+import math
+import os
+import sys
+import time
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._errors import Interrupted
+from .._factorizations import api
+from .._factorizations.storage import save
+from .._factorizations.svd import svd_errors
+from .._files.dataset import Dataset
+from .._resources import format_bytes
+from . import paths
+from .report import complain, dimensions, report
+
+_CHEAP_SVD = 2 * 10**9  # rows times columns times the lesser of them
+_PICTURED_ENTRIES = 1 << 22
+DEMO_IMAGE = Path(__file__).with_name("camera.npz")
+
+
+def _prepare(options: Namespace, source: str) -> None:
+    paths.check_outputs([source], (options.output, (".npz",)), (options.plot, paths.PLOT_SUFFIXES), (options.checkpoint, ()))
+    if options.plot:
+        paths.plotting()
+
+
+def lowrank(options: Namespace) -> int:
+    _prepare(options, options.file)
+    return _factorize(options, options.file, paths.read(options.file, options))
+
+
+cp = lowrank
+
+
+def demo(options: Namespace) -> int:
+    _prepare(options, str(DEMO_IMAGE))
+    if options.rank is None and options.tol is None:
+        options.rank = 32
+    with np.load(DEMO_IMAGE) as archive:
+        photograph = Dataset(archive["pixels"], ["grey levels from 0 to 255; by Lav Varshney, CC0"], pixel_type="uint8")
+    return _factorize(options, "camera", photograph)
+
+
+def _svd_error(array: Any, rank: int, options: Namespace) -> float | None:
+    size = math.prod(array.shape)
+    is_cheap = size * min(array.shape) <= _CHEAP_SVD and 64 * size <= (options.memory_limit or 1 << 30)
+    return svd_errors(np.asarray(array), [rank])[0] if is_cheap and array.ndim == 2 and not np.ma.is_masked(array) else None
+
+
+def _plot(array: Any, result: Any, path: str) -> None:
+    plot = paths.plotting()
+    is_picture = array.shape[2:] in ((), (3,)) and array.dtype.kind != "c" and math.prod(array.shape) <= _PICTURED_ENTRIES
+    paths.save_figure(plot.approximation(array[...], result) if is_picture else plot.convergence(result), path)
+
+
+def _factorize(options: Namespace, name: str, dataset: Dataset) -> int:
+    array, output, status = dataset.array, options.output, 0
+    if array.ndim < 2 or (array.ndim > 2) != (options.command == "cp"):
+        advice = "" if array.ndim < 2 else f": use chebgpu {'cp' if array.ndim > 2 else 'lowrank'}"
+        raise ValueError(f"{name} has shape {array.shape}, which is no {'tensor' if options.command == 'cp' else 'matrix'}{advice}")
+    passed = ("tol", "method", "effort", "seed", "time_limit", "backend", "memory_limit", "checkpoint")
+    solve, started = api.cp if array.ndim > 2 else api.lowrank, time.perf_counter()
+    try:
+        result = solve(array, options.rank, progress=sys.stderr.isatty(), **{key: getattr(options, key) for key in passed})
+    except Interrupted as interruption:
+        spare_names = (f"{Path(name).stem}-interrupted{f'-{k}' * (k > 1)}.npz" for k in itertools.count(1))
+        result, status, output = interruption.result, 130, output or next(itertools.filterfalse(os.path.lexists, spare_names))
+    except ValueError as error:
+        raise ValueError(f"{error} (--missing skips such entries)" if "contains NaN" in str(error) else str(error)) from None
+    seconds = time.perf_counter() - started
+    if output:
+        save(result, output, {key: getattr(dataset, key) for key in ("column_names", "row_labels", "pixel_type")})
+    if status:
+        complain(f"interrupted: the best result so far is in {output}")
+    elif options.plot:
+        _plot(array, result, options.plot)
+    svd_error = None if status else _svd_error(array, result.rank, options)
+    stored, entries = result.rank * sum(result.shape), math.prod(result.shape)
+    facts = {"shape": result.shape, "rank": result.rank, "error": result.error, "svd_error": svd_error}
+    facts |= {"converged": result.converged, "size_ratio": stored / entries, "seconds": seconds, "output": output}
+    change = f"{1 - stored / entries:.1%} saved" if stored <= entries else "larger than the input"
+    lines = {
+        "input": f"{name}: {dimensions(result.shape)}",
+        "read as": "; ".join(dataset.notes),
+        "rank": result.rank,
+        "largest error": f"{result.error:.6g}{'' if result.converged else ' (stopped early)'}",
+        "truncated SVD": None if svd_error is None else f"{svd_error:.6g} at the same rank",
+        "size": f"{stored:,} numbers ({format_bytes(result.nbytes)}) in place of {entries:,}: {change}",
+        "time": f"{seconds:.2f} s",
+        "saved to": output,
+    }
+    report(options.json, facts | {"read_as": dataset.notes}, lines)
+    return status

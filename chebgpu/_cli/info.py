@@ -1,0 +1,50 @@
+"""The command `info`."""
+
+import zipfile
+from argparse import Namespace
+from typing import Any
+
+from .. import __version__
+from .._backends import select_backend
+from .._errors import BackendError
+from .._factorizations.storage import load_with_notes
+from .._resources import format_bytes
+from . import paths
+from .report import dimensions, report
+
+
+def backend_states() -> dict[str, str]:
+    states = {}
+    for name in ("cuda", "cpu", "numpy"):
+        try:
+            states[name] = f"available: {select_backend(name).describe()}"
+        except BackendError as error:
+            states[name] = f"not available: {error}"
+    return states
+
+
+def _is_result(path: str) -> bool:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return {"format.npy", "version.npy"} <= set(archive.namelist())
+    except (OSError, zipfile.BadZipFile):
+        return False
+
+
+def info(options: Namespace) -> int:
+    facts: dict[str, Any]
+    if options.file is None:
+        facts = lines = {"chebgpu": __version__, **backend_states()}
+    elif _is_result(options.file):
+        result, notes = load_with_notes(options.file)
+        facts = {"kind": type(result).__name__ + " checkpoint" * ("checkpoint" in notes), "shape": result.shape}
+        facts |= {"dtype": str(result.dtype), "rank": result.rank, "error": result.error, "converged": result.converged}
+        lines = facts | {"shape": dimensions(result.shape), "size": format_bytes(result.nbytes)}
+    else:
+        dataset = paths.read(options.file, options)
+        facts = {"shape": dataset.array.shape, "dtype": str(dataset.array.dtype)}
+        lines = facts | {"shape": dimensions(facts["shape"]), "read as": "; ".join(dataset.notes)}
+        lines["columns"] = ", ".join((dataset.column_names or [])[:30])
+        facts |= {"read_as": dataset.notes, "columns": dataset.column_names}
+    report(options.json, facts, lines)
+    return 0

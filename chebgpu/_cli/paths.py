@@ -1,0 +1,55 @@
+"""The files that a command reads and writes."""
+
+import dataclasses
+import itertools
+import os
+from argparse import Namespace
+from collections.abc import Collection, Iterable
+from pathlib import Path
+from typing import Any
+
+from .._errors import require
+from .._files.atomic import check_writable, replacing
+from .._files.dataset import Dataset, ReadOptions
+from .._files.readers import read_dataset
+
+PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+
+
+def read(path: str, options: Namespace) -> Dataset:
+    given = {field.name: getattr(options, field.name) for field in dataclasses.fields(ReadOptions) if field.name in options}
+    return read_dataset(path, ReadOptions(**given, colour=options.command == "cp"))
+
+
+def _is_same(first: str, second: str) -> bool:
+    both_exist = os.path.exists(first) and os.path.exists(second)
+    return os.path.samefile(first, second) if both_exist else Path(first).resolve() == Path(second).resolve()
+
+
+def check_outputs(inputs: Iterable[str | None], *outputs: tuple[str | None, Collection[str]]) -> None:
+    """Before any work: each output can be written, has one of its suffixes if any, and is no other file in use."""
+    written = [path for path, _ in outputs if path is not None]
+    for source, path in itertools.product(filter(None, inputs), written):
+        if _is_same(source, path):
+            raise ValueError(f"{path} is the input, which is never overwritten: choose another output")
+    for first, second in itertools.combinations(written, 2):
+        if _is_same(first, second):
+            raise ValueError(f"{first} is given for two outputs")
+    for output, suffixes in outputs:
+        if output is not None:
+            check_writable(output)
+            if suffixes and Path(output).suffix.lower() not in suffixes:
+                raise ValueError(f"cannot write {output}: its name must end in one of {' '.join(suffixes)}")
+
+
+def plotting() -> Any:
+    require("matplotlib", "plot").use("Agg")
+    from .. import plot
+
+    return plot
+
+
+def save_figure(figure: Any, path: str) -> None:
+    with replacing(path) as temporary:
+        figure.savefig(temporary, dpi=110)
+    require("matplotlib.pyplot", "plot").close(figure)

@@ -1,0 +1,34 @@
+"""What the commands print."""
+
+import json
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+
+def printable(text: object) -> str:
+    """One line, without the control characters that a file's labels may hold."""
+    return "".join(character if character.isprintable() else " " for character in str(text))
+
+
+def _write(line: str, stream: Any) -> None:
+    encoding = stream.encoding or "utf-8"
+    print(printable(line).encode(encoding, "replace").decode(encoding), file=stream, flush=True)
+
+
+def complain(message: str) -> None:
+    _write(f"chebgpu: {message}", sys.stderr)
+
+
+def report(as_json: bool, facts: Mapping[str, Any], lines: Mapping[str, Any]) -> None:
+    """The facts as one JSON object, or the lines that are not empty as two columns."""
+    if as_json:
+        print(json.dumps(facts), flush=True)
+        return
+    shown = {name: text for name, text in lines.items() if text not in (None, "")}
+    for name, text in shown.items():
+        _write(f"{name:{max(map(len, shown))}}  {text}", sys.stdout)
+
+
+def dimensions(shape: tuple[int, ...]) -> str:
+    return " x ".join(map(str, shape))

@@ -1,0 +1,78 @@
+"""Splits the lines of a text table into cells."""
+
+import csv
+import re
+import shlex
+from collections import Counter
+from typing import NamedTuple
+
+from .cells import is_missing, is_number
+
+DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
+# Not a spreadsheet's error value, which stands in a cell.
+_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?]|##+[,;\t])|%|//|!)")
+_TRAILING_COMMENT = re.compile(r'\s+#\s[^"]*$')
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def separate_comments(lines: list[str], first: int) -> tuple[list[tuple[int, str]], list[tuple[int, str]]]:
+    """The numbered lines of content, and those of comments without their marker. Blank lines are dropped."""
+    content, comments, in_quotes = [], [], False
+    for number, line in enumerate(lines[first:], first + 1):
+        if not in_quotes and (marker := _COMMENT.match(line)):
+            comments.append((number, line[marker.end() :]))
+        elif in_quotes or line.strip():
+            content.append((number, _TRAILING_COMMENT.sub("", line) if "#" in line else line))
+            in_quotes ^= line.count('"') % 2 == 1 and (in_quotes or bool(re.search(r'(^|[,;\t|])"[^"]*$', line)))
+    return content, comments
+
+
+def _words(line: str) -> list[str]:
+    if '"' not in line:
+        return line.split()
+    try:
+        return shlex.split(line.replace("'", "\\'"))
+    except ValueError:
+        return line.split()
+
+
+def split(lines: list[tuple[int, str]], delimiter: str) -> list[Row]:
+    if delimiter == " ":
+        return [Row(number, _words(line)) for number, line in lines]
+    reader = csv.reader((line + "\n" for _, line in lines), delimiter=delimiter, skipinitialspace=True)
+    rows, used = [], 0
+    try:
+        for cells in reader:
+            rows.append(Row(lines[used][0], [cell.strip() for cell in cells]))
+            used = reader.line_num
+    except csv.Error as error:
+        raise ValueError(f"line {lines[used][0]}: {error}; is a quote left open, or is --delimiter needed?") from None
+    return rows
+
+
+def usual_width(rows: list[Row]) -> int:
+    """That of the rows with numbers in them."""
+    sample = rows[-200:]
+    numeric = [row for row in sample if any(map(is_number, row.cells[:50]))]
+    return Counter(len(row.cells) for row in numeric or sample).most_common(1)[0][0]
+
+
+def find_delimiter(lines: list[tuple[int, str]]) -> str:
+    """The one that leaves the fewest cells that are neither numbers nor labels."""
+
+    def score(delimiter: str) -> tuple[bool, float, bool]:
+        rows = [row for row in split([(n, line[:2000]) for n, line in lines[-30:]], delimiter) if any(map(is_number, row.cells))]
+        if not rows or (width := usual_width(rows)) == 1:
+            return False, 0.0, False
+        cells = [cell for row in rows for cell in row.cells[1:]]
+        share = sum(is_number(cell) or is_missing(cell) for cell in cells) / len(cells)
+        return True, round(share, 1), all(len(row.cells) == width for row in rows)
+
+    scores = {delimiter: score(delimiter) for delimiter in DELIMITERS}
+    # Tabs and semicolons do not turn up in a table by chance.
+    certain = [delimiter for delimiter in "\t;|" if scores[delimiter][0] and scores[delimiter][1] >= 0.3]
+    return max(certain or ", ", key=scores.__getitem__)

@@ -1,0 +1,168 @@
+"""Reads CSV, TSV and plain text: finds the header, the labels and the numbers, and says what it took for what."""
+
+import re
+
+import numpy as np
+
+from . import cells
+from .dataset import Dataset, ReadOptions
+from .decoding import decode_lines
+from .rows import DELIMITERS, Row, find_delimiter, separate_comments, split, usual_width
+
+_HEADER_CHOICE = "say which with --header or --no-header"
+
+
+def _counts_up(values: list[str]) -> bool:
+    return all(value.isdecimal() for value in values) and all(int(v) == int(values[0]) + k for k, v in enumerate(values))
+
+
+def _is_index_name(name: str) -> bool:
+    return name in ("", "#") or bool(re.fullmatch(r"Unnamed: \d+", name))
+
+
+class _Layout:
+    """Which rows are title, header and data, and which columns hold numbers."""
+
+    def __init__(self, rows: list[Row], options: ReadOptions) -> None:
+        self.options, self.width = options, usual_width(rows)
+        full = [row for row in rows if len(row.cells) == self.width]
+        body = full[len(full) // 2 :][-200:]
+        self.numeric = [k for k in range(self.width) if any(cells.is_number(row.cells[k]) for row in body)]
+        if not self.numeric:
+            raise ValueError(f"line {rows[-1].line}: no numbers found; --delimiter says how the cells are separated")
+        first = next(k for k, row in enumerate(rows) if self._is_data(row))
+        titles, self.data = rows[:first], rows[first:]
+        named = [row for row in titles if self._can_be_header(row)]
+        self.header = named[0] if named else None
+        if options.header is False and named:
+            self.header, self.data = None, [named[-1], *self.data]
+        elif self.header is None and (options.header or (options.header is None and self._starts_with_header())):
+            self.header, self.data = self.data[0], self.data[1:]
+        self.titles = [row.line for row in titles if row is not self.header]
+        if not self.data:
+            raise ValueError("there are no rows below the header")
+
+    def _is_data(self, row: Row) -> bool:
+        if len(row.cells) != self.width:
+            return all(cells.is_number(cell) or cells.is_missing(cell) for cell in row.cells[len(row.cells) > 2 :])
+        values = [row.cells[k] for k in self.numeric]
+        return any(map(cells.is_number, values)) or (all(map(cells.is_missing, values)) and (any(values) or self.options.missing))
+
+    def _can_be_header(self, row: Row) -> bool:
+        return len(row.cells) in (self.width, max(self.width - 1, 2)) and sum(map(bool, row.cells)) >= max(1, self.width - 1 - self.width // 2, min(2, len(self.numeric) - 1))
+
+    def _starts_with_header(self) -> bool:
+        """For a first row with numbers in it."""
+        (line, first), rest = self.data[0], [row.cells for row in self.data[1:] if len(row.cells) == self.width]
+        if not rest or len(first) != self.width:
+            return False
+        if _is_index_name(first[0]) and all(first[1:]) and self.width > 1:
+            index = [row[0] for row in rest]
+            if 0 not in self.numeric or (index[0] in ("0", "1") and _counts_up(index)) or (first[1] == "0" and _counts_up(first[1:])):
+                return True
+        for k in self.numeric:
+            if not (cells.is_number(first[k]) or cells.is_missing(first[k])) and (k or not self.options.labels):
+                raise ValueError(f"line {line}, column {k + 1}: {first[k]!r} is not a number; if this line names the columns, use --header")
+        names, below = [first[k] for k in self.numeric], [row[k] for row in rest[:20] for k in self.numeric]
+        if len(names) > 1 and _counts_up(names) and not _counts_up(below[: len(names)]):
+            are_years, all_whole = int(names[0]) >= 1000, all(value.lstrip("-").isdecimal() for value in below)
+            if are_years or (not all_whole and (names[0] == "0" or (names[0] == "1" and len(names) > 3))):
+                raise ValueError(f"line {line}, column {self.numeric[0] + 1}: {', '.join(names[:3])}... may be names or data; {_HEADER_CHOICE}")
+        return False
+
+    def names(self) -> list[str] | None:
+        """R leaves out the name of its column of row names."""
+        return self.header and [""] * (self.width - len(self.header.cells)) + self.header.cells
+
+    def label_columns(self, names: list[str] | None) -> list[int]:
+        def is_text(k: int) -> bool:
+            column = [row.cells[k] for row in self.data]
+            return k not in self.numeric and not any(map(cells.is_number, column)) and not all(map(cells.is_missing, column))
+
+        if self.options.labels is False:
+            return []
+        has_index = self.options.labels or (names is not None and _is_index_name(names[0]) and self.width > 1)
+        return [k for k in range(self.width) if (k == 0 and has_index) or is_text(k)]
+
+
+def _value(row: Row, k: int, decimal: str, options: ReadOptions) -> float | complex:
+    cell = row.cells[k]
+    value = cells.parse(cell, decimal)
+    if value is not None and np.isfinite(value):
+        return value
+    if cells.is_missing(cell):
+        if options.missing:
+            return np.nan
+        cause = f"{repr(cell) + ' is no number' if cell else 'the cell is empty'}; use --missing to treat such cells as missing"
+    elif value is not None or cell.lower().lstrip("+-").startswith("inf"):
+        cause = f"{cell!r} is not a finite number"
+    elif cells.is_number(cell):
+        cause = f"{cell!r} does not have the decimal mark {decimal!r} of the other cells; see --decimal"
+    else:
+        advice = "use --labels if this column holds labels" if k == 0 else "correct it, or empty it and use --missing"
+        cause = f"{cell[:40]!r} is not a number; {advice}"
+    raise ValueError(f"line {row.line}, column {k + 1}: {cause}")
+
+
+def _values(row: Row, columns: list[int], decimal: str, options: ReadOptions) -> np.ndarray:
+    texts = [row.cells[k] for k in columns]
+    joined = "".join(texts)
+    if joined.isascii() and "_" not in joined and (decimal == "." or "." not in joined):
+        try:
+            values = np.array(texts if decimal == "." else [text.replace(",", ".") for text in texts], float)
+            if np.isfinite(values).all():
+                return values
+        except ValueError:
+            pass
+    return np.array([_value(row, k, decimal, options) for k in columns])
+
+
+def _rows(raw: bytes, options: ReadOptions, notes: list[str]) -> tuple[list[Row], list[tuple[int, str]], str]:
+    """The rows with content, the comments, and the delimiter."""
+    lines, encoding = decode_lines(raw, options.encoding)
+    content, comments = separate_comments(lines, options.skip_rows)
+    delimiter = options.delimiter
+    if content and (hint := re.fullmatch(r'"?sep=(.)"?', content[0][1])):  # as Excel reads it
+        delimiter, content = delimiter or hint[1], content[1:]
+    delimiter = delimiter or (find_delimiter(content) if content else ",")
+    rows = split(content, delimiter)
+    filled = [k for k, row in enumerate(rows) if any(row.cells)]
+    if not filled:
+        raise ValueError("the file has no data")
+    rows = rows[filled[0] : filled[-1] + 1] if options.missing else [rows[k] for k in filled]
+    # Delimiters at the end of every line add no column.
+    used = max(max((k for k, cell in enumerate(row.cells) if cell), default=0) for row in rows) + 1
+    notes.append(f"{encoding} text, separated by {DELIMITERS.get(delimiter, repr(delimiter))}")
+    if comments:
+        notes.append(f"skipped {len(comments)} comment line{'s' * (len(comments) > 1)}")
+    return [Row(row.line, row.cells[:used]) for row in rows], comments, delimiter
+
+
+def read_text(raw: bytes, options: ReadOptions) -> Dataset:
+    notes: list[str] = []
+    rows, comments, delimiter = _rows(raw, options, notes)
+    layout = _Layout(rows, options)
+    for line, found in layout.data:
+        if len(found) != layout.width:
+            place = f"line {line}, column {min(len(found), layout.width) + 1}"
+            raise ValueError(f"{place}: {len(found)} cells where other lines have {layout.width}; see --delimiter and --skip-rows")
+    above = [comment for comment in comments if comment[0] == layout.data[0].line - 1 and comment[1].strip()]
+    if layout.header is None and options.header is None and above:  # numpy.savetxt writes its header as a comment
+        candidate = split(above, delimiter)[0]
+        if len(candidate.cells) == layout.width > 1 and not any(map(cells.is_number, candidate.cells)):
+            layout.header = candidate
+    names = layout.names()
+    labels = layout.label_columns(names)
+    columns = [k for k in range(layout.width) if k not in labels]
+    if not columns:
+        raise ValueError("there are no numbers beside the labels; use --no-labels")
+    marked = ((f"line {line}, column {k + 1}", row[k]) for line, row in layout.data for k in columns if "," in row[k] or "." in row[k])
+    decimal = options.decimal or cells.decimal_mark(marked, delimiter)
+    array = np.stack([_values(row, columns, decimal, options) for row in layout.data])
+    notes += ["decimal commas"] * (decimal == ",")
+    if layout.titles:
+        notes.append(f"skipped line {', '.join(map(str, layout.titles[:5]))} as a title")
+    notes.append(f"line {layout.header.line} taken as the header" if layout.header else "no header")
+    notes.append(f"column {', '.join(str(k + 1) for k in labels)} taken as labels" if labels else "no labels")
+    row_labels = [" ".join(row.cells[k] for k in labels) for row in layout.data] if labels else None
+    return Dataset(array, notes, names and [names[k] for k in columns], row_labels)

@@ -1,0 +1,153 @@
+"""A Dask array, worked on where its chunks live. Each operation is one task for each worker."""
+
+import dataclasses
+import itertools
+import math
+import warnings
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._arrays import is_dask, on_device, to_host, working_dtype
+from .._backends import select_backend
+from .._backends.interface import Backend
+from .blocks import Index, take
+from .local import LocalSource
+from .source import Operation, Source, merge_all
+
+
+def current_client() -> Any:
+    """None without a cluster: the array is then read by panels, through Dask's own scheduler."""
+    try:
+        from distributed import get_client
+
+        return get_client()
+    except (ImportError, ValueError):
+        return None
+
+
+def _moved(value: Any, move: Callable[[Any], Any]) -> Any:
+    """The same structure, with `move` applied to each array."""
+    if isinstance(value, np.ndarray) or on_device(value):
+        return move(value)
+    if isinstance(value, dict):
+        return {key: _moved(item, move) for key, item in value.items()}
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return dataclasses.replace(value, **_moved(vars(value), move))
+    if isinstance(value, list | tuple):
+        items = [_moved(item, move) for item in value]
+        return type(value)(*items) if hasattr(value, "_fields") else type(value)(items)
+    return value
+
+
+def _worker_backend(name: str, arrays: Sequence[Any], entries: int) -> Backend:
+    from distributed import get_worker
+
+    return select_backend(name, arrays, entries, threads=get_worker().state.nthreads)
+
+
+class _Request:
+    """What travels to a worker. Dask does not look inside it."""
+
+    def __init__(self, source: "ClusterSource", function: Callable[..., Any], arguments: Sequence[Any]) -> None:
+        self.backend_name, self.panel_bytes = source.backend_name, source.panel_bytes
+        self.function, self.arguments = function, arguments
+
+    def run(self) -> Any:
+        backend = _worker_backend(self.backend_name, (), 0)
+        with backend.looping():
+            return _moved(self.function(backend, *_moved(self.arguments, backend.asarray)), to_host)
+
+    def on_chunks(self, places: "_Places", *arrays: Any) -> Any:
+        backend = _worker_backend(self.backend_name, arrays, sum(array.size for array in arrays[::2]))
+        results = []
+        with backend.looping():
+            for (origin, factors), data, weights in zip(places.chunks, arrays[::2], arrays[1::2], strict=True):
+                chunk = LocalSource(backend, data, weights, self.panel_bytes, 0, origin)
+                results.append(list(chunk.map(self.function, _moved(factors, backend.asarray), *self.arguments, axis=places.axis)))
+                if places.merges:
+                    results = [[merge_all(itertools.chain(*results))]]
+            return _moved(results, to_host)
+
+
+class _Places:
+    """The origin of each of a worker's chunks, and its rows of each factor. Rows that chunks share travel once."""
+
+    def __init__(self, indices: Iterable[Index], factors: Sequence[Any], axis: int, merges: bool) -> None:
+        self.axis, self.merges, self.chunks = axis, merges, []
+        rows: dict[tuple[int, int], Any] = {}
+        for index in indices:
+            own = [rows.setdefault((k, part.start), take(factors[k], part)) for k, part in enumerate(index)]
+            self.chunks.append(([part.start for part in index], own))
+
+
+class ClusterSource(Source):
+    def __init__(self, backend: Backend, backend_name: str, client: Any, data: Any, weights: Any, panel_bytes: int) -> None:
+        import dask.array as da
+        from distributed import futures_of
+
+        self.backend, self.backend_name, self.client, self.panel_bytes = backend, backend_name, client, panel_bytes
+        self.shape, self.dtype, self.is_weighted = tuple(data.shape), working_dtype(data.dtype), weights is not None
+        self.counts = data.numblocks
+
+        def chunks_of(array: Any) -> list[Any]:
+            array = client.persist(array)
+            futures = {future.key: future for future in futures_of(array)}
+            return [futures[(array.name, *position)] for position in np.ndindex(array.numblocks)]
+
+        edges = [itertools.starmap(slice, itertools.pairwise([0, *itertools.accumulate(sizes)])) for sizes in data.chunks]
+        parts: Iterable[Any] = itertools.repeat(None)
+        if weights is not None:
+            spread = da.broadcast_to(weights if is_dask(weights) else da.from_array(weights), self.shape)
+            parts = chunks_of(spread.rechunk(data.chunks))
+        chunks = zip(itertools.product(*edges), chunks_of(data), parts, strict=False)
+        self.chunks = [chunk for chunk in chunks if all(part.stop > part.start for part in chunk[0])]
+
+    def has_whole_slices(self, axis: int) -> bool:
+        return math.prod(self.counts) == self.counts[axis] and 16 * math.prod(self.shape) <= self.panel_bytes * self.shape[axis]
+
+    def _holders(self) -> dict[str | None, list[int]]:
+        """The chunks of each worker. Dask computes again what a lost worker held."""
+        from distributed import wait
+
+        futures = [data for _, data, _ in self.chunks]
+        wait([future for future in futures if not future.done()])
+        held = self.client.who_has(futures)
+        groups = defaultdict(list)
+        for number, future in enumerate(futures):
+            groups[min(held.get(future.key) or [None])].append(number)
+        return groups
+
+    def _submit(self, *task: Any, **options: Any) -> Any:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")  # the factors change at every step
+            return self.client.submit(*task, pure=False, **options)
+
+    def _on_workers(self, request: _Request, factors: Sequence[Any], axis: int, merges: bool) -> list[tuple[list[int], Any]]:
+        groups, tasks = self._holders(), []
+        for worker, numbers in groups.items():
+            places = _Places((self.chunks[number][0] for number in numbers), factors, axis, merges)
+            arrays = [array for number in numbers for array in self.chunks[number][1:]]
+            where = {"workers": [worker], "allow_other_workers": True} if worker else {}
+            tasks.append(self._submit(_Request.on_chunks, request, places, *arrays, **where))
+        return sorted(zip(groups.values(), self.client.gather(tasks), strict=True), key=lambda pair: pair[0])
+
+    def map(self, operation: Operation, factors: Sequence[Any], *arguments: Any, axis: int = 0) -> Iterable[Any]:
+        by_chunk: dict[int, list[Any]] = {}
+        for numbers, results in self._on_workers(_Request(self, operation, arguments), factors, axis, False):
+            by_chunk.update(zip(numbers, results, strict=True))
+        return [result for number in sorted(by_chunk) for result in by_chunk[number]]
+
+    def reduce(self, operation: Operation, factors: Sequence[Any], *arguments: Any) -> Any:
+        return merge_all(results[0][0] for _, results in self._on_workers(_Request(self, operation, arguments), factors, 0, True))
+
+    def run(self, function: Callable[..., Any], tasks: Iterable[Sequence[Any]]) -> Iterator[Any]:
+        pending: deque[Any] = deque()
+        window = 3 * len(self.client.nthreads())
+        for task in tasks:
+            pending.append(self._submit(_Request.run, _Request(self, function, task)))
+            if len(pending) > window:
+                yield pending.popleft().result()
+        yield from (future.result() for future in pending)

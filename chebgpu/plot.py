@@ -1,0 +1,98 @@
+"""Pictures of results. They need the `plot` extra. Each function returns its matplotlib Figure."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from ._arrays import adopt, to_host
+from ._errors import require
+from ._factorizations.alternance import alternance
+from ._factorizations.api import lowrank
+from ._factorizations.svd import svd_errors
+
+__all__ = ["approximation", "convergence", "error_against_rank", "fit_error"]
+
+_OURS, _OTHER, _MARK = "#0b61a4", "#777777", "#d1495b"
+
+
+def _host(value: Any, name: str) -> np.ndarray:
+    return to_host(adopt(value, name))
+
+
+def _figure(width: float, height: float) -> Any:
+    return require("matplotlib.pyplot", "plot").figure(figsize=(width, height), layout="constrained")
+
+
+def _axes(ax: Any, xlabel: str, ylabel: str) -> Any:
+    ax = _figure(6.4, 3.8).subplots() if ax is None else ax
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.grid(alpha=0.25)
+    return ax
+
+
+def fit_error(V: Any, a: Any, result: Any, *, points: Any = None, weights: Any = None, ax: Any = None) -> Any:
+    """The residual of one fit over `points` or the row numbers, with the rows of its support marked."""
+    x, support = _host(result.x, "x"), _host(result.support, "support")
+    if x.ndim != 1:
+        raise ValueError(f"this plots one fit, and the result is a batch of shape {x.shape[:-1]}")
+    residual = (_host(a, "a") - _host(V, "V") @ x) * (1 if weights is None else _host(weights, "weights"))
+    is_complex = np.iscomplexobj(residual)
+    residual, support = abs(residual) if is_complex else residual, support[support >= 0]
+    ax = _axes(ax, "row" if points is None else "point", "|residual|" if is_complex else "residual")
+    is_curve = points is not None or np.nanmean(abs(np.diff(residual, prepend=residual[0]))) < 0.2 * np.nanmax(abs(residual))
+    points = np.arange(len(residual)) if points is None else _host(points, "points")
+    order = np.argsort(points)
+    ax.plot(points[order], residual[order], "-" if is_curve else ".", color=_OURS, label="residual")
+    ax.plot(points[support], residual[support], "o", color=_MARK, label="support")
+    for sign in (1,) if is_complex else (1, -1):
+        ax.axhline(sign * float(result.error), color=_OTHER, linestyle="--", linewidth=1)
+    ax.set_title(f"largest error {float(result.error):.4g}", loc="left")
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderaxespad=0)
+    return ax.figure
+
+
+def convergence(result: Any, *, ax: Any = None) -> Any:
+    """The best error after each stage or sweep of a factorization."""
+    ax = _axes(ax, "stage or sweep", "largest error")
+    ax.plot(result.history, "o-", color=_OURS)
+    ax.set_yscale("log" if len(result.history) and result.history.min() > 0 else "linear")
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.set_title(f"rank {result.rank}, final error {result.error:.4g}", loc="left")
+    return ax.figure
+
+
+def error_against_rank(A: Any, ranks: Iterable[int], *, ax: Any = None, **options: Any) -> Any:
+    """Runs `lowrank` with these options at each rank, and plots its largest error beside truncated SVD's."""
+    ranks = sorted(ranks)
+    ours = [lowrank(A, rank, **options).error for rank in ranks]
+    ax = _axes(ax, "rank", "largest error")
+    ax.semilogy(ranks, svd_errors(_host(A, "A"), ranks), "s-", color=_OTHER, label="truncated SVD")
+    ax.semilogy(ranks, ours, "o-", color=_OURS, label="chebgpu")
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.legend()
+    return ax.figure
+
+
+def approximation(A: Any, result: Any, *, tol: float = 1e-3) -> Any:
+    """A matrix or colour image, its approximation, and a map of the entries within `tol` of the largest error."""
+    original, approximate = _host(A, "A"), np.asarray(result)
+    is_colour = original.ndim == 3 and original.shape[2] == 3
+    if not (original.ndim == 2 or is_colour) or np.iscomplexobj(original):
+        raise ValueError(f"this plots a real matrix or an image of 3 colours, not {original.dtype} of shape {original.shape}")
+    found, (rows, columns) = alternance(A, result, tol=tol), original.shape[:2]
+    low, high = float(np.nanmin(original)), float(np.nanmax(original))
+    figure = _figure(11, 4.1)
+    axes = figure.subplots(1, 3, sharex=True, sharey=True)
+    aspect = "equal" if 0.5 <= rows / columns <= 2 else "auto"
+    for ax, image in zip(axes, (original, approximate), strict=False):
+        ax.imshow(np.clip((image - low) / (high - low or 1), 0, 1), cmap="gray", vmin=0, vmax=1, aspect=aspect)
+    size = min(60, max(1, 4000 / max(len(found.signs), 1)))
+    for sign, colour, label in ((1, _MARK, "too low"), (-1, _OURS, "too high")):
+        axes[2].scatter(*found.indices[found.signs == sign, 1::-1].T, s=size, color=colour, linewidths=0, label=label)
+    axes[2].set_aspect(aspect)
+    figure.legend(loc="outside lower right", ncols=2, frameon=False, markerscale=(30 / size) ** 0.5)
+    titles = ("original", f"rank {result.rank}, largest error {found.error:.4g}", f"{len(found.signs)} extremal entries")
+    for ax, title in zip(axes, titles, strict=True):
+        ax.set_title(title)
+    return figure
