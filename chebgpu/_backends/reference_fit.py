@@ -100,7 +100,8 @@ def solve(batch: FitBatch) -> FitOutput:
     target_gap = 1e-10 if batch.planes == 2 else 1e-12
     x = _anchor(problem, Q, T, batch.start_x)
     residual, error, breach = problem.measure(x)
-    simplex = Simplex(Q, problem.rows, residual, 0.08 * np.maximum(error, breach) / np.sqrt(r) + 1e-300)
+    radius = 0.08 * np.maximum(error, breach) / np.sqrt(r) + 1e-300
+    simplex = Simplex(Q, problem.rows, residual, radius, batch.start_support)
     best_x, best_error, best_breach = x.copy(), error, breach
     lower, support, dual = np.zeros(count), np.full((count, r + 1), -1), np.zeros((count, r + 1), Q.dtype)
     infeasible = np.zeros(count, bool)

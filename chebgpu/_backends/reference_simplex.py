@@ -15,7 +15,7 @@ FACE = -1
 
 
 class Simplex:
-    def __init__(self, Q: np.ndarray, rows: int, b: np.ndarray, radius: np.ndarray) -> None:
+    def __init__(self, Q: np.ndarray, rows: int, b: np.ndarray, radius: np.ndarray, support: np.ndarray | None) -> None:
         """Start at the worst data row and the corner of the box that suits it. Q may be complex; y is real."""
         count, r = len(b), Q.shape[2]
         self.Q, self.rows, self.r, self.radius = Q, rows, r, radius
@@ -29,9 +29,24 @@ class Simplex:
         self.matrix[:, range(r), range(r)] = np.where(self.matrix[:, r, :r] > 0, -1, 1)
         self.values = np.repeat(-radius[:, None], r + 1, axis=1)
         self.inverse = np.linalg.inv(self.matrix)
+        if support is not None and b.dtype.kind == "f":
+            self._adopt(np.flatnonzero((support >= 0).all(axis=1)), support, b)
         # Perturbed multipliers, so that ties in the ratio test do not cycle.
-        self.weight = self.inverse[:, r] + 1e-14 * (1 + np.arange(1, r + 2) * 0.6180339887 % 1)
+        self.weight = np.maximum(self.inverse[:, r], 0) + 1e-14 * (1 + np.arange(1, r + 2) * 0.6180339887 % 1)
         self.exchanges = np.zeros(count, np.int64)
+
+    def _adopt(self, problems: np.ndarray, support: np.ndarray, b: np.ndarray) -> None:
+        """Start from these rows where they are independent, with the signs that make all multipliers positive."""
+        row = support[problems]
+        q = self.Q[problems[:, None] % len(self.Q), row]
+        left, sigma, _ = np.linalg.svd(q)
+        null = left[:, :, -1]
+        phase = np.sign(null * (null * b[problems[:, None], row]).sum(axis=1, keepdims=True))
+        usable = (sigma[:, -1] > 1e-6) & phase.all(axis=1)
+        problems, row, phase, q = (values[usable] for values in (problems, row, phase, q))
+        self.row[problems], self.phase[problems] = row, phase
+        self.matrix[problems] = np.concatenate([phase[..., None] * q, np.ones((*row.shape, 1))], axis=2)
+        self._invert(problems)
 
     def _phase(self, residual: np.ndarray, row: np.ndarray) -> np.ndarray:
         return np.where((row < self.rows) & (residual != 0), np.sign(residual), 1)

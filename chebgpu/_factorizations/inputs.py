@@ -15,6 +15,7 @@ from .results import CP, Factorization
 from .target import Factors, Target
 
 _FACTOR_COPIES = 20  # in float64: the L-BFGS history, gradients, packed tiles and the best so far
+_CHUNKED_FACTOR_COPIES = 64  # slices that cross chunks are fitted by working sets
 _PANELS = 6  # in flight at once: read, converted, and their temporaries
 
 
@@ -56,7 +57,8 @@ class Input:
         """The least working memory at this rank."""
         entry = 16 if working_dtype(self.data.dtype).kind == "c" else 8
         in_flight = 4 * entry * candidate_count(rank) * rank * _PANELS
-        return _FACTOR_COPIES * entry * sum(self.shape) * (rank + 4) + in_flight
+        copies = _FACTOR_COPIES if getattr(self.data, "chunks", None) is None else _CHUNKED_FACTOR_COPIES
+        return copies * entry * sum(self.shape) * (rank + 4) + in_flight
 
     def most_rank(self) -> int:
         return bisect.bisect(range(1, 1 << 30), self.limit, key=self.bytes_needed)
@@ -64,7 +66,7 @@ class Input:
     def open(self, rank: int) -> Target:
         require_memory(self.bytes_needed(rank), self.limit, f"rank {rank} for shape {self.shape}")
         spare = self.limit - self.bytes_needed(rank)
-        panel = min(self.backend.panel_bytes, max(spare // (2 * _PANELS), 1 << 16))
+        panel = min(self.backend.panel_bytes, max(spare // (2 * _PANELS), 1 << 16, 64 * max(self.shape)))
         return Target(open_source(self.backend, self.backend_name, self.data, self.weights, panel, spare // 2), self.name)
 
 

@@ -70,14 +70,17 @@ class RankSearch:
             if not success:
                 low = rank
                 self.monitor.position.failed_rank = 0 if roughly else low
-            estimate = max(estimate, 1e-3 * self.goal)
+            estimate = max(estimate, 1e-9 * self.goal)
             if last and abs(math.log(rank / last[0])) > 0.04:
                 self.slope = min(math.log(estimate / last[1]) / math.log(rank / last[0]), -0.05)
             wanted = rank * math.exp(min(max(math.log(self.goal / estimate) / self.slope, -1.1), 1.1))
+            if last and self.slope < -3 and estimate != last[1]:  # a fall this steep is exponential in the rank
+                wanted = min(rank + math.log(self.goal / estimate) * (rank - last[0]) / math.log(estimate / last[1]), 3 * rank)
             # The same verdict twice means that the estimates are biased: take longer strides.
             stride = 2 * last[3] if last and last[2] == success and not roughly else 0.5
             guess = min(math.ceil(wanted), rank - int(stride)) if success else max(math.ceil(wanted), rank + int(stride))
-            if roughly and last and abs(wanted - rank) <= max(1, 0.1 * rank):
+            if roughly and last and (abs(wanted - rank) <= max(1, 0.1 * rank) or (wanted < rank) != success):
+                guess = math.ceil(wanted)
                 break
             if last and not low < guess <= self.high and self.high - low > 4 and self.monitor.meets_tolerance:
                 guess = (low + self.high) // 2

@@ -9,7 +9,7 @@ import numpy as np
 from .._arrays import Array, to_host
 from .._backends.interface import Backend
 from .._sources.blocks import Block
-from .gauge import balanced, random_like
+from .gauge import balanced, column_sizes, random_like
 from .target import Factors, Target
 
 OVERSAMPLING = 8
@@ -46,7 +46,10 @@ def add_random(target: Target, factors: Factors, count: int, size: float, rng: n
 
 
 def truncated(factors: Factors, rank: int) -> Factors:
-    return [factor[:, :rank] for factor in balanced(factors)]
+    """At most `rank` of the largest components. Dead ones go too, since no gradient would revive them."""
+    factors = balanced(factors)
+    sizes = to_host(math.prod(column_sizes(factor) for factor in factors))
+    return [factor[:, : min(rank, int((sizes > 1e-15 * sizes.max(initial=0)).sum()))] for factor in factors]
 
 
 def _entries(backend: Backend, block: Block, _: Sequence[None]) -> tuple[tuple[int, ...], Array]:

@@ -88,13 +88,13 @@ class Trial:
 
     def _resized(self, factors: Factors) -> tuple[Factors, np.ndarray]:
         """Factors of this rank, and the singular values that they leave out where those are known."""
-        target, missing = self.target, self.rank - factors[0].shape[1]
-        if missing < 0:
-            factors, missing = truncated(factors, self.rank), 0
+        target, factors = self.target, truncated(factors, self.rank)
+        missing = self.rank - factors[0].shape[1]
+        if not missing:
+            return factors, np.empty(0)
         if target.order > 2:
-            size = 0.3 * target.error(factors)
-            return add_random(target, factors, missing, size, self.rng) if missing else factors, np.empty(0)
-        grown, sigma = add_singular_vectors(target, factors, missing, self.rng, int(missing > 0 and self.effort.final_sweeps > 0))
+            return add_random(target, factors, missing, 0.3 * target.error(factors), self.rng), np.empty(0)
+        grown, sigma = add_singular_vectors(target, factors, missing, self.rng, int(self.effort.final_sweeps > 0))
         return grown, sigma[missing:]
 
     def _starts(self, init: Factors | None, first_stage: int) -> tuple[list[Path], np.ndarray]:
@@ -104,7 +104,13 @@ class Trial:
             self._path([target.xp.concatenate([factor, zeros], axis=1) for factor, zeros in zip(init, room, strict=True)])
         factors, tail = self._resized(target.zeros(0) if init is None else init)
         paths = [self._path(factors)]
-        if first_stage or self.is_exact:
+        if init is not None and target.order == 2:
+            # What a minimax residual leaves out says little about the spectrum, and a fast fall needs no warm start.
+            factors, tail = self._resized(target.zeros(0))
+            if init[0].shape[1] != self.rank and (falls_fast(tail) or target.error(factors) < 0.5 * paths[0].error):
+                paths = [self._path(factors)]
+        is_as_given = init is not None and init[0].shape[1] == self.rank and self.method == "alternating"
+        if first_stage or self.is_exact or is_as_given:
             return paths, tail
         affordable = max(2, CHEAP_RACE // (math.prod(target.shape) * self.rank))
         for _ in range(min(effort.most_starts, affordable) - 1):
@@ -156,11 +162,11 @@ class Trial:
                 paths = self._race(paths)
             self._advance(paths[0], index + 1, patience * steps)
             self.monitor.position.stage = index + 1
-            self.outlook = paths[0].outlook() if index >= 3 and len(paths[0].norms) > 1 else 0.0
+            self.outlook = paths[0].outlook() if index >= 3 and len(paths[0].norms) > 2 else 0.0
             yield
 
     def _race(self, paths: list[Path]) -> list[Path]:
-        """The start that does best in a few short stages; it is returned as it was."""
+        """The start that does best in a few short stages, from where those left it."""
 
         def finish(path: Path) -> float:
             scout = Path(path.factors, path.error)

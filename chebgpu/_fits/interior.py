@@ -8,14 +8,21 @@ from .._arrays import Array, namespace
 from .._backends.interface import share
 from .._linalg import adjoint, apply, largest
 
-MOST_STEPS = 200
+MOST_STEPS = 300
+_SHIFT = 1e-11  # keeps the curvature finite at s = 0 for p < 2
+_EASY_P = 16  # a larger p is approached gradually
 _PROXIMAL = 1e-10  # caps the weight of an active row, and gives a feasible set without interior one
 
 
-def p_norm(values: Array, p: float) -> Array:
-    """Along axis 1, which is kept."""
-    top = largest(values, 1)
-    return abs(values).max(axis=1, keepdims=True) if p == np.inf else top * (abs(values / top) ** p).sum(axis=1, keepdims=True) ** (1 / p)
+def p_norm(values: Array, p: Any) -> Array:
+    """Along axis 1, which is kept. The formula also holds for p = inf."""
+    powers = (abs(values / largest(values, 1)) ** p).sum(axis=1, keepdims=True)
+    return abs(values).max(axis=1, keepdims=True) * powers ** (1 / p)
+
+
+def _slope(s: Array, p: Any) -> tuple[Array, Array]:
+    norm = p_norm(s + _SHIFT, p)
+    return ((s + _SHIFT) / norm) ** (p - 1), norm
 
 
 def _longest_step(xp: Any, room: Array, change: Array) -> Array:
@@ -23,12 +30,11 @@ def _longest_step(xp: Any, room: Array, change: Array) -> Array:
     return 1 / xp.maximum((-change / room).max(axis=1, keepdims=True), 1)
 
 
-def _newton_step(Q: Array, b: Array, y: Array, s: Array, z: Array, p: float) -> tuple[Array, Array, Array, Array]:
-    """Mehrotra's predictor and corrector. Returns the new y, s and z, and the distance from optimality before."""
+def _newton_step(Q: Array, b: Array, y: Array, s: Array, z: Array, p: Array, final_p: float) -> tuple[Array, ...]:
+    """Mehrotra's predictor and corrector. Returns the new y, s, z and p, and the distance from optimality before."""
     xp, Qt = namespace(b), adjoint(Q)
-    norm = p_norm(s, p)
-    slope = (s / norm) ** (p - 1)
-    bend = xp.minimum((p - 1) * slope / s, 1 / _PROXIMAL)
+    slope, norm = _slope(s, p)
+    bend = (p - 1) * slope / (s + _SHIFT)
     damped = s + _PROXIMAL * z
     weight = bend + z / damped
     pull = apply(Qt, slope)
@@ -52,25 +58,36 @@ def _newton_step(Q: Array, b: Array, y: Array, s: Array, z: Array, p: float) -> 
     # The gap may not run ahead of the other conditions, or the iterates stick to the boundary.
     unbalanced = abs(imbalance).max(axis=1, keepdims=True)
     goal = xp.maximum(shrink * gap, xp.minimum(0.5 * gap, 0.01 * unbalanced**2))
+    goal = xp.maximum(goal, (p < final_p) * 0.1 / p)
     dy, ds, dz, step = direction(goal / s.shape[1] - s * z - step * ds * dz)
-    # The p-norm is far from quadratic: no entry may outgrow it by much, nor fall to 0 at once.
-    step = xp.minimum(0.995 * step, _longest_step(xp, norm * (1 + 1 / p) - s, -ds))
-    distance = xp.maximum(gap, xp.maximum(unbalanced, abs(miss).max(axis=1, keepdims=True)) ** 2 * 1e5)
-    return y + step * dy, s + step * ds, z + step * dz, distance[:, 0]
+    step, rate = 0.995 * step, (slope * ds).sum(axis=1, keepdims=True)
+    curve = (bend * ds**2).sum(axis=1, keepdims=True) - (p - 1) / norm * rate**2
+    for _ in range(60):  # the p-norm is far from quadratic: go only as far as the model holds
+        excess = p_norm(s + step * ds + _SHIFT, p) - norm - step * rate - 0.8 * step**2 * curve
+        too_far = (excess > 0.05 * step * gap + 1e-14 * norm) & (p > 2)
+        if not too_far.any():
+            break
+        step = xp.where(too_far, step / 2, step)
+    distance = xp.maximum(gap, xp.maximum(unbalanced, abs(miss).max(axis=1, keepdims=True)) ** 2 * 1e4) + (p < final_p)
+    is_settled = (step > 0.9) & (p * abs(ds * slope).sum(axis=1, keepdims=True) < norm) & (gap < 1 / p)
+    next_p = xp.minimum(p * xp.where(is_settled, 2, 1), final_p)
+    return y + step * dy, s + step * ds, z + step * dz, next_p, distance[:, 0]
 
 
 def minimise_p_norm(Q: Array, b: Array, p: float) -> tuple[Array, Array, Array]:
     """y, a dual vector u with Q' u = 0, and the steps taken. Q has orthonormal or zero columns; 0 <= b <= 1."""
     xp = namespace(b)
     y, s = xp.zeros((len(b), Q.shape[2])), b + 0.1
-    z = 0.1 * p_norm(s, p) / (s * s.shape[1])
+    p_now = xp.full((len(b), 1), float(min(p, _EASY_P)))
+    z = p_norm(s, p_now) / (s * s.shape[1])
     steps, live = xp.zeros(len(b), np.int64), xp.arange(len(b))
     for _ in range(MOST_STEPS):
         with np.errstate(under="ignore"):
-            y[live], s[live], z[live], distance = _newton_step(share(Q, live), b[live], y[live], s[live], z[live], p)
+            state = y[live], s[live], z[live], p_now[live]
+            y[live], s[live], z[live], p_now[live], distance = _newton_step(share(Q, live), b[live], *state, p)
         steps[live] += 1
-        live = live[distance > 1e-18]
+        live = live[distance > max(1e-18, (1e-14 * min(p, 1e7)) ** 2)]
         if not len(live):
             break
-    dual = (s / p_norm(s, p)) ** (p - 1) - z
+    dual = _slope(s, p)[0] - z
     return y, dual - apply(Q, apply(adjoint(Q), dual)), steps

@@ -71,7 +71,7 @@ def _solve(backend: Backend, batch: FitBatch, minimax: FitOutput, p: float) -> F
     """From the answer for p = inf, which is feasible and sets the scale."""
     xp, rows = backend.xp, batch.data.shape[1]
     x, iterations = minimax.x, minimax.iterations
-    if p == math.inf:
+    if math.log(rows) / p < ACCEPTED_GAP:  # as good as infinite
         dual = xp.subtract(*_dense_dual(xp, minimax, rows, rows))
     elif p == 1:  # no residual is negative, so their sum is one row
         gaps = residual(batch, x)
@@ -88,7 +88,7 @@ def _solve(backend: Backend, batch: FitBatch, minimax: FitOutput, p: float) -> F
         x, iterations = x + apply(T, y * scale), iterations + steps
     x = _clear_of_the_data(backend, batch, x)
     gaps, noise = residual(batch, x), rounding(batch, x)
-    error, size = p_norm(gaps, p)[:, 0], p_norm(xp.maximum(dual, 0), math.inf if p == 1 else 1 / (1 - 1 / p))
+    error, size = p_norm(gaps, p)[:, 0], p_norm(xp.maximum(dual, 0), 1 / (1 - 1 / p) if p > 1 else math.inf)
     dual = dual / (size + (size == 0))
     lower = xp.clip((dual * gaps).sum(axis=1), 0, error)
     slack = ACCEPTED_GAP * error + 64 * (p_norm(noise, p)[:, 0] + (abs(dual) * noise).sum(axis=1))

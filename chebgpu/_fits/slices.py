@@ -32,7 +32,8 @@ def fit_slices(
     workspace = backend.fit_workspace(planes * rows, planes * unknowns, problems, not source.is_weighted)
     # One core orthogonalises a shared basis, which costs more than a few fits do.
     is_short = problems < 2 * unknowns and rows > 256 * unknowns
-    if is_short or workspace > source.panel_bytes or not source.has_whole_slices(axis):
+    room = source.panel_bytes + 100 * planes * (unknowns + 4) * sum(source.shape)  # what smoothing takes at other times
+    if is_short or workspace > room or not source.has_whole_slices(axis):
         return fit_by_working_sets(source, factors, axis, between_rounds=between_blocks)
     started: list[Any] = [(factor, support) if k == axis else factor for k, factor in enumerate(factors)]
     parts = []

@@ -65,7 +65,8 @@ def find_candidates(
             position = position * shape[k] + local + part.origin[k]
         at.insert(axis, xp.arange(len(sizes))[:, None])
         weight = xp.ones(peaks.shape) if part.weights is None else part.weights[tuple(at)]
-        found = Candidates(xp.take_along_axis(sizes, peaks, axis=1), position, part.data[tuple(at)], weight)
+        size = xp.take_along_axis(sizes, peaks, axis=1)  # a NaN must reach the kernel, which reports it
+        found = Candidates(xp.where(size == size, size, np.inf), position, part.data[tuple(at)], weight)
         return index[axis].start, found
 
     segments = block.data.size // block.data.shape[axis] // segment + 1
