@@ -40,7 +40,9 @@ def fit_error(V: Any, a: Any, result: Any, *, points: Any = None, weights: Any =
     is_complex = np.iscomplexobj(residual)
     residual, support = abs(residual) if is_complex else residual, support[support >= 0]
     ax = _axes(ax, "row" if points is None else "point", "|residual|" if is_complex else "residual")
-    is_curve = points is not None or np.nanmean(abs(np.diff(residual, prepend=residual[0]))) < 0.2 * np.nanmax(abs(residual))
+    is_curve = points is not None or np.nanmean(abs(np.diff(residual, prepend=residual[0]))) < 0.2 * np.nanmax(
+        abs(residual)
+    )
     points = np.arange(len(residual)) if points is None else _host(points, "points")
     order = np.argsort(points)
     ax.plot(points[order], residual[order], "-" if is_curve else ".", color=_OURS, label="residual")
@@ -79,7 +81,9 @@ def approximation(A: Any, result: Any, *, tol: float = 1e-3) -> Any:
     original, approximate = _host(A, "A"), np.asarray(result)
     is_colour = original.ndim == 3 and original.shape[2] == 3
     if not (original.ndim == 2 or is_colour) or np.iscomplexobj(original):
-        raise ValueError(f"this plots a real matrix or an image of 3 colours, not {original.dtype} of shape {original.shape}")
+        raise ValueError(
+            f"this plots a real matrix or an image of 3 colours, not {original.dtype} of shape {original.shape}"
+        )
     found, (rows, columns) = alternance(A, result, tol=tol), original.shape[:2]
     low, high = float(np.nanmin(original)), float(np.nanmax(original))
     figure = _figure(11, 4.1)
@@ -92,7 +96,11 @@ def approximation(A: Any, result: Any, *, tol: float = 1e-3) -> Any:
         axes[2].scatter(*found.indices[found.signs == sign, 1::-1].T, s=size, color=colour, linewidths=0, label=label)
     axes[2].set_aspect(aspect)
     figure.legend(loc="outside lower right", ncols=2, frameon=False, markerscale=(30 / size) ** 0.5)
-    titles = ("original", f"rank {result.rank}, largest error {found.error:.4g}", f"{len(found.signs)} extremal entries")
+    titles = (
+        "original",
+        f"rank {result.rank}, largest error {found.error:.4g}",
+        f"{len(found.signs)} extremal entries",
+    )
     for ax, title in zip(axes, titles, strict=True):
         ax.set_title(title)
     return figure

@@ -28,7 +28,9 @@ class ChebyshevRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         support_: The samples that prove it optimal, padded with -1.
     """
 
-    def __init__(self, *, fit_intercept: bool = True, positive: bool = False, strict: bool = False, backend: str = "auto") -> None:
+    def __init__(
+        self, *, fit_intercept: bool = True, positive: bool = False, strict: bool = False, backend: str = "auto"
+    ) -> None:
         self.fit_intercept = fit_intercept
         self.positive = positive
         self.strict = strict

@@ -52,7 +52,6 @@ template <class Dims> struct Exchange {
             residual.read(team, job, problem, data, basis))
             status = refine(team);
         if (team.lane() == 0) job.status[problem] = status, job.iterations[problem] = exchanges;
-        team.sync();
     }
 
    private:
@@ -171,7 +170,6 @@ template <class Dims> struct Exchange {
             }
             simplex.listed_row[s] = row;
         }
-        team.sync();
     }
 
     // Exchanges until float32 shows no violated row. CONVERGED leaves the scores of all rows current.

@@ -133,7 +133,6 @@ template <class Dims> struct Residual {
                 edges[shape.rows + i] = float(base[shape.rows + i]);
                 edges[n + shape.rows + i] = ABSENT;
             }
-            team.sync();
         }
     }
 

@@ -169,7 +169,6 @@ template <class Dims> struct Simplex {
             listed_row[s] = row_of[s];
             for (int p = 0; p < PLANES; ++p) listed_phase[PLANES * s + p] = phase[PLANES * s + p];
         }
-        team.sync();
     }
 
     // Inverts anew from the listed rows, with faces through the present point in the slots they leave
@@ -177,10 +176,7 @@ template <class Dims> struct Simplex {
     template <class Team> CHEB_COLD bool rebuild(Team& team) {
         const int r = shape.r();
         set_identity(team);
-        FOR_EACH(s, shape.slots()) row_of[s] = OPEN;
-        team.sync();
-        FOR_EACH(k, shape.slots())
-            if (listed_row[k] < OPEN) row_of[face_code(listed_row[k])] = listed_row[k];
+        FOR_EACH(s, shape.slots()) row_of[s] = smaller(listed_row[s], OPEN);  // a face keeps its slot
         team.sync();
         CHEB_ROLLED for (int k = 0; k <= r; ++k) {
             if (listed_row[k] < 0) continue;
@@ -189,7 +185,6 @@ template <class Dims> struct Simplex {
             for (int p = 0; p < PLANES; ++p) entering.phase[p] = listed_phase[PLANES * k + p];
             insert(team, entering);
         }
-        team.sync();
         if (row_of[r] == OPEN) return false;
         FOR_EACH(s, r)
             if (row_of[s] < 0) row_of[s] = face_code(s), phase[PLANES * s] = 1;

@@ -27,10 +27,10 @@ def refined_highs_error(V, a):
     return highs_error(Q, residual / scale) * scale * size
 
 
-def cone_program(c, A, b, cones, P=None):
+def cone_program(c, A, b, cones, P=None, tol=1e-10):
     settings = clarabel.DefaultSettings()
     settings.verbose = False
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-10
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
     P = sparse.csc_matrix((len(c), len(c))) if P is None else sparse.csc_matrix(np.triu(P))
     solution = clarabel.DefaultSolver(P, c, sparse.csc_matrix(A), b, cones, settings).solve()
     assert "Solved" in str(solution.status), solution.status
@@ -38,10 +38,16 @@ def cone_program(c, A, b, cones, P=None):
 
 
 def clarabel_complex_error(V, a):
+    return clarabel_complex(V, a).obj_val
+
+
+def clarabel_complex(V, a, tol=1e-10):
     n, r = V.shape
     A, b = np.zeros((n, 3, 2 * r + 1)), np.c_[np.zeros(n), a.real, a.imag]
     A[:, 0, -1], A[:, 1, :-1], A[:, 2, :-1] = -1, np.c_[V.real, -V.imag], np.c_[V.imag, V.real]
-    return cone_program(np.eye(2 * r + 1)[-1], A.reshape(3 * n, -1), b.ravel(), [clarabel.SecondOrderConeT(3)] * n).obj_val
+    return cone_program(
+        np.eye(2 * r + 1)[-1], A.reshape(3 * n, -1), b.ravel(), [clarabel.SecondOrderConeT(3)] * n, tol=tol
+    )
 
 
 def clarabel_one_sided_error(V, a, p):
@@ -63,7 +69,9 @@ def assert_certified(V, a, fit, weights=None, rtol=1e-9):
     np.testing.assert_allclose(V[rows].T @ dual, 0, atol=1e-10)
     np.testing.assert_allclose((abs(dual) / weights[rows]).sum(), 1, rtol=rtol)
     np.testing.assert_allclose([(dual @ a[rows]).real, fit.error], fit.lower_bound, rtol=rtol)
-    np.testing.assert_allclose(abs(weights[used] * (a[used] - V[used].astype(fit.dual.dtype) @ fit.x)).max(), fit.error, rtol=1e-11)
+    np.testing.assert_allclose(
+        abs(weights[used] * (a[used] - V[used].astype(fit.dual.dtype) @ fit.x)).max(), fit.error, rtol=1e-11
+    )
 
 
 def member(fit, index):

@@ -100,13 +100,17 @@ class CpuBackend(HostBackend):
 
     def fit_workspace(self, rows: int, unknowns: int, problems: int, shared_basis: bool) -> int:
         teams = min(self.threads, problems)
-        return (1 if shared_basis else teams) * jobs.basis_bytes(rows, unknowns) + teams * jobs.team_bytes(rows, unknowns)
+        return (1 if shared_basis else teams) * jobs.basis_bytes(rows, unknowns) + teams * jobs.team_bytes(
+            rows, unknowns
+        )
 
     def pnorm(
         self, data: Array, weights: Array, left: Array, right: Array, planes: int, penalty: Penalty
     ) -> tuple[Array, Array, Array]:
         left, right, totals = np.ascontiguousarray(left), np.ascontiguousarray(right), np.empty(2)
         left_out, right_out = (np.empty_like(left), np.empty_like(right)) if penalty.derivative else (None, None)
-        job = jobs.pnorm_job((data, weights, left, right), planes, penalty, (left_out, right_out, totals), self.native.address)
+        job = jobs.pnorm_job(
+            (data, weights, left, right), planes, penalty, (left_out, right_out, totals), self.native.address
+        )
         self.native.pnorm(job.tobytes(), self.instruction_set, self.threads)
         return totals, left_out, right_out

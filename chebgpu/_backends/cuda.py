@@ -61,13 +61,17 @@ def _open(index: int | None) -> _Gpu:
         import cupy
     except ImportError as error:
         reason = str(error).strip().splitlines()[0]
-        raise BackendError(f"the cuda backend needs CuPy ({reason}): install chebgpu[cuda12] or chebgpu[cuda13]") from error
+        raise BackendError(
+            f"the cuda backend needs CuPy ({reason}): install chebgpu[cuda12] or chebgpu[cuda13]"
+        ) from error
     try:
         if cupy.cuda.runtime.getDeviceCount() == 0:
             raise RuntimeError("no device is visible")
         gpu = _start(cupy, cupy.cuda.runtime.getDevice() if index is None else index)
     except RuntimeError as error:  # without a driver, counting the devices raises
-        raise BackendError(f"CuPy finds no GPU ({error}): the cuda backend needs an NVIDIA GPU and its driver installed") from error
+        raise BackendError(
+            f"CuPy finds no GPU ({error}): the cuda backend needs an NVIDIA GPU and its driver installed"
+        ) from error
     if isinstance(gpu, Exception):
         advice = "install chebgpu[cuda12] or chebgpu[cuda13], whichever matches the driver"
         raise BackendError(f"the GPU cannot start ({type(gpu).__name__}: {gpu}): {advice}") from gpu
@@ -86,7 +90,9 @@ class CudaBackend(Backend):
     def describe(self) -> str:
         runtime, device = self.xp.cuda.runtime, self.gpu.device
         name = runtime.getDeviceProperties(device.id)["name"].decode()
-        versions = f"driver {runtime.driverGetVersion()}, runtime {runtime.runtimeGetVersion()}, CuPy {self.xp.__version__}"
+        versions = (
+            f"driver {runtime.driverGetVersion()}, runtime {runtime.runtimeGetVersion()}, CuPy {self.xp.__version__}"
+        )
         return f"{name}, sm_{device.compute_capability}, {format_bytes(device.mem_info[1])}; {versions}"
 
     def activate(self) -> contextlib.AbstractContextManager[Any]:
@@ -151,7 +157,12 @@ class CudaBackend(Backend):
             launch = np.array((first, last, plan.lanes, *places, plan.shared_arenas, *arenas[:3]), jobs.FIT_LAUNCH)
             job["resume"] = 0
             while True:
-                kernel((plan.blocks,), (plan.lanes * plan.teams_per_block,), (job, launch), shared_mem=plan.block_shared_bytes)
+                kernel(
+                    (plan.blocks,),
+                    (plan.lanes * plan.teams_per_block,),
+                    (job, launch),
+                    shared_mem=plan.block_shared_bytes,
+                )
                 if not (plan.pause_after and (output.status[first:last] == Status.PAUSED).any()):
                     break
                 job["resume"] = 1
@@ -169,7 +180,9 @@ class CudaBackend(Backend):
         height = min(rows, entries // columns // _TILE_SIDE * _TILE_SIDE or entries // columns or 1)
         blocks = min(-(-height // _TILE_SIDE) * -(-columns // _TILE_SIDE), 8 * self.gpu.limits.processors)
         totals = xp.empty((-(-rows // height), blocks, 2), np.float64)
-        panel, left_out = (xp.empty((height, columns), left.dtype), xp.empty_like(left)) if penalty.derivative else (None, None)
+        panel, left_out = (
+            (xp.empty((height, columns), left.dtype), xp.empty_like(left)) if penalty.derivative else (None, None)
+        )
         operands = (left * left, right * right) if penalty.derivative == Derivative.CURVATURE else (left, right)
         kernel, right_out = self.gpu.kernel(f"pnorm-{left.dtype}", "pnorm"), None
         shared = cuda_plan.REDUCTION_BYTES + _TILE_ENTRIES * left.itemsize

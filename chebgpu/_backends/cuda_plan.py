@@ -46,12 +46,16 @@ def plan_fits(
     room = (device.shared_per_block - REDUCTION_BYTES) // teams_per_block
     shared_arenas = sum(sum(arenas[:count]) <= room for count in (1, 2))
     # The rows are read only a few times, so they move in only where that costs no occupancy.
-    if shared_arenas == 2 and sum(arenas[:3]) <= min(room, device.shared_per_processor * lanes // THREADS_PER_PROCESSOR):
+    if shared_arenas == 2 and sum(arenas[:3]) <= min(
+        room, device.shared_per_processor * lanes // THREADS_PER_PROCESSOR
+    ):
         shared_arenas = 3
     shared_bytes = sum(arenas[:shared_arenas])
     scratch_bytes = sum(arenas[shared_arenas : 4 if own_basis else 3])
     threads = lanes * teams_per_block
-    resident = min(THREADS_PER_PROCESSOR // threads, device.shared_per_processor // (teams_per_block * shared_bytes + 1024))
+    resident = min(
+        THREADS_PER_PROCESSOR // threads, device.shared_per_processor // (teams_per_block * shared_bytes + 1024)
+    )
     wanted = min(-(-problems // teams_per_block), device.processors * max(resident, 1))
     blocks = max(1, min(wanted, memory // max(teams_per_block * scratch_bytes, 1)))
 

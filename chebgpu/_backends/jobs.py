@@ -72,7 +72,11 @@ def fit_job(batch: FitBatch, output: FitOutput, address: Address) -> np.ndarray:
 
 
 def pnorm_job(
-    inputs: tuple[Array, Array, Array, Array], planes: int, penalty: Penalty, outputs: tuple[Array, ...], address: Address
+    inputs: tuple[Array, Array, Array, Array],
+    planes: int,
+    penalty: Penalty,
+    outputs: tuple[Array, ...],
+    address: Address,
 ) -> np.ndarray:
     """`inputs` are the data, the weights and both factors; `outputs` both derivatives and the totals."""
     data, weights, left, right = inputs

@@ -66,7 +66,11 @@ def _add_factorizing(command: argparse.ArgumentParser, needs_size: bool) -> None
 
 
 def parser() -> argparse.ArgumentParser:
-    top = _Parser(prog="chebgpu", description="Approximation with every entry within a bound. Try: chebgpu demo", allow_abbrev=False)
+    top = _Parser(
+        prog="chebgpu",
+        description="Approximation with every entry within a bound. Try: chebgpu demo",
+        allow_abbrev=False,
+    )
     top.add_argument("--version", action="version", version=f"chebgpu {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
@@ -94,7 +98,9 @@ def parser() -> argparse.ArgumentParser:
 
     command = add("expand", "expand", "turn saved factors back into an array or an image")
     command.add_argument("file")
-    command.add_argument("-o", "--output", required=True, metavar="FILE", help=".npy, .csv, .tsv, or an image such as .png")
+    command.add_argument(
+        "-o", "--output", required=True, metavar="FILE", help=".npy, .csv, .tsv, or an image such as .png"
+    )
 
     command = add("info", "info", "describe a data file or a saved result; with no file, the backends")
     command.add_argument("file", nargs="?")

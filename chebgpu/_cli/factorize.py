@@ -26,7 +26,9 @@ DEMO_IMAGE = Path(__file__).with_name("camera.npz")
 
 
 def _prepare(options: Namespace, source: str) -> None:
-    paths.check_outputs([source], (options.output, (".npz",)), (options.plot, paths.PLOT_SUFFIXES), (options.checkpoint, ()))
+    paths.check_outputs(
+        [source], (options.output, (".npz",)), (options.plot, paths.PLOT_SUFFIXES), (options.checkpoint, ())
+    )
     if options.plot:
         paths.plotting()
 
@@ -51,12 +53,18 @@ def demo(options: Namespace) -> int:
 def _svd_error(array: Any, rank: int, options: Namespace) -> float | None:
     size = math.prod(array.shape)
     is_cheap = size * min(array.shape) <= _CHEAP_SVD and 64 * size <= (options.memory_limit or 1 << 30)
-    return svd_errors(np.asarray(array), [rank])[0] if is_cheap and array.ndim == 2 and not np.ma.is_masked(array) else None
+    return (
+        svd_errors(np.asarray(array), [rank])[0]
+        if is_cheap and array.ndim == 2 and not np.ma.is_masked(array)
+        else None
+    )
 
 
 def _plot(array: Any, result: Any, path: str) -> None:
     plot = paths.plotting()
-    is_picture = array.shape[2:] in ((), (3,)) and array.dtype.kind != "c" and math.prod(array.shape) <= _PICTURED_ENTRIES
+    is_picture = (
+        array.shape[2:] in ((), (3,)) and array.dtype.kind != "c" and math.prod(array.shape) <= _PICTURED_ENTRIES
+    )
     paths.save_figure(plot.approximation(array[...], result) if is_picture else plot.convergence(result), path)
 
 
@@ -64,16 +72,26 @@ def _factorize(options: Namespace, name: str, dataset: Dataset) -> int:
     array, output, status = dataset.array, options.output, 0
     if array.ndim < 2 or (array.ndim > 2) != (options.command == "cp"):
         advice = "" if array.ndim < 2 else f": use chebgpu {'cp' if array.ndim > 2 else 'lowrank'}"
-        raise ValueError(f"{name} has shape {array.shape}, which is no {'tensor' if options.command == 'cp' else 'matrix'}{advice}")
+        raise ValueError(
+            f"{name} has shape {array.shape}, which is no {'tensor' if options.command == 'cp' else 'matrix'}{advice}"
+        )
     passed = ("tol", "method", "effort", "seed", "time_limit", "backend", "memory_limit", "checkpoint")
     solve, started = api.cp if array.ndim > 2 else api.lowrank, time.perf_counter()
     try:
-        result = solve(array, options.rank, progress=sys.stderr.isatty(), **{key: getattr(options, key) for key in passed})
+        result = solve(
+            array, options.rank, progress=sys.stderr.isatty(), **{key: getattr(options, key) for key in passed}
+        )
     except Interrupted as interruption:
         spare_names = (f"{Path(name).stem}-interrupted{f'-{k}' * (k > 1)}.npz" for k in itertools.count(1))
-        result, status, output = interruption.result, 130, output or next(itertools.filterfalse(os.path.lexists, spare_names))
+        result, status, output = (
+            interruption.result,
+            130,
+            output or next(itertools.filterfalse(os.path.lexists, spare_names)),
+        )
     except ValueError as error:
-        raise ValueError(f"{error} (--missing skips such entries)" if "contains NaN" in str(error) else str(error)) from None
+        raise ValueError(
+            f"{error} (--missing skips such entries)" if "contains NaN" in str(error) else str(error)
+        ) from None
     seconds = time.perf_counter() - started
     if output:
         save(result, output, {key: getattr(dataset, key) for key in ("column_names", "row_labels", "pixel_type")})

@@ -30,7 +30,11 @@ def _from_table(table: Dataset, options: Namespace) -> tuple[Any, Any, list[str]
     chosen = names.index(target) if target in names else int(target) - 1
     array, others = np.ma.asarray(table.array[...]), [k for k in range(len(names)) if k != chosen]
     constant = [] if options.no_intercept else [np.ones(len(array))]
-    return np.ma.column_stack([array[:, others], *constant]), array[:, chosen], [names[k] for k in others] + ["intercept"] * len(constant)
+    return (
+        np.ma.column_stack([array[:, others], *constant]),
+        array[:, chosen],
+        [names[k] for k in others] + ["intercept"] * len(constant),
+    )
 
 
 def _save(result: Any, names: list[str], labels: list[str] | None, path: str) -> None:
@@ -45,7 +49,9 @@ def _save(result: Any, names: list[str], labels: list[str] | None, path: str) ->
 def fit(options: Namespace) -> int:
     if (options.batch is None) == (options.target is None):
         raise ValueError("give either a table with --target COLUMN, or two files: a basis and a batch")
-    paths.check_outputs([options.file, options.batch], (options.output, (".npz", *TEXT_DELIMITERS)), (options.plot, paths.PLOT_SUFFIXES))
+    paths.check_outputs(
+        [options.file, options.batch], (options.output, (".npz", *TEXT_DELIMITERS)), (options.plot, paths.PLOT_SUFFIXES)
+    )
     plot = paths.plotting() if options.plot else None
     first = paths.read(options.file, options)
     notes, labels = first.notes, None
@@ -64,12 +70,17 @@ def fit(options: Namespace) -> int:
     if plot:
         worst = np.unravel_index(np.argmax(result.error), np.shape(result.error))
         one = type(result)(**{name: value[worst] for name, value in vars(result).items() if value is not None})
-        basis, data = (np.broadcast_to(x, np.shape(result.error) + x.shape[-core:])[worst] for x, core in ((V, 2), (a, 1)))
+        basis, data = (
+            np.broadcast_to(x, np.shape(result.error) + x.shape[-core:])[worst] for x, core in ((V, 2), (a, 1))
+        )
         paths.save_figure(plot.fit_error(basis, data, one), options.plot)
     error, proven = float(np.max(result.error)), int(np.sum(result.converged))
     facts = {"shape": V.shape[-2:], "rank": len(names), "problems": count, "error": error, "converged": proven == count}
     facts |= {"seconds": seconds, "output": options.output, "read_as": notes}
-    lines: dict[str, Any] = {"input": f"{count} problem{'s' * (count > 1)} of {dimensions(V.shape[-2:])}", "read as": "; ".join(notes)}
+    lines: dict[str, Any] = {
+        "input": f"{count} problem{'s' * (count > 1)} of {dimensions(V.shape[-2:])}",
+        "read as": "; ".join(notes),
+    }
     lines |= {"largest error": f"{error:.9g}", "proven optimal": f"{proven} of {count}"}
     if count == 1:
         x = result.x.ravel()

@@ -17,7 +17,9 @@ PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 
 def read(path: str, options: Namespace) -> Dataset:
-    given = {field.name: getattr(options, field.name) for field in dataclasses.fields(ReadOptions) if field.name in options}
+    given = {
+        field.name: getattr(options, field.name) for field in dataclasses.fields(ReadOptions) if field.name in options
+    }
     return read_dataset(path, ReadOptions(**given, colour=options.command == "cp"))
 
 

@@ -32,12 +32,16 @@ def _checked_weights(weights: Any, mask: Any, shape: tuple[int, ...], name: str)
 
 
 class Input:
-    def __init__(self, array: Any, name: str, weights: Any, shape: Any, backend: str, memory_limit: float | None) -> None:
+    def __init__(
+        self, array: Any, name: str, weights: Any, shape: Any, backend: str, memory_limit: float | None
+    ) -> None:
         self.name, self.backend_name, self.restore = name, backend, home_of(array)
         if callable(array) and not hasattr(array, "shape"):
             if shape is None:
                 raise TypeError(f"{name} is a function, so its shape is needed too: pass shape=(m, n)")
-            self.data: Any = FunctionArray(array, tuple(as_integer(length, "each length in shape", 1) for length in shape))
+            self.data: Any = FunctionArray(
+                array, tuple(as_integer(length, "each length in shape", 1) for length in shape)
+            )
         else:
             self.data = adopt(array, name, stored=True)
         if any(length != length for length in self.data.shape):
@@ -49,7 +53,9 @@ class Input:
         self.weights = _checked_weights(weights, mask_of(array), self.shape, name)
         # The factors of a Dask array stay on the host, and each worker chooses its own backend.
         is_remote = is_dask(self.data) and backend in ("auto", "cuda")
-        self.backend = select_backend("auto" if is_remote else backend, [self.data], 0 if is_remote else math.prod(self.shape))
+        self.backend = select_backend(
+            "auto" if is_remote else backend, [self.data], 0 if is_remote else math.prod(self.shape)
+        )
         given = None if memory_limit is None else int(as_number(memory_limit, "memory_limit", 1))
         self.limit = given or self.backend.free_memory() // 2
 
@@ -67,7 +73,9 @@ class Input:
         require_memory(self.bytes_needed(rank), self.limit, f"rank {rank} for shape {self.shape}")
         spare = self.limit - self.bytes_needed(rank)
         panel = min(self.backend.panel_bytes, max(spare // (2 * _PANELS), 1 << 16, 64 * max(self.shape)))
-        return Target(open_source(self.backend, self.backend_name, self.data, self.weights, panel, spare // 2), self.name)
+        return Target(
+            open_source(self.backend, self.backend_name, self.data, self.weights, panel, spare // 2), self.name
+        )
 
 
 def checked_factors(value: Any, target: Target, name: str) -> Factors:

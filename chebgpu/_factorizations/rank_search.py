@@ -19,7 +19,9 @@ def goal_for(target: Target, tol: float) -> float:
     """The scaled tolerance, less room for the rounding in a caller's own check."""
     rounding = (EPS_SINGLE if target.is_single else EPS) * target.size
     if tol < (least := target.unscaled_error(8 * rounding)):
-        raise ValueError(f"tol={tol:g} is below the rounding error of this array in {target.dtype}: the least is {least:.2g}")
+        raise ValueError(
+            f"tol={tol:g} is below the rounding error of this array in {target.dtype}: the least is {least:.2g}"
+        )
     goal = target.scaled_error(tol)
     return goal if goal >= target.size else goal - 4 * rounding
 
@@ -75,10 +77,14 @@ class RankSearch:
                 self.slope = min(math.log(estimate / last[1]) / math.log(rank / last[0]), -0.05)
             wanted = rank * math.exp(min(max(math.log(self.goal / estimate) / self.slope, -1.1), 1.1))
             if last and self.slope < -3 and estimate != last[1]:  # a fall this steep is exponential in the rank
-                wanted = min(rank + math.log(self.goal / estimate) * (rank - last[0]) / math.log(estimate / last[1]), 3 * rank)
+                wanted = min(
+                    rank + math.log(self.goal / estimate) * (rank - last[0]) / math.log(estimate / last[1]), 3 * rank
+                )
             # The same verdict twice means that the estimates are biased: take longer strides.
             stride = 2 * last[3] if last and last[2] == success and not roughly else 0.5
-            guess = min(math.ceil(wanted), rank - int(stride)) if success else max(math.ceil(wanted), rank + int(stride))
+            guess = (
+                min(math.ceil(wanted), rank - int(stride)) if success else max(math.ceil(wanted), rank + int(stride))
+            )
             if roughly and last and (abs(wanted - rank) <= max(1, 0.1 * rank) or (wanted < rank) != success):
                 guess = math.ceil(wanted)
                 break
@@ -89,7 +95,9 @@ class RankSearch:
 
     def _try(self, rank: int, effort: Effort, roughly: bool, is_last: bool) -> tuple[bool, float]:
         """Whether this rank meets the goal, and about what error a whole run would reach."""
-        is_near = self.latest is not None and abs(self.latest[0].shape[1] - rank) <= 0.05 * rank and self.warm_with == effort
+        is_near = (
+            self.latest is not None and abs(self.latest[0].shape[1] - rank) <= 0.05 * rank and self.warm_with == effort
+        )
         trial = Trial(self.target, self.monitor, rank, self.method, effort, self.rng)
         success = False
         for _ in trial.run(self.latest, WARM_STAGE if is_near else 0):

@@ -53,7 +53,9 @@ def truncated(factors: Factors, rank: int) -> Factors:
 
 
 def _entries(backend: Backend, block: Block, _: Sequence[None]) -> tuple[tuple[int, ...], Array]:
-    return block.origin, block.data.copy() if block.weights is None else backend.xp.where(block.weights > 0, block.data, 0)
+    return block.origin, block.data.copy() if block.weights is None else backend.xp.where(
+        block.weights > 0, block.data, 0
+    )
 
 
 def dense(target: Target) -> Array:
@@ -70,6 +72,9 @@ def exact(target: Target) -> Factors:
     xp, longest = target.xp, int(np.argmax(target.shape))
     others = [n for axis, n in enumerate(target.shape) if axis != longest]
     indices = np.unravel_index(np.arange(target.full_rank), others)
-    factors = [xp.asarray((np.arange(n)[:, None] == index).astype(target.wide)) for n, index in zip(others, indices, strict=True)]
+    factors = [
+        xp.asarray((np.arange(n)[:, None] == index).astype(target.wide))
+        for n, index in zip(others, indices, strict=True)
+    ]
     factors.insert(longest, xp.moveaxis(dense(target), longest, 0).reshape(-1, target.full_rank))
     return factors

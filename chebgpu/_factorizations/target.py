@@ -40,7 +40,9 @@ class Target:
     def widened(self, factors: Factors) -> Factors:
         return [factor.astype(self.wide, copy=False) for factor in factors]
 
-    def penalty(self, factors: Factors, level: int, scale: float, derivative: Derivative, mask_only: bool = False) -> Sums:
+    def penalty(
+        self, factors: Factors, level: int, scale: float, derivative: Derivative, mask_only: bool = False
+    ) -> Sums:
         """In the precision of the factors."""
         weights_factor = 1.0 if mask_only else 2.0**-self.weight_exponent
         penalty = Penalty(level, scale, derivative, 2.0**-self.exponent, weights_factor)
@@ -57,7 +59,9 @@ class Target:
 
     def residual_times(self, factors: Factors, axis: int, probe: Array) -> Array:
         """For a matrix and its residual R: R probe for axis 0, and R' probe for axis 1. Missing entries count as 0."""
-        padded = [self.xp.concatenate([factor, self.xp.zeros((len(factor), probe.shape[1]))], axis=1) for factor in factors]
+        padded = [
+            self.xp.concatenate([factor, self.xp.zeros((len(factor), probe.shape[1]))], axis=1) for factor in factors
+        ]
         padded[1 - axis][:, factors[0].shape[1] :] = probe.conj()
         return -self.penalty(padded, -1, 1.0, Derivative.SLOPE, True).derivative(axis)[:, factors[0].shape[1] :]
 
@@ -75,7 +79,10 @@ class Target:
 
     def unscaled(self, factors: Factors) -> Factors:
         """The factors as the caller gets them."""
-        return [(factor * share).astype(self.dtype, order="C") for factor, share in zip(self.widened(factors), self._shares(), strict=True)]
+        return [
+            (factor * share).astype(self.dtype, order="C")
+            for factor, share in zip(self.widened(factors), self._shares(), strict=True)
+        ]
 
     def scaled(self, factors: Sequence[Array]) -> Factors:
         return [self.backend.asarray(f, self.wide) / share for f, share in zip(factors, self._shares(), strict=True)]

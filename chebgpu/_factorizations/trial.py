@@ -34,7 +34,11 @@ class Path:
 
     def outlook(self) -> float:
         """Where the error is heading: log ||R||_p is nearly linear in 1 / p. This errs on the low side."""
-        if len(self.norms) < 2 or self.norms[-1][0] <= self.norms[-2][0] or not 0 < self.norms[-1][1] <= self.norms[-2][1]:
+        if (
+            len(self.norms) < 2
+            or self.norms[-1][0] <= self.norms[-2][0]
+            or not 0 < self.norms[-1][1] <= self.norms[-2][1]
+        ):
             return self.error
         (p, before), (q, after) = self.norms[-2:]
         return min(self.error, after * (after / before) ** (p / (q - p)))
@@ -48,8 +52,17 @@ def falls_fast(sigma: np.ndarray) -> bool:
 class Trial:
     """`run` yields after each stage or sweep, so that a search can end the trial once it is decided."""
 
-    def __init__(self, target: Target, monitor: Monitor, rank: int, method: str, effort: Effort, rng: np.random.Generator) -> None:
-        self.target, self.monitor, self.rank, self.method, self.effort, self.rng = target, monitor, rank, method, effort, rng
+    def __init__(
+        self, target: Target, monitor: Monitor, rank: int, method: str, effort: Effort, rng: np.random.Generator
+    ) -> None:
+        self.target, self.monitor, self.rank, self.method, self.effort, self.rng = (
+            target,
+            monitor,
+            rank,
+            method,
+            effort,
+            rng,
+        )
         self.factors, self.error = target.zeros(rank), math.inf
         self.outlook = 0.0  # a low estimate of the final error; 0 until there is one
         self.converged = True
@@ -101,7 +114,9 @@ class Trial:
         target, effort = self.target, self.effort
         if init is not None and init[0].shape[1] <= self.rank:
             room = target.zeros(self.rank - init[0].shape[1])
-            self._path([target.xp.concatenate([factor, zeros], axis=1) for factor, zeros in zip(init, room, strict=True)])
+            self._path(
+                [target.xp.concatenate([factor, zeros], axis=1) for factor, zeros in zip(init, room, strict=True)]
+            )
         factors, tail = self._resized(target.zeros(0) if init is None else init)
         paths = [self._path(factors)]
         if init is not None and target.order == 2:
@@ -114,7 +129,9 @@ class Trial:
             return paths, tail
         affordable = max(2, CHEAP_RACE // (math.prod(target.shape) * self.rank))
         for _ in range(min(effort.most_starts, affordable) - 1):
-            paths.append(Path(noise := add_random(target, target.zeros(0), self.rank, 0.3, self.rng), target.error(noise)))
+            paths.append(
+                Path(noise := add_random(target, target.zeros(0), self.rank, 0.3, self.rng), target.error(noise))
+            )
         if target.order > 2:
             fitted = [self._least_squares(path.factors, init is None) for path in paths[::3]]
             paths = [*map(self._path, fitted), *paths]
@@ -182,7 +199,14 @@ class Trial:
     def _race_by_sweeps(self, paths: list[Path]) -> Factors:
         if len(paths) == 1 or self.is_exact:
             return paths[0].factors
-        ends = [next(itertools.islice(sweeps(self.target, self.target.widened(p.factors), self.rng, self.monitor.tick), 2, None)) for p in paths]
+        ends = [
+            next(
+                itertools.islice(
+                    sweeps(self.target, self.target.widened(p.factors), self.rng, self.monitor.tick), 2, None
+                )
+            )
+            for p in paths
+        ]
         self._keep(*(best := min(ends, key=lambda end: end[1])))
         return best[0]
 

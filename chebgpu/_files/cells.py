@@ -48,5 +48,7 @@ def decimal_mark(cells: Iterable[tuple[str, str]], delimiter: str) -> str:
             undecided = undecided or (place, cell)
     if undecided and delimiter != ";":
         place, cell = undecided
-        raise ValueError(f"{place}: the comma in {cell!r} may mark decimals or thousands; say which with --decimal , or --decimal .")
+        raise ValueError(
+            f"{place}: the comma in {cell!r} may mark decimals or thousands; say which with --decimal , or --decimal ."
+        )
     return "," if undecided else "."

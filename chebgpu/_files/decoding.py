@@ -31,7 +31,9 @@ def _guess(raw: bytes) -> str:
         return "cp1252"
     from charset_normalizer import from_bytes
 
-    best = from_bytes(b" ".join(words), cp_exclusion=["utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp037", "cp500"]).best()
+    best = from_bytes(
+        b" ".join(words), cp_exclusion=["utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp037", "cp500"]
+    ).best()
     return best.encoding if best else "latin-1"
 
 
@@ -47,5 +49,7 @@ def decode_lines(raw: bytes, encoding: str | None) -> tuple[list[str], str]:
         raise ValueError(f"line {line} is not valid {name}: the file is cut short, or needs --encoding") from None
     text = text.lstrip("\ufeff").rstrip("\x1a")
     if _CONTROL.search(text):
-        raise ValueError("this is neither text nor one of the formats .npy, .npz, .mat, Matrix Market, HDF5 or an image")
+        raise ValueError(
+            "this is neither text nor one of the formats .npy, .npz, .mat, Matrix Market, HDF5 or an image"
+        )
     return re.split(r"\r*\n|\r", text), name

@@ -30,7 +30,9 @@ def _choose(shapes: Mapping[str, tuple[int, ...]], key: str | None) -> str:
         return key.lstrip("/")
     candidates = [name for name, shape in shapes.items() if sum(n > 1 for n in shape) > 1] or list(shapes)
     if len(candidates) != 1:
-        raise ValueError(f"there are several arrays, so choose one with --key: {listed}" if shapes else "there is no numeric array")
+        raise ValueError(
+            f"there are several arrays, so choose one with --key: {listed}" if shapes else "there is no numeric array"
+        )
     return candidates[0]
 
 
@@ -102,7 +104,9 @@ def _image(path: Path, options: ReadOptions) -> Dataset:
     pillow = require("PIL.Image", "image")
     with pillow.open(path, formats=("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP", "PPM")) as opened:
         _room(3 * opened.width * opened.height, f"an image of {opened.width} x {opened.height} pixels")
-        notes = ["first frame only"] * (getattr(opened, "n_frames", 1) > 1) + ["transparency ignored"] * ("A" in opened.mode)
+        notes = ["first frame only"] * (getattr(opened, "n_frames", 1) > 1) + ["transparency ignored"] * (
+            "A" in opened.mode
+        )
         image = require("PIL.ImageOps", "image").exif_transpose(opened)
     if image.mode[0] in "IF":  # more than 8 bits, which converting would clip
         pixels = np.asarray(image)
@@ -145,7 +149,9 @@ def _reader_for(path: Path) -> Any:
     )
     if suffixes[-1] in (".xlsx", ".xls", ".ods", ".parquet", ".pkl", ".pickle", ".pt"):
         raise ValueError(f"{suffixes[-1]} files are not read: save the data as CSV or .npy")
-    by_name = {".npy": _npy, ".npz": _npz, ".mat": _matlab, ".h5": _hdf5, ".hdf5": _hdf5} | dict.fromkeys(IMAGE_SUFFIXES, _image)
+    by_name = {".npy": _npy, ".npz": _npz, ".mat": _matlab, ".h5": _hdf5, ".hdf5": _hdf5} | dict.fromkeys(
+        IMAGE_SUFFIXES, _image
+    )
     named = _matrix_market if ".mtx" in suffixes else by_name.get(suffixes[-1], _text)
     return next((reader for mark, reader in by_content if head.startswith(mark)), named)
 

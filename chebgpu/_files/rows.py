@@ -65,7 +65,11 @@ def find_delimiter(lines: list[tuple[int, str]]) -> str:
     """The one that leaves the fewest cells that are neither numbers nor labels."""
 
     def score(delimiter: str) -> tuple[bool, float, bool]:
-        rows = [row for row in split([(n, line[:2000]) for n, line in lines[-30:]], delimiter) if any(map(is_number, row.cells))]
+        rows = [
+            row
+            for row in split([(n, line[:2000]) for n, line in lines[-30:]], delimiter)
+            if any(map(is_number, row.cells))
+        ]
         if not rows or (width := usual_width(rows)) == 1:
             return False, 0.0, False
         cells = [cell for row in rows for cell in row.cells[1:]]

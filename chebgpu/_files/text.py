@@ -13,7 +13,9 @@ _HEADER_CHOICE = "say which with --header or --no-header"
 
 
 def _counts_up(values: list[str]) -> bool:
-    return all(value.isdecimal() for value in values) and all(int(v) == int(values[0]) + k for k, v in enumerate(values))
+    return all(value.isdecimal() for value in values) and all(
+        int(v) == int(values[0]) + k for k, v in enumerate(values)
+    )
 
 
 def _is_index_name(name: str) -> bool:
@@ -46,10 +48,14 @@ class _Layout:
         if len(row.cells) != self.width:
             return all(cells.is_number(cell) or cells.is_missing(cell) for cell in row.cells[len(row.cells) > 2 :])
         values = [row.cells[k] for k in self.numeric]
-        return any(map(cells.is_number, values)) or (all(map(cells.is_missing, values)) and (any(values) or self.options.missing))
+        return any(map(cells.is_number, values)) or (
+            all(map(cells.is_missing, values)) and (any(values) or self.options.missing)
+        )
 
     def _can_be_header(self, row: Row) -> bool:
-        return len(row.cells) in (self.width, max(self.width - 1, 2)) and sum(map(bool, row.cells)) >= max(1, self.width - 1 - self.width // 2, min(2, len(self.numeric) - 1))
+        return len(row.cells) in (self.width, max(self.width - 1, 2)) and sum(map(bool, row.cells)) >= max(
+            1, self.width - 1 - self.width // 2, min(2, len(self.numeric) - 1)
+        )
 
     def _starts_with_header(self) -> bool:
         """For a first row with numbers in it."""
@@ -58,16 +64,24 @@ class _Layout:
             return False
         if _is_index_name(first[0]) and all(first[1:]) and self.width > 1:
             index = [row[0] for row in rest]
-            if 0 not in self.numeric or (index[0] in ("0", "1") and _counts_up(index)) or (first[1] == "0" and _counts_up(first[1:])):
+            if (
+                0 not in self.numeric
+                or (index[0] in ("0", "1") and _counts_up(index))
+                or (first[1] == "0" and _counts_up(first[1:]))
+            ):
                 return True
         for k in self.numeric:
             if not (cells.is_number(first[k]) or cells.is_missing(first[k])) and (k or not self.options.labels):
-                raise ValueError(f"line {line}, column {k + 1}: {first[k]!r} is not a number; if this line names the columns, use --header")
+                raise ValueError(
+                    f"line {line}, column {k + 1}: {first[k]!r} is not a number; if this line names the columns, use --header"
+                )
         names, below = [first[k] for k in self.numeric], [row[k] for row in rest[:20] for k in self.numeric]
         if len(names) > 1 and _counts_up(names) and not _counts_up(below[: len(names)]):
             are_years, all_whole = int(names[0]) >= 1000, all(value.lstrip("-").isdecimal() for value in below)
             if are_years or (not all_whole and (names[0] == "0" or (names[0] == "1" and len(names) > 3))):
-                raise ValueError(f"line {line}, column {self.numeric[0] + 1}: {', '.join(names[:3])}... may be names or data; {_HEADER_CHOICE}")
+                raise ValueError(
+                    f"line {line}, column {self.numeric[0] + 1}: {', '.join(names[:3])}... may be names or data; {_HEADER_CHOICE}"
+                )
         return False
 
     def names(self) -> list[str] | None:
@@ -77,7 +91,11 @@ class _Layout:
     def label_columns(self, names: list[str] | None) -> list[int]:
         def is_text(k: int) -> bool:
             column = [row.cells[k] for row in self.data]
-            return k not in self.numeric and not any(map(cells.is_number, column)) and not all(map(cells.is_missing, column))
+            return (
+                k not in self.numeric
+                and not any(map(cells.is_number, column))
+                and not all(map(cells.is_missing, column))
+            )
 
         if self.options.labels is False:
             return []
@@ -145,7 +163,9 @@ def read_text(raw: bytes, options: ReadOptions) -> Dataset:
     for line, found in layout.data:
         if len(found) != layout.width:
             place = f"line {line}, column {min(len(found), layout.width) + 1}"
-            raise ValueError(f"{place}: {len(found)} cells where other lines have {layout.width}; see --delimiter and --skip-rows")
+            raise ValueError(
+                f"{place}: {len(found)} cells where other lines have {layout.width}; see --delimiter and --skip-rows"
+            )
     above = [comment for comment in comments if comment[0] == layout.data[0].line - 1 and comment[1].strip()]
     if layout.header is None and options.header is None and above:  # numpy.savetxt writes its header as a comment
         candidate = split(above, delimiter)[0]
@@ -156,7 +176,12 @@ def read_text(raw: bytes, options: ReadOptions) -> Dataset:
     columns = [k for k in range(layout.width) if k not in labels]
     if not columns:
         raise ValueError("there are no numbers beside the labels; use --no-labels")
-    marked = ((f"line {line}, column {k + 1}", row[k]) for line, row in layout.data for k in columns if "," in row[k] or "." in row[k])
+    marked = (
+        (f"line {line}, column {k + 1}", row[k])
+        for line, row in layout.data
+        for k in columns
+        if "," in row[k] or "." in row[k]
+    )
     decimal = options.decimal or cells.decimal_mark(marked, delimiter)
     array = np.stack([_values(row, columns, decimal, options) for row in layout.data])
     notes += ["decimal commas"] * (decimal == ",")

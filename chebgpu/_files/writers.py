@@ -22,7 +22,10 @@ def _inert(text: str) -> str:
 
 
 def write_table(
-    path: str | os.PathLike[str], values: np.ndarray, column_names: Sequence[str] | None, row_labels: Sequence[str] | None
+    path: str | os.PathLike[str],
+    values: np.ndarray,
+    column_names: Sequence[str] | None,
+    row_labels: Sequence[str] | None,
 ) -> None:
     with replacing(path) as temporary, open(temporary, "w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, delimiter=TEXT_DELIMITERS[Path(path).suffix.lower()])
@@ -36,7 +39,9 @@ def write_image(path: str | os.PathLike[str], values: np.ndarray, pixel_type: st
     """Values that did not come from an image are stretched over the grey levels."""
     values = values[..., 0] if values.shape[2:] == (1,) else values
     if values.shape[2:] not in ((), (3,)) or np.iscomplexobj(values):
-        raise ValueError(f"an image needs real values of shape (height, width) or (height, width, 3), not {values.shape}")
+        raise ValueError(
+            f"an image needs real values of shape (height, width) or (height, width, 3), not {values.shape}"
+        )
     if pixel_type not in ("uint8", "uint16"):
         values, pixel_type = (values - values.min()) / (np.ptp(values) or 1) * 255, "uint8"
     pixels = np.clip(np.rint(values), 0, np.iinfo(pixel_type).max).astype(pixel_type)

@@ -17,7 +17,10 @@ def tidy_certificate(backend: Backend, output: FitOutput) -> FitOutput:
     running = xp.cumsum(dual, axis=1)
     is_last = xp.concatenate([~repeats, xp.ones((len(support), 1), bool)], axis=1) & (support >= 0)
     order = xp.argsort(xp.arange(support.shape[1]) + support.shape[1] * ~is_last, axis=1)
-    support, running = xp.take_along_axis(xp.where(is_last, support, -1), order, 1), xp.take_along_axis(running, order, 1)
+    support, running = (
+        xp.take_along_axis(xp.where(is_last, support, -1), order, 1),
+        xp.take_along_axis(running, order, 1),
+    )
     dual = xp.concatenate([running[:, :1], running[:, 1:] - running[:, :-1]], axis=1)
     return output._replace(support=support, dual=dual * (support >= 0))
 

@@ -11,6 +11,7 @@ import nvtx
 from .._arrays import Array, adopt, float_dtype, is_dask, is_single, namespace, working_dtype
 from .._backends.interface import FitBatch, FitOutput, Status
 from .._checks import as_number, check_finite, check_real
+from .._linalg import largest
 from .._resources import require_memory
 from .._sources import open_source
 from .._sources.survey import survey
@@ -76,8 +77,10 @@ class _Fitting:
         problems = self.problems
         x = adopt(start.x if isinstance(start, Fit) else start, "start")
         expected = (*problems.shape, problems.unknowns)
-        if x.shape[-1:] != expected[-1:] or x.ndim > len(expected) or not all(
-            n in (1, m) for n, m in zip(x.shape[::-1], expected[::-1], strict=False)
+        if (
+            x.shape[-1:] != expected[-1:]
+            or x.ndim > len(expected)
+            or not all(n in (1, m) for n, m in zip(x.shape[::-1], expected[::-1], strict=False))
         ):
             raise ValueError(f"start has x of shape {x.shape}, and this fit needs {expected}")
         check_finite(x, "start")
@@ -153,10 +156,8 @@ class _Fitting:
         if self.has_limits and problems.is_complex:
             return self._solve_with_equalities(chunk, batch)
         batch = replace(batch, **self._limits(chunk)) if self.has_limits else batch
-        output = self._exchange(batch)
-        if self.limits and self.limits.bounds:
-            output = remeasured(batch, self._clipped(chunk, output))
-        return self._tidied(chunk, output)
+        output, limit_dual = self._tidied(chunk, self._exchange(batch))
+        return chunk, remeasured(batch, output) if self.limits and self.limits.bounds else output, limit_dual
 
     def _exchange(self, batch: FitBatch) -> FitOutput:
         output = self.backend.fit(batch)
@@ -171,19 +172,23 @@ class _Fitting:
         output, dual = equalities.restore(self.backend, batch, tidy_certificate(self.backend, output))
         return chunk, remeasured(batch, output), dual
 
-    def _clipped(self, chunk: slice, output: FitOutput) -> FitOutput:
-        """The exchange meets bounds up to rounding; callers expect them to hold exactly."""
-        assert self.limits
-        self.problems.check_status(output.status, chunk.start)
-        low, high = (self.problems.flat(end, 1, chunk) for end in self.limits.representable_bounds(self.problems.dtype))
-        return output._replace(x=self.backend.xp.clip(output.x, low, high))
-
-    def _tidied(self, chunk: slice, output: FitOutput) -> tuple[slice, FitOutput, Array]:
-        if self.problems.is_complex or self.limits:
-            self.problems.check_status(output.status, chunk.start)
-        if self.problems.is_complex:
+    def _tidied(self, chunk: slice, output: FitOutput) -> tuple[FitOutput, Array]:
+        """The output as callers see it, and the multipliers of the constraints and bounds."""
+        problems, xp = self.problems, self.backend.xp
+        if problems.is_complex or self.limits:
+            problems.check_status(output.status, chunk.start)
+        if problems.is_complex:
             output = tidy_certificate(self.backend, output)
-        return chunk, output, self.limits.split_dual(self.backend, output, self.problems.rows) if self.limits else None
+        if not self.limits:
+            return output, None
+        limit_dual = self.limits.split_dual(self.backend, output, problems.rows)
+        if self.limits.bounds:  # the exchange meets them up to rounding, and callers expect exactly
+            low, high = (problems.flat(end, 1, chunk) for end in self.limits.representable_bounds(problems.dtype))
+            pressure = limit_dual[:, self.limits.constraint_count :]
+            x = xp.clip(output.x, low, high)
+            touched = xp.where(pressure > 0, low, xp.where(pressure < 0, high, x))
+            output = output._replace(x=xp.where(abs(touched - x) <= 1e-13 * largest(x, 1), touched, x))
+        return output, limit_dual
 
     def _solve_tall(self, chunk: slice, together: bool, panel_bytes: int) -> tuple[slice, FitOutput, Array]:
         problems, backend, count = self.problems, self.backend, chunk.stop - chunk.start
@@ -206,9 +211,7 @@ class _Fitting:
         start = self._each(self.start_x, chunk, self.wide)
         start = backend.xp.zeros((count, problems.unknowns), self.wide) if start is None else start
         output = fit_by_working_sets(source, [start, V], 0, single=is_single(problems.dtype), **self._limits(chunk))
-        if self.limits and self.limits.bounds:
-            output = self._clipped(chunk, output)
-        return self._tidied(chunk, output)
+        return chunk, *self._tidied(chunk, output)
 
 
 class _Rows:

@@ -22,7 +22,9 @@ class Ranges:
     @staticmethod
     def checked(name: str, matrix: np.ndarray, low: Any, high: Any) -> "Ranges":
         rows = matrix.shape[-2]
-        ends = [to_host(adopt(default if end is None else end, name)) for end, default in ((low, -np.inf), (high, np.inf))]
+        ends = [
+            to_host(adopt(default if end is None else end, name)) for end, default in ((low, -np.inf), (high, np.inf))
+        ]
         try:
             low, high, _ = np.broadcast_arrays(*ends, np.empty(rows))
             np.broadcast_to(low, (*low.shape[:-1], rows))
@@ -43,7 +45,9 @@ class Ranges:
             batch = np.broadcast_shapes(*(array.shape[:-core] for array in arrays))
             return np.concatenate([np.broadcast_to(array, batch + array.shape[-core:]) for array in arrays], axis=-core)
 
-        return Ranges(join([p.matrix for p in parts], 2), join([p.low for p in parts], 1), join([p.high for p in parts], 1))
+        return Ranges(
+            join([p.matrix for p in parts], 2), join([p.low for p in parts], 1), join([p.high for p in parts], 1)
+        )
 
 
 def parse_bounds(bounds: Any, unknowns: int) -> Ranges:

@@ -75,7 +75,9 @@ def _solve(backend: Backend, batch: FitBatch, minimax: FitOutput, p: float) -> F
         dual = xp.subtract(*_dense_dual(xp, minimax, rows, rows))
     elif p == 1:  # no residual is negative, so their sum is one row
         gaps = residual(batch, x)
-        total = replace(_kept_below(batch, gaps), basis=batch.basis.sum(axis=1)[:, None], data=gaps.sum(axis=1)[:, None])
+        total = replace(
+            _kept_below(batch, gaps), basis=batch.basis.sum(axis=1)[:, None], data=gaps.sum(axis=1)[:, None]
+        )
         total.limit_values = xp.minimum(total.limit_values, 0)
         output = backend.fit(total)
         dual = xp.subtract(*_dense_dual(xp, output, 1, rows))

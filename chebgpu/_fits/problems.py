@@ -6,7 +6,18 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from .._arrays import Array, adopt, float_dtype, home_of, is_single, is_stored, mask_of, namespace, to_host, working_dtype
+from .._arrays import (
+    Array,
+    adopt,
+    float_dtype,
+    home_of,
+    is_single,
+    is_stored,
+    mask_of,
+    namespace,
+    to_host,
+    working_dtype,
+)
 from .._backends import select_backend
 from .._backends.interface import FitBatch, Status
 from .._checks import check_finite, check_not_empty, check_real, check_weights

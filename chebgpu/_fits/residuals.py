@@ -24,7 +24,9 @@ def residual(batch: FitBatch, x: Array) -> Array:
 def rounding(batch: FitBatch, x: Array) -> Array:
     """For each row, about the error of evaluating its residual in the type of the result."""
     with np.errstate(invalid="ignore"):
-        return (EPS_SINGLE if batch.single else EPS) * weighted(batch, abs(batch.data) + apply(abs(batch.basis), abs(x)))
+        return (EPS_SINGLE if batch.single else EPS) * weighted(
+            batch, abs(batch.data) + apply(abs(batch.basis), abs(x))
+        )
 
 
 def remeasured(batch: FitBatch, output: FitOutput) -> FitOutput:

@@ -25,7 +25,9 @@ def candidate_count(unknowns: int) -> int:
 def _basis_rows(backend: Backend, factors: Sequence[Any], position: Array, dtype: np.dtype) -> Array:
     """Rows of the Khatri-Rao product of the factors."""
     product = None
-    for factor, index in zip(factors, backend.xp.unravel_index(position, tuple(f.shape[0] for f in factors)), strict=True):
+    for factor, index in zip(
+        factors, backend.xp.unravel_index(position, tuple(f.shape[0] for f in factors)), strict=True
+    ):
         if backend.holds(factor) and not is_stored(factor):
             rows = factor[index]
         else:
@@ -101,7 +103,9 @@ def fit_by_working_sets(
         if not len(live) or round_ == MOST_ROUNDS:
             break
         between_rounds()
-        kept = Candidates(*(xp.concatenate([old[is_open], new[live]], axis=1) for old, new in zip(kept, found, strict=True)))
+        kept = Candidates(
+            *(xp.concatenate([old[is_open], new[live]], axis=1) for old, new in zip(kept, found, strict=True))
+        )
         width = kept.position.shape[1]
         step = max(1, source.panel_bytes // (32 * width * unknowns))
         groups = [slice(first, first + step) for first in range(0, len(live), step)]
@@ -110,6 +114,13 @@ def fit_by_working_sets(
             support = xp.where(part.support >= width, part.support - width + first_limit, part.support)
             output.put(chosen, part._replace(support=support, iterations=part.iterations + output.iterations[chosen]))
             rounding[chosen] = noise
-    output.status[live], output.support[live], output.dual[live], output.lower_bound[live] = Status.UNCONVERGED, -1, 0, 0
+    output.status[live], output.support[live], output.dual[live], output.lower_bound[live] = (
+        Status.UNCONVERGED,
+        -1,
+        0,
+        0,
+    )
     order = xp.argsort(xp.where(output.support < 0, 2**62, output.support), axis=1)
-    return output._replace(support=xp.take_along_axis(output.support, order, 1), dual=xp.take_along_axis(output.dual, order, 1))
+    return output._replace(
+        support=xp.take_along_axis(output.support, order, 1), dual=xp.take_along_axis(output.dual, order, 1)
+    )

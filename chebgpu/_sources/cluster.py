@@ -66,7 +66,9 @@ class _Request:
         with backend.looping():
             for (origin, factors), data, weights in zip(places.chunks, arrays[::2], arrays[1::2], strict=True):
                 chunk = LocalSource(backend, data, weights, self.panel_bytes, 0, origin)
-                results.append(list(chunk.map(self.function, _moved(factors, backend.asarray), *self.arguments, axis=places.axis)))
+                results.append(
+                    list(chunk.map(self.function, _moved(factors, backend.asarray), *self.arguments, axis=places.axis))
+                )
                 if places.merges:
                     results = [[merge_all(itertools.chain(*results))]]
             return _moved(results, to_host)
@@ -84,7 +86,9 @@ class _Places:
 
 
 class ClusterSource(Source):
-    def __init__(self, backend: Backend, backend_name: str, client: Any, data: Any, weights: Any, panel_bytes: int) -> None:
+    def __init__(
+        self, backend: Backend, backend_name: str, client: Any, data: Any, weights: Any, panel_bytes: int
+    ) -> None:
         import dask.array as da
         from distributed import futures_of
 
@@ -97,7 +101,9 @@ class ClusterSource(Source):
             futures = {future.key: future for future in futures_of(array)}
             return [futures[(array.name, *position)] for position in np.ndindex(array.numblocks)]
 
-        edges = [itertools.starmap(slice, itertools.pairwise([0, *itertools.accumulate(sizes)])) for sizes in data.chunks]
+        edges = [
+            itertools.starmap(slice, itertools.pairwise([0, *itertools.accumulate(sizes)])) for sizes in data.chunks
+        ]
         parts: Iterable[Any] = itertools.repeat(None)
         if weights is not None:
             spread = da.broadcast_to(weights if is_dask(weights) else da.from_array(weights), self.shape)
@@ -106,7 +112,10 @@ class ClusterSource(Source):
         self.chunks = [chunk for chunk in chunks if all(part.stop > part.start for part in chunk[0])]
 
     def has_whole_slices(self, axis: int) -> bool:
-        return math.prod(self.counts) == self.counts[axis] and 16 * math.prod(self.shape) <= self.panel_bytes * self.shape[axis]
+        return (
+            math.prod(self.counts) == self.counts[axis]
+            and 16 * math.prod(self.shape) <= self.panel_bytes * self.shape[axis]
+        )
 
     def _holders(self) -> dict[str | None, list[int]]:
         """The chunks of each worker. Dask computes again what a lost worker held."""
@@ -125,7 +134,9 @@ class ClusterSource(Source):
             warnings.filterwarnings("ignore", "Sending large graph")  # the factors change at every step
             return self.client.submit(*task, pure=False, **options)
 
-    def _on_workers(self, request: _Request, factors: Sequence[Any], axis: int, merges: bool) -> list[tuple[list[int], Any]]:
+    def _on_workers(
+        self, request: _Request, factors: Sequence[Any], axis: int, merges: bool
+    ) -> list[tuple[list[int], Any]]:
         groups, tasks = self._holders(), []
         for worker, numbers in groups.items():
             places = _Places((self.chunks[number][0] for number in numbers), factors, axis, merges)
@@ -141,7 +152,9 @@ class ClusterSource(Source):
         return [result for number in sorted(by_chunk) for result in by_chunk[number]]
 
     def reduce(self, operation: Operation, factors: Sequence[Any], *arguments: Any) -> Any:
-        return merge_all(results[0][0] for _, results in self._on_workers(_Request(self, operation, arguments), factors, 0, True))
+        return merge_all(
+            results[0][0] for _, results in self._on_workers(_Request(self, operation, arguments), factors, 0, True)
+        )
 
     def run(self, function: Callable[..., Any], tasks: Iterable[Sequence[Any]]) -> Iterator[Any]:
         pending: deque[Any] = deque()

@@ -23,7 +23,9 @@ class FunctionArray:
         ranges = [np.arange(part.start, part.stop) for part in index]
         block = adopt(self.function(*np.ix_(*ranges)), "the function's result")
         if block.shape != tuple(map(len, ranges)):
-            raise ValueError(f"the function returned shape {block.shape} for a block of shape {tuple(map(len, ranges))}")
+            raise ValueError(
+                f"the function returned shape {block.shape} for a block of shape {tuple(map(len, ranges))}"
+            )
         return block
 
     def __getitem__(self, index: Index) -> Array:
@@ -49,7 +51,9 @@ def _is_array(value: Any) -> bool:
 
 
 class LocalSource(Source):
-    def __init__(self, backend: Backend, data: Any, weights: Any, panel_bytes: int, keep_bytes: int, origin: Sequence[int] = ()) -> None:
+    def __init__(
+        self, backend: Backend, data: Any, weights: Any, panel_bytes: int, keep_bytes: int, origin: Sequence[int] = ()
+    ) -> None:
         """`origin` is where the data start within a larger array."""
         self.origin = origin or [0] * len(data.shape)
         self.backend, self.shape, self.dtype = backend, tuple(data.shape), working_dtype(data.dtype)

@@ -64,7 +64,9 @@ def _complex_pnorm(
     return totals, None, None
 
 
-def penalise(backend: Backend, block: Block, factors: Sequence[Array], penalty: Penalty, mask_only: bool = False) -> Sums:
+def penalise(
+    backend: Backend, block: Block, factors: Sequence[Array], penalty: Penalty, mask_only: bool = False
+) -> Sums:
     """With `mask_only`, all weights above zero count as 1."""
     axes = list(range(len(factors)))
     if block.is_reversed():

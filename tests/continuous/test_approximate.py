@@ -32,7 +32,9 @@ def test_known_values(f, degree, error):
     assert abs((np.exp if f is math.exp else f)(DENSE) - p(DENSE)).max() <= p.error * (1 + 1e-9) + 1e-15
 
 
-@pytest.mark.parametrize(("f", "degree"), [(lambda x: 0 * x, 5), (lambda x: 0, 3), (lambda x: x**3 - x, 7), (np.exp, 130)])
+@pytest.mark.parametrize(
+    ("f", "degree"), [(lambda x: 0 * x, 5), (lambda x: 0, 3), (lambda x: x**3 - x, 7), (np.exp, 130)]
+)
 def test_answers_at_rounding_level(f, degree):
     p = chebgpu.approximate(f, (-1, 1), degree)
     assert p.converged and abs(f(DENSE) - p(DENSE)).max() < 1e-13 > p.error
@@ -40,7 +42,13 @@ def test_answers_at_rounding_level(f, degree):
 
 @pytest.mark.parametrize(
     ("f", "domain", "degree"),
-    [(np.cos, (-3, 3), 6), (np.sin, (-3, 3), 6), (np.sqrt, (0, 1), 30), (np.abs, (-1, 1), 150), (lambda x: abs(x - 0.3) ** 0.5, (0, 1), 8)],
+    [
+        (np.cos, (-3, 3), 6),
+        (np.sin, (-3, 3), 6),
+        (np.sqrt, (0, 1), 30),
+        (np.abs, (-1, 1), 150),
+        (lambda x: abs(x - 0.3) ** 0.5, (0, 1), 8),
+    ],
 )
 def test_the_error_equioscillates(f, domain, degree):
     p = chebgpu.approximate(f, domain, degree)
@@ -52,7 +60,12 @@ def test_the_error_equioscillates(f, domain, degree):
 
 def test_a_long_filter_with_a_band_in_touching_pieces():
     def design(bands):
-        return chebgpu.approximate(lambda w: 1.0 * (w < 1.02), bands, basis=lambda w: np.cos(np.outer(w, range(200))), weight=lambda w: 1 + 9.0 * (w > 1.02))
+        return chebgpu.approximate(
+            lambda w: 1.0 * (w < 1.02),
+            bands,
+            basis=lambda w: np.cos(np.outer(w, range(200))),
+            weight=lambda w: 1 + 9.0 * (w > 1.02),
+        )
 
     whole, pieces = design([(0, 1), (1.05, np.pi)]), design([(0, 0.4), (1.05, 2), (0.4, 1), (2, np.pi)])
     assert pieces.error == pytest.approx(whole.error, rel=1e-7) and len(whole.points) == 201
@@ -66,13 +79,19 @@ def test_relative_error_and_conversion():
 
 
 def test_complex():
-    p = chebgpu.approximate(lambda t: 1 / (np.exp(1j * t) - 2), (0, 2 * np.pi), basis=lambda t: np.exp(1j * np.outer(t, range(6))))
+    p = chebgpu.approximate(
+        lambda t: 1 / (np.exp(1j * t) - 2), (0, 2 * np.pi), basis=lambda t: np.exp(1j * np.outer(t, range(6)))
+    )
     assert p.error == pytest.approx(1 / 96, rel=1e-7)
 
 
 @pytest.mark.parametrize(
     ("f", "dimension", "degree", "error"),
-    [(lambda p: (p**2).prod(axis=1), 2, 3, 1 / 4), (lambda p: np.abs(p).sum(axis=1), 2, (2, 2), 1 / 4), (lambda p: p.prod(axis=1) + p[:, 0] ** 2, 3, 2, 1)],
+    [
+        (lambda p: (p**2).prod(axis=1), 2, 3, 1 / 4),
+        (lambda p: np.abs(p).sum(axis=1), 2, (2, 2), 1 / 4),
+        (lambda p: p.prod(axis=1) + p[:, 0] ** 2, 3, 2, 1),
+    ],
 )
 def test_known_values_in_boxes(f, dimension, degree, error):
     assert chebgpu.approximate(f, Box(*[(-1, 1)] * dimension), degree).error == pytest.approx(error, rel=1e-7)

@@ -17,7 +17,9 @@ DISC = ContinuousConstraint(tangents, upper=1, domain=(0, 2 * np.pi))
 
 def test_over_a_disc():
     linear = chebgpu.semi_infinite([3, 4], DISC)
-    assert linear.success and linear.fun == pytest.approx(-5, rel=1e-8) and linear.multipliers[0].sum() == pytest.approx(5)
+    assert (
+        linear.success and linear.fun == pytest.approx(-5, rel=1e-8) and linear.multipliers[0].sum() == pytest.approx(5)
+    )
     np.testing.assert_allclose(tangents(linear.points[0]) - [-0.6, -0.8], 0, atol=1e-3)
     np.testing.assert_allclose(chebgpu.semi_infinite([-3, -4], DISC, Q=np.eye(2)).x, [0.6, 0.8], atol=1e-5)
     np.testing.assert_allclose(chebgpu.semi_infinite([-0.3, 0], DISC, Q=np.eye(2)).x, [0.3, 0], atol=1e-12)
@@ -33,7 +35,9 @@ def test_matches_clarabel_on_a_fine_grid(rng, is_quadratic):
 
 
 def test_over_a_box_with_finite_constraints():
-    above = ContinuousConstraint(lambda p: np.c_[p[:, 0] ** 0, p], lambda p: -((p - 0.3) ** 2).sum(axis=1), domain=Box((0, 1), (0, 1)))
+    above = ContinuousConstraint(
+        lambda p: np.c_[p[:, 0] ** 0, p], lambda p: -((p - 0.3) ** 2).sum(axis=1), domain=Box((0, 1), (0, 1))
+    )
     result = chebgpu.semi_infinite([1, 0.5, 0.5], [above, LinearConstraint([0, 1, -1], 0, 0)], bounds=(-9, 9))
     assert result.fun == pytest.approx(-0.08, abs=1e-8)
 

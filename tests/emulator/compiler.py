@@ -80,7 +80,12 @@ def _with_removable_barriers(code):
 def compile_module(code, options, checks, mutable):
     exports = "".join(f"\nEXPORT_KERNEL({name})" for _, name in KERNEL.findall(code))
     text = (_with_removable_barriers(code) if mutable else code) + exports + "\n"
-    flags = [*FLAGS, "-Wno-unknown-pragmas", *CHECKS[checks], *(option for option in options if option.startswith("-D"))]
+    flags = [
+        *FLAGS,
+        "-Wno-unknown-pragmas",
+        *CHECKS[checks],
+        *(option for option in options if option.startswith("-D")),
+    ]
 
     def build(out):
         _run(*flags, "-include", HERE / "cuda.h", "-c", "-x", "c++", "-", "-o", out.with_suffix(".o"), text=text)
@@ -92,5 +97,8 @@ def compile_module(code, options, checks, mutable):
 
 def sanitizer_environment():
     """What a Python process needs before it may load libraries built with the sanitizers."""
-    paths = [subprocess.check_output([CXX, f"-print-file-name={name}"], text=True).strip() for name in ("libasan.so", "libstdc++.so")]
+    paths = [
+        subprocess.check_output([CXX, f"-print-file-name={name}"], text=True).strip()
+        for name in ("libasan.so", "libstdc++.so")
+    ]
     return os.environ | {"LD_PRELOAD": " ".join(paths), "ASAN_OPTIONS": "detect_leaks=0"}

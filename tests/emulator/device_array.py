@@ -26,7 +26,18 @@ METHODS = {
     "swapaxes": "",
     "view": "",
 }
-VIEWS = {"conj", "ravel", "reshape", "swapaxes", "view", "broadcast_to", "moveaxis", "atleast_2d", "empty", "empty_like"}
+VIEWS = {
+    "conj",
+    "ravel",
+    "reshape",
+    "swapaxes",
+    "view",
+    "broadcast_to",
+    "moveaxis",
+    "atleast_2d",
+    "empty",
+    "empty_like",
+}
 
 
 def unwrap(value):

@@ -74,9 +74,17 @@ class RawKernel:
             state.counts["launches"] += 1
             compiler.runtime().remove_barrier(-1 if state.removed_barrier is None else state.removed_barrier)
             seed = state.seed * 1_000_003 + state.counts["launches"]
-            failure = compiler.runtime().launch(entry, pointers, blocks, threads, shared_mem, seed, ctypes.byref(barriers))
+            failure = compiler.runtime().launch(
+                entry, pointers, blocks, threads, shared_mem, seed, ctypes.byref(barriers)
+            )
         state.counts["barriers"] += barriers.value
-        launch = {"name": self.name, "options": self.options, "blocks": blocks, "threads": threads, "shared": shared_mem}
+        launch = {
+            "name": self.name,
+            "options": self.options,
+            "blocks": blocks,
+            "threads": threads,
+            "shared": shared_mem,
+        }
         state.launches.append(launch | {"arguments": values, "device": state.device, "stream": state.stream})
         if failure:
             raise EmulationError(f"{self.name}: {failure.decode()}")

@@ -63,8 +63,8 @@ def _function(name):
     return delegate(name, counted, FUNCTIONS[name])
 
 
-@functools.cache
 def modules():
+    """New objects each time, so that the backend takes them for another machine."""
     cupy, cupyx = ModuleType("cupy"), ModuleType("cupyx")
     cupy.linalg = SimpleNamespace()
     for name in FUNCTIONS:

@@ -42,7 +42,16 @@ def test_panels_give_the_error_of_the_run_in_memory(A, store, method):
 
 def test_weighted_tensors_stream_on_every_backend(backend, rng):
     T, weights = rng.random((24, 20, 22)), 1 + rng.random((20, 1))
-    result = chebgpu.cp(lambda *index: T[index], 1, shape=T.shape, weights=weights, method="alternating", effort="fast", memory_limit=3e5, backend=backend)
+    result = chebgpu.cp(
+        lambda *index: T[index],
+        1,
+        shape=T.shape,
+        weights=weights,
+        method="alternating",
+        effort="fast",
+        memory_limit=3e5,
+        backend=backend,
+    )
     assert result.error == pytest.approx(true_error(T, result, weights), rel=1e-12) and result.error < 1.05
 
 
@@ -67,18 +76,36 @@ def test_refusals_name_sizes_and_places():
 
 @pytest.mark.parametrize("request_", [{"rank": 4}, {"tol": 2.0}])
 def test_a_checkpoint_resumes(A, request_):
-    stopped = chebgpu.lowrank(A, **request_, checkpoint="run.npz", callback=lambda r: len(r.history) > 5 and r.error < 2.3 - 0.3 * ("tol" in request_))
+    stopped = chebgpu.lowrank(
+        A,
+        **request_,
+        checkpoint="run.npz",
+        callback=lambda r: len(r.history) > 5 and r.error < 2.3 - 0.3 * ("tol" in request_),
+    )
     assert not stopped.converged and chebgpu.load("run.npz").error == stopped.error
-    resumed, fresh = chebgpu.lowrank(np.asfortranarray(A), **request_, checkpoint="run.npz"), chebgpu.lowrank(A, **request_)
-    assert resumed.converged and abs(resumed.rank - fresh.rank) <= 1 and resumed.error <= request_.get("tol", 1.01 * fresh.error)
-    np.testing.assert_array_equal(chebgpu.lowrank(A, **request_, checkpoint="run.npz", callback=pytest.fail).U, resumed.U)
+    resumed, fresh = (
+        chebgpu.lowrank(np.asfortranarray(A), **request_, checkpoint="run.npz"),
+        chebgpu.lowrank(A, **request_),
+    )
+    assert (
+        resumed.converged
+        and abs(resumed.rank - fresh.rank) <= 1
+        and resumed.error <= request_.get("tol", 1.01 * fresh.error)
+    )
+    np.testing.assert_array_equal(
+        chebgpu.lowrank(A, **request_, checkpoint="run.npz", callback=pytest.fail).U, resumed.U
+    )
 
 
 def test_a_checkpoint_of_something_else_is_refused_and_kept(A):
     first = chebgpu.lowrank(A, 2, effort="fast", checkpoint="run.npz")
     changed = A.copy()
     changed[77, 3] *= -1
-    for other, options, message in ((changed, {}, "different input"), (A, {"weights": 2}, "different input"), (A, {"rank": 3}, "is for rank=2")):
+    for other, options, message in (
+        (changed, {}, "different input"),
+        (A, {"weights": 2}, "different input"),
+        (A, {"rank": 3}, "is for rank=2"),
+    ):
         with pytest.raises(ValueError, match=message):
             chebgpu.lowrank(other, **{"rank": 2, **options}, checkpoint="run.npz")
     assert chebgpu.load("run.npz").error == first.error
@@ -113,8 +140,12 @@ def test_on_a_cluster_with_uneven_chunks_and_a_killed_worker(A, rng):
         assert result.error == pytest.approx(chebgpu.lowrank(A, 3, effort="fast").error, rel=0.01)
 
         H, weights = hilbert(150, 130), 1 + rng.random(130)
-        remote = chebgpu.lowrank(da.from_array(H, chunks=(80, 130)), 3, weights=weights, method="alternating", effort="fast")
-        assert remote.error == pytest.approx(chebgpu.lowrank(H, 3, weights=weights, method="alternating", effort="fast").error, rel=1e-6)
+        remote = chebgpu.lowrank(
+            da.from_array(H, chunks=(80, 130)), 3, weights=weights, method="alternating", effort="fast"
+        )
+        assert remote.error == pytest.approx(
+            chebgpu.lowrank(H, 3, weights=weights, method="alternating", effort="fast").error, rel=1e-6
+        )
 
         V, a = rng.standard_normal((2000, 3)), rng.standard_normal((5, 2000))
         np.testing.assert_allclose(chebgpu.fit(V, da.from_array(a, chunks=(3, 700))).error, chebgpu.fit(V, a).error)

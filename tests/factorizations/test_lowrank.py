@@ -47,7 +47,9 @@ def test_special_matrices(backend, A, share, method):
     assert result.error <= (max(share, 0.5 * (share > 0 and method == "alternating")) + 1e-13) * size
 
 
-@pytest.mark.parametrize("layout", [np.asfortranarray, lambda A: np.repeat(A, 2, 1)[:, ::2], lambda A: A[::-1].copy()[::-1]])
+@pytest.mark.parametrize(
+    "layout", [np.asfortranarray, lambda A: np.repeat(A, 2, 1)[:, ::2], lambda A: A[::-1].copy()[::-1]]
+)
 def test_any_memory_layout(backend, rng, layout):
     A, weights = rng.standard_normal((21, 14)), 1 + rng.random((21, 14))
     result = chebgpu.lowrank(layout(A), 2, weights=layout(weights), effort="fast", backend=backend)
@@ -61,7 +63,9 @@ def test_types_are_kept(backend, rng, dtype):
     A = (A if np.dtype(dtype).kind == "c" else A.real).astype(dtype)
     result = chebgpu.lowrank(A, 2, backend=backend)
     assert result.U.dtype == result.V.dtype == dtype
-    assert true_error(A, result) == pytest.approx(result.error, rel=1e-12) and result.error < 0.8 * svd_errors(A, [2])[0]
+    assert (
+        true_error(A, result) == pytest.approx(result.error, rel=1e-12) and result.error < 0.8 * svd_errors(A, [2])[0]
+    )
 
 
 @pytest.mark.parametrize(("n", "r"), [(6, 3), (10, 5), (28, 7)])
@@ -82,7 +86,9 @@ def test_the_triangle_of_ones():
 @pytest.mark.parametrize("kind", ["hilbert", "kernel", "noise"])
 def test_auto_is_as_good_as_the_better_method(rng, kind):
     x = np.linspace(0, 1, 120)
-    A = {"hilbert": hilbert(120, 120), "kernel": np.exp(-60 * (x[:, None] - x) ** 2), "noise": rng.random((120, 90))}[kind]
+    A = {"hilbert": hilbert(120, 120), "kernel": np.exp(-60 * (x[:, None] - x) ** 2), "noise": rng.random((120, 90))}[
+        kind
+    ]
     errors = {method: chebgpu.lowrank(A, 7, method=method).error for method in ("auto", "smoothing", "alternating")}
     assert errors["auto"] <= 1.003 * min(errors.values())
 
@@ -159,7 +165,7 @@ def test_stopping_keeps_the_best_so_far(rng, capsys):
 @pytest.mark.parametrize(
     ("change", "options", "error", "message"),
     [
-        (lambda A: np.where(A == A[2, 3], np.nan, A), {}, ValueError, r"contains NaN at index \(2, 3"),
+        (lambda A: np.where(A[2, 3] == A, np.nan, A), {}, ValueError, r"contains NaN at index \(2, 3"),
         (lambda A: A[:0], {}, ValueError, "is empty"),
         (lambda A: A.ravel(), {}, ValueError, "its shape is"),
         (lambda A: A.astype(str), {}, TypeError, "text"),

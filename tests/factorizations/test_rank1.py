@@ -41,7 +41,13 @@ def test_agrees_with_brute_force(backend, rng, kind):
 
 
 def test_proves_larger_matrices(rng):
-    for A in (rng.standard_normal((20, 20)), rng.random((200, 150)), np.eye(30), np.zeros((3, 4)), np.outer([1, -2, 0], [3, 4])):
+    for A in (
+        rng.standard_normal((20, 20)),
+        rng.random((200, 150)),
+        np.eye(30),
+        np.zeros((3, 4)),
+        np.outer([1, -2, 0], [3, 4]),
+    ):
         result = chebgpu.rank1(A)
         assert result.optimal and result.error <= chebgpu.lowrank(A, 1).error + 1e-12
         assert chebgpu.alternance(A, result, tol=1e-7).holds
@@ -74,7 +80,9 @@ def test_alternance_tells_a_minimax_result_from_svd():
     assert chebgpu.alternance(STALLING, [np.ones((3, 2))] * 3).holds is None
 
 
-@pytest.mark.parametrize(("A", "message"), [([[1, np.nan]], "NaN at index"), ([1, 2], "its shape is"), ([[1j]], "real")])
+@pytest.mark.parametrize(
+    ("A", "message"), [([[1, np.nan]], "NaN at index"), ([1, 2], "its shape is"), ([[1j]], "real")]
+)
 def test_bad_input_is_named(A, message):
     with pytest.raises((ValueError, TypeError), match=message):
         chebgpu.rank1(A)

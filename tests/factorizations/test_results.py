@@ -13,7 +13,12 @@ DATA = Path(__file__).parents[1] / "data"
 def test_products_without_the_matrix(rng):
     result = chebgpu.LowRank(complex_normal(rng, 7, 2), complex_normal(rng, 5, 2))
     A, x, Y = result.U @ result.V.T, rng.standard_normal(5), rng.standard_normal((3, 7))
-    for found, expected in ((result @ x, A @ x), (Y @ result, Y @ A), (result.T @ Y.T, A.T @ Y.T), (result @ result.T, A @ A.T)):
+    for found, expected in (
+        (result @ x, A @ x),
+        (Y @ result, Y @ A),
+        (result.T @ Y.T, A.T @ Y.T),
+        (result @ result.T, A @ A.T),
+    ):
         np.testing.assert_allclose(np.asarray(found), expected)
     operator = aslinearoperator(result)
     np.testing.assert_allclose(operator.H @ Y.T, A.conj().T @ Y.T)
@@ -23,7 +28,10 @@ def test_products_without_the_matrix(rng):
 
 
 @pytest.mark.parametrize("shape", [(7, 5), (7, 5, 3)])
-@pytest.mark.parametrize("key", [2, (-1, 3), np.s_[1:5:2, ::-1], np.s_[:, 1], ([0, 3], [1, 2]), np.s_[..., [2, 0]], np.arange(7) > 3, np.s_[3:3]])
+@pytest.mark.parametrize(
+    "key",
+    [2, (-1, 3), np.s_[1:5:2, ::-1], np.s_[:, 1], ([0, 3], [1, 2]), np.s_[..., [2, 0]], np.arange(7) > 3, np.s_[3:3]],
+)
 def test_indexing_is_numpys(rng, shape, key):
     factors = [rng.standard_normal((n, 2)) for n in shape]
     result = chebgpu.LowRank(*factors) if len(shape) == 2 else chebgpu.CP(factors)
@@ -48,10 +56,15 @@ def test_a_failed_save_leaves_the_old_file(monkeypatch):
     assert chebgpu.load("kept.npz").error == 0 and [path.name for path in Path().iterdir()] == ["kept.npz"]
 
 
-@pytest.mark.parametrize(("name", "shape"), [("lowrank", (6, 5)), ("rank1", (6, 5)), ("cp", (4, 3, 2)), ("checkpoint", (6, 5))])
+@pytest.mark.parametrize(
+    ("name", "shape"), [("lowrank", (6, 5)), ("rank1", (6, 5)), ("cp", (4, 3, 2)), ("checkpoint", (6, 5))]
+)
 def test_files_of_format_version_1_open(name, shape):
     result = chebgpu.load(DATA / f"v1-{name}.npz")
-    assert result.error == pytest.approx(true_error(hilbert(*shape), result), rel=1e-9) and result.history[-1] == result.error
+    assert (
+        result.error == pytest.approx(true_error(hilbert(*shape), result), rel=1e-9)
+        and result.history[-1] == result.error
+    )
     assert result.optimal is (True if name == "rank1" else None)
 
 
@@ -63,7 +76,12 @@ def test_a_checkpoint_of_format_version_1_resumes():
 
 @pytest.mark.parametrize(
     ("changes", "message"),
-    [({"version": 99}, "upgrade"), ({"format": "other"}, "not saved by chebgpu"), ({"V": np.ones(3)}, "damaged"), ({"U": [{}]}, "pickled")],
+    [
+        ({"version": 99}, "upgrade"),
+        ({"format": "other"}, "not saved by chebgpu"),
+        ({"V": np.ones(3)}, "damaged"),
+        ({"U": [{}]}, "pickled"),
+    ],
 )
 def test_foreign_and_damaged_files_are_refused(changes, message):
     np.savez("odd.npz", **{**np.load(DATA / "v1-lowrank.npz"), **changes})

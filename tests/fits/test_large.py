@@ -35,7 +35,9 @@ def test_working_sets_in_every_kind_of_fit(backend, rng, kind):
         case "float32":
             V, a = V.astype("f"), a.astype("f")
     limited, whole = chebgpu.fit(V, a, **options, memory_limit=5e5, backend=backend), chebgpu.fit(V, a, **options)
-    np.testing.assert_allclose([limited.error, limited.lower_bound], [whole.error, whole.lower_bound], rtol=1e-6, atol=1e-14)
+    np.testing.assert_allclose(
+        [limited.error, limited.lower_bound], [whole.error, whole.lower_bound], rtol=1e-6, atol=1e-14
+    )
     if kind == "bounds":
         np.testing.assert_allclose(limited.bound_dual, whole.bound_dual, atol=1e-9)
 
@@ -53,7 +55,9 @@ def test_from_disk(rng, store, k, n):
                 "hdf5": file.create_dataset(name, data=array),
                 "zarr": zarr.array(array, chunks=(5000, 5000)),
             }[store]
-        np.testing.assert_allclose(chebgpu.fit(**stored, memory_limit=1e6).error, chebgpu.fit(**arrays).error, rtol=1e-10)
+        np.testing.assert_allclose(
+            chebgpu.fit(**stored, memory_limit=1e6).error, chebgpu.fit(**arrays).error, rtol=1e-10
+        )
 
 
 @pytest.mark.parametrize("name", ["V", "a"])

@@ -21,7 +21,9 @@ def test_matches_highs_with_a_certificate(backend, rng, n, r):
 def level_on(V, a):
     """Morozov's closed form for r+1 rows."""
     minors = [abs(np.linalg.det(np.delete(V, j, 0))) for j in range(len(V))]
-    x = sum(minor * np.linalg.solve(np.delete(V, j, 0), np.delete(a, j)) for j, minor in enumerate(minors)) / sum(minors)
+    x = sum(minor * np.linalg.solve(np.delete(V, j, 0), np.delete(a, j)) for j, minor in enumerate(minors)) / sum(
+        minors
+    )
     return abs(np.linalg.det(np.c_[V, a])) / sum(minors), x
 
 

@@ -2,7 +2,15 @@
 
 import numpy as np
 import pytest
-from oracles import TIGHT, assert_certified, clarabel_complex_error, clarabel_one_sided_error, complex_normal, highs_error, member
+from oracles import (
+    TIGHT,
+    assert_certified,
+    clarabel_complex_error,
+    clarabel_one_sided_error,
+    complex_normal,
+    highs_error,
+    member,
+)
 from scipy.linalg import null_space
 from scipy.optimize import Bounds, LinearConstraint, linprog
 
@@ -33,7 +41,9 @@ def test_complex_equalities(backend, rng):
     V, a, C, d = (complex_normal(rng, *shape) for shape in ((40, 4), (40,), (1, 4), (1,)))
     fit = chebgpu.fit(V, a, constraints=(C, d, d), backend=backend)
     np.testing.assert_allclose(C @ fit.x, d)
-    assert fit.error == pytest.approx(clarabel_complex_error(V @ null_space(C), a - V @ np.linalg.pinv(C) @ d), rel=1e-7)
+    assert fit.error == pytest.approx(
+        clarabel_complex_error(V @ null_space(C), a - V @ np.linalg.pinv(C) @ d), rel=1e-7
+    )
     np.testing.assert_allclose(V[fit.support].T @ fit.dual + C.T @ fit.constraint_dual, 0, atol=1e-10)
     with pytest.raises(ValueError, match="no order"):
         chebgpu.fit(V, a, bounds=(0, 1), backend=backend)
@@ -91,9 +101,19 @@ def sorted_strict_residuals(V, a, bounds):
             level, total = np.zeros((n, size)), np.zeros(size)
             own = slice(r + j * (n + 1), r + (j + 1) * (n + 1))
             level[:, own], total[own] = -np.c_[np.ones(n), np.eye(n)], np.r_[j + 1, np.ones(n)]
-            rows += [level + np.pad(sign * V, ((0, 0), (0, size - r))) for sign in (1, -1)] + [total[None]] * (j < k - 1)
+            rows += [level + np.pad(sign * V, ((0, 0), (0, size - r))) for sign in (1, -1)] + [total[None]] * (
+                j < k - 1
+            )
             limits += [a, -a] + [[sums[j] + 1e-10] for _ in range(j < k - 1)]
-        sums.append(linprog(total, np.vstack(rows), np.concatenate(limits), bounds=[bounds] * r + [(0, None)] * (size - r), options=TIGHT).fun)
+        sums.append(
+            linprog(
+                total,
+                np.vstack(rows),
+                np.concatenate(limits),
+                bounds=[bounds] * r + [(0, None)] * (size - r),
+                options=TIGHT,
+            ).fun
+        )
     return np.diff(sums, prepend=0)
 
 
@@ -101,7 +121,9 @@ def test_strict_known_value(backend):
     V, a = np.array([[1, 0], [1, 0], [0, 1], [0, 1]]), np.array([1, -1, 0.2, 0.6])
     np.testing.assert_allclose(chebgpu.fit(V, a, strict=True, backend=backend).x, [0, 0.4], atol=1e-14)
     np.testing.assert_allclose(chebgpu.fit(V, 1j * a, strict=True, backend=backend).x, [0, 0.4j], atol=1e-5)
-    np.testing.assert_allclose(chebgpu.fit(V, a, weights=[1, 1, 1, 3], strict=True, backend=backend).x, [0, 0.5], atol=1e-14)
+    np.testing.assert_allclose(
+        chebgpu.fit(V, a, weights=[1, 1, 1, 3], strict=True, backend=backend).x, [0, 0.5], atol=1e-14
+    )
 
 
 @pytest.mark.parametrize("bounds", [(None, None), (-0.5, 1)])
@@ -110,7 +132,9 @@ def test_strict_follows_its_definition(backend, rng, bounds):
     fit = chebgpu.fit(V, a, strict=True, bounds=bounds, backend=backend)
     assert fit.converged.all()
     for k in range(5):
-        np.testing.assert_allclose(np.sort(abs(a[k] - V[k] @ fit.x[k]))[::-1], sorted_strict_residuals(V[k], a[k], bounds), atol=1e-7)
+        np.testing.assert_allclose(
+            np.sort(abs(a[k] - V[k] @ fit.x[k]))[::-1], sorted_strict_residuals(V[k], a[k], bounds), atol=1e-7
+        )
 
 
 def test_one_sided_known_value(backend):
@@ -124,13 +148,18 @@ def test_one_sided_matches_the_oracles_and_never_crosses(backend, rng, p, ties):
     V, a = np.c_[np.ones(40), rng.standard_normal((40, 3))], 0.4 * rng.standard_normal((3, 40))
     if ties:
         V, a = np.round(np.c_[V, V[:, 0]]), np.round(2 * a) / 2
-    below, above = chebgpu.one_sided(V, a, p, backend=backend), chebgpu.one_sided(V, -a, p, side="above", backend=backend)
+    below, above = (
+        chebgpu.one_sided(V, a, p, backend=backend),
+        chebgpu.one_sided(V, -a, p, side="above", backend=backend),
+    )
     assert (below.x @ V.T <= a).all() and (above.x @ V.T >= -a).all()
     if p == 1:
         best = a[0].sum() + linprog(-V.sum(axis=0), V, a[0], bounds=(None, None)).fun
     else:
         best = highs_error(V, a[0], -V, -a[0]) if p == np.inf else clarabel_one_sided_error(V, a[0], p)
-    np.testing.assert_allclose([below.error[0], above.error[0], np.linalg.norm(a[0] - V @ below.x[0], p)], best, rtol=1e-7)
+    np.testing.assert_allclose(
+        [below.error[0], above.error[0], np.linalg.norm(a[0] - V @ below.x[0], p)], best, rtol=1e-7
+    )
     np.testing.assert_allclose(above.dual @ V, 0, atol=1e-9)
     np.testing.assert_allclose((above.dual * -a).sum(axis=1), above.lower_bound)
 
@@ -146,7 +175,9 @@ def test_one_sided_corner_cases(backend, rng, p):
         chebgpu.one_sided([[1], [-1]], [-1, -1], p, backend=backend)
 
 
-@pytest.mark.parametrize(("options", "message"), [({"p": 0.5}, "p must be at least 1"), ({"side": "left"}, "side must be")])
+@pytest.mark.parametrize(
+    ("options", "message"), [({"p": 0.5}, "p must be at least 1"), ({"side": "left"}, "side must be")]
+)
 def test_one_sided_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         chebgpu.one_sided([[1]], [1], **options)

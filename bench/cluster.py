@@ -1,0 +1,45 @@
+"""One and two Dask workers with one thread each, on loopback."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from typing import Any
+from unittest import mock
+
+import dask.array as da
+import psutil
+from distributed import Client, LocalCluster, wait
+
+import chebgpu
+from chebgpu._sources.cluster import ClusterSource
+
+from .measure import table, timed
+
+SIDE, RANK = 8192, 32
+
+
+def _rows() -> Iterator[list[Any]]:
+    matrix = da.random.default_rng(0).standard_normal((SIDE, SIDE), chunks=(SIDE // 4, SIDE))
+    local = matrix.compute()
+    for threads in (1, 2):
+        with mock.patch.dict("os.environ", CHEBGPU_THREADS=str(threads)):
+            result, seconds = timed(chebgpu.lowrank, local, RANK, effort="fast", backend="cpu")
+        yield [f"local, {threads} thread{'s' * (threads > 1)}", f"{result.error:.4f}", seconds, ""]
+    del local
+    for workers in (1, 2):
+        options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+        with LocalCluster(n_workers=workers, **options) as cluster, Client(cluster) as client:
+            wait(spread := client.persist(matrix))
+            before = psutil.net_io_counters(pernic=True)["lo"].bytes_sent
+            with mock.patch.object(ClusterSource, "reduce", autospec=True, side_effect=ClusterSource.reduce) as passes:
+                result, seconds = timed(chebgpu.lowrank, spread, RANK, effort="fast", backend="cpu")
+            moved = psutil.net_io_counters(pernic=True)["lo"].bytes_sent - before
+            yield [
+                f"{workers} worker{'s' * (workers > 1)}",
+                f"{result.error:.4f}",
+                seconds,
+                moved / passes.call_count / 1e6,
+            ]
+
+
+def run(_: Namespace) -> None:
+    table(f"Gaussian {SIDE}² at rank {RANK}, fast", "where | error | s | MB moved a step", _rows())

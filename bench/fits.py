@@ -1,0 +1,66 @@
+"""Batched fits beside HiGHS, the numpy backend and one residual product."""
+
+import os
+from argparse import Namespace
+from collections.abc import Iterator
+from importlib import import_module
+from typing import Any
+from unittest import mock
+
+import numpy as np
+from oracles import highs_error
+
+import chebgpu
+from chebgpu._backends.cpu import CpuBackend
+
+from .inputs import FIT_SHAPES, normal
+from .measure import in_new_process, table, timed, with_memory
+
+
+def _speeds(peer: Any) -> Iterator[list[Any]]:
+    for k, n, r in FIT_SHAPES:
+        V, a = normal(n, r), normal(k, n)
+        fit, seconds = timed(chebgpu.fit, V, a, backend="cpu", repeats=5)
+        best, highs = timed(highs_error, V, a[0], repeats=3 if n < 2000 else 1)
+        assert abs(fit.error[0] / best - 1) < 1e-7 and fit.converged.all()
+        numpy = 32 * timed(chebgpu.fit, V, a[: k // 32], backend="numpy")[1]
+        product = timed(np.matmul, fit.x, V.T, out=np.empty_like(a), repeats=3)[1]
+        row = [
+            f"{k} × {n} × {r}",
+            1e3 * seconds,
+            fit.iterations.mean(),
+            k * highs / seconds,
+            numpy / seconds,
+            seconds / product,
+        ]
+        yield row + ([timed(peer, V, a, repeats=3)[1] / seconds] if peer else [])
+
+
+def _memory(k: int, n: int, r: int) -> list[Any]:
+    V, a = normal(n, r), normal(k, n)
+    chebgpu.fit(V[:99], a[:1, :99])
+    _, seconds, megabytes = with_memory(chebgpu.fit, V, a, backend="cpu")
+    return [f"{k} × {n} × {r}", seconds, (V.nbytes + a.nbytes) / 1e6, megabytes]
+
+
+def _instruction_sets() -> Iterator[list[Any]]:
+    V, a, A = normal(1024, 16), normal(4096, 1024), normal(512, 512)
+    for name in CpuBackend().native.instruction_sets:
+        with mock.patch.dict(os.environ, CHEBGPU_ISA=name):
+            fits, lowrank = timed(chebgpu.fit, V, a, backend="cpu", repeats=3), timed(chebgpu.lowrank, A, 16, repeats=2)
+        yield [name, 1e3 * fits[1], 1e3 * lowrank[1], f"{lowrank[0].error:.4f}"]
+
+
+def run(options: Namespace) -> None:
+    module, _, function = (options.peer or "").partition(":")
+    peer = getattr(import_module(module), function) if module else None
+    header = "problems × rows × columns | ms | exchanges | × HiGHS | × numpy backend | time over one product"
+    table("Batched fits", header + " | × peer" * bool(peer), _speeds(peer))
+    print(f"\nOne fit of 100 × 5: {1e6 * timed(chebgpu.fit, normal(100, 5), normal(100), repeats=2000)[1]:.0f} µs")
+    shapes = ((1, 10**7, 8), (16, 2048, 512), (16384, 1024, 16))
+    table("Large fits", "shape | s | input MB | added MB", (in_new_process(_memory, *shape) for shape in shapes))
+    table(
+        "Instruction sets",
+        "build | 4096 × 1024 × 16 fits, ms | Gaussian 512² at rank 16, ms | its error",
+        _instruction_sets(),
+    )

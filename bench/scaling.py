@@ -1,0 +1,42 @@
+"""How near the smoothing kernel comes to a matrix product, and how a run grows."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+import chebgpu
+from chebgpu._backends import select_backend
+from chebgpu._backends.interface import Derivative, Penalty
+
+from .inputs import normal
+from .measure import in_new_process, matmul_rate, table, timed, with_memory
+
+
+def _kernel() -> Iterator[list[Any]]:
+    A, peak = normal(2048, 2048), matmul_rate(np.float32)
+    for rank in (8, 32, 128):
+        U = (normal(2048, rank) / rank).astype(np.float32)
+        rate = (
+            6
+            * A.size
+            * rank
+            / timed(select_backend("cpu").pnorm, A, None, U, U, 1, Penalty(5, 5.0, Derivative.SLOPE), repeats=20)[1]
+        )
+        yield [rank, rate / 1e9, f"{rate / peak:.0%}"]
+
+
+def _growth(n: int) -> list[Any]:
+    A = normal(n, n)
+    chebgpu.lowrank(A[:50, :50], 2)
+    return [f"{n}²", A.nbytes / 1e6, *with_memory(chebgpu.lowrank, A, 16, backend="cpu")[1:]]
+
+
+def run(_: Namespace) -> None:
+    table("The smoothing kernel on 2048²", "rank | GFLOP/s | share of NumPy's float32 product", _kernel())
+    table(
+        "Ten times the entries, at rank 16",
+        "Gaussian | input MB | s | added MB",
+        (in_new_process(_growth, n) for n in (1000, 3162)),
+    )

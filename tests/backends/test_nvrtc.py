@@ -1,0 +1,14 @@
+import pytest
+from emulator.nvrtc import ARCHITECTURES, compile_variant
+
+from chebgpu._backends import cuda_source
+
+pytest.importorskip("cupy_backends")
+
+
+@pytest.mark.parametrize("variant", cuda_source.VARIANTS)
+@pytest.mark.parametrize("architecture", ARCHITECTURES)
+def test_compiles_without_warnings_or_spills(variant, architecture):
+    cubin, kernels = compile_variant(variant, architecture)
+    assert cubin.startswith(b"\x7fELF") and variant.partition("-")[0] in kernels
+    assert all(kernel["spills"] == kernel["stack"] == 0 for kernel in kernels.values())

@@ -1,0 +1,81 @@
+"""Small problems that between them reach every barrier and both sides of every switch of the cuda backend."""
+
+from unittest import mock
+
+import numpy as np
+
+import chebgpu
+from chebgpu._backends import cuda_plan
+
+
+def _agrees(V, a, **options):
+    ours, theirs = (chebgpu.fit(V, a, **options, backend=backend) for backend in ("cuda", "cpu"))
+    np.testing.assert_allclose(ours.error, theirs.error, rtol=1e-8, atol=1e-13)
+    assert ours.converged.all()
+    return ours
+
+
+def _normal(*shape):
+    return np.random.default_rng(shape).standard_normal(shape)
+
+
+def warps():
+    V, a = _normal(301, 5), _normal(2, 301)
+    _agrees(V, a + 0.3 * a[::-1], start=_agrees(V, a))
+
+
+def more_problems_than_teams():
+    _agrees(_normal(40, 11, 2), _normal(40, 11), weights=abs(_normal(40, 11)))
+
+
+def blocks():
+    V, a = _normal(70, 33), _normal(2, 70)
+    _agrees(V, a + 0.05 * a[::-1], start=_agrees(V, a))
+    _agrees(_normal(2100, 3), _normal(2, 2100))
+
+
+def constraints():
+    _agrees(_normal(2, 250, 3), _normal(2, 250), bounds=(0.1, 1), constraints=(_normal(40, 3), -5, None))
+
+
+def complex_data():
+    _agrees(_normal(2, 210, 4).view(complex), _normal(2, 420).view(complex))
+
+
+def degenerate():
+    t = np.linspace(-1, 1, 45)
+    _agrees(np.c_[np.vander(t, 4), t, t + 1e-7 * t**4][None].repeat(3, 0), np.array([t**2, 0 * t, np.round(t)]))
+    _agrees(np.vander(t, 9), np.exp(t))
+
+
+def short_launches():
+    with mock.patch.multiple(cuda_plan, TEAM_WORK=900, LAUNCH_WORK=5000):
+        _agrees(_normal(90, 6), _normal(20, 90))
+        _agrees(_normal(2, 40, 4).view(complex), _normal(2, 80).view(complex))
+
+
+def smoothing():
+    A = _normal(70, 132)
+    for data, weights in ((A.astype(np.float32), None), (A.view(complex), abs(_normal(66)))):
+        with mock.patch.object(cuda_plan, "LAUNCH_WORK", 3 * 10**5):
+            ours, theirs = (
+                chebgpu.lowrank(
+                    data,
+                    18,
+                    weights=weights,
+                    method="smoothing",
+                    effort="fast",
+                    backend=backend,
+                    callback=lambda r: len(r.history) > 1,
+                )
+                for backend in ("cuda", "cpu")
+            )
+        np.testing.assert_allclose(ours.error, theirs.error, rtol=0.02)
+
+
+CASES = (warps, constraints, complex_data, degenerate, more_problems_than_teams, blocks, short_launches, smoothing)
+
+if __name__ == "__main__":
+    for case in CASES:
+        case()
+    print(f"{len(CASES)} cases agree")
