@@ -32,14 +32,14 @@ def main() -> None:
     )
     parser.add_argument("--largest", type=int, default=1024, metavar="N", help="the largest identity in `ranks`")
     parser.add_argument("--smallest", type=int, default=128, metavar="N", help="and the smallest")
+    parser.add_argument("--effort", default="best", help="for those identities")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"there is no section {', '.join(unknown)}")
     for category in (chebgpu.SizeWarning, chebgpu.BackendWarning):
         warnings.simplefilter("ignore", category)
-    print(
-        f"{platform.machine()}, cpu backend: {select_backend('cpu').describe()}; NumPy multiplies at {matmul_rate(float) / 1e9:.0f} GFLOP/s in float64"
-    )
+    print(f"{platform.machine()}, cpu backend: {select_backend('cpu').describe()}")
+    print(f"NumPy multiplies at {matmul_rate(float) / 1e9:.0f} GFLOP/s in float64")
     for section in options.sections or SECTIONS:
         import_module(f".{section}", __package__).run(options)
 

@@ -28,7 +28,7 @@ def alternating_projections(A: np.ndarray, rank: int, levels: int = 8, steps: in
         for _ in range(steps):
             Y = A + np.clip(X - A, -radius, radius)
             for _ in range(2):
-                left, sigma, right = np.linalg.svd(Y @ np.linalg.qr(basis)[0], full_matrices=False)
+                left = np.linalg.svd(Y @ np.linalg.qr(basis)[0], full_matrices=False)[0]
                 basis = Y.T @ left
             X = left[:, :rank] @ basis[:, :rank].T
             if (error := abs(A - X).max()) < best:

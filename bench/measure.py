@@ -24,7 +24,7 @@ def timed(call: Callable[..., Any], *arguments: Any, repeats: int = 1, **options
 
 
 def matmul_rate(dtype: type) -> float:
-    a = np.ones((1024, 1024), dtype)
+    a: np.ndarray = np.ones((1024, 1024), dtype)
     return 2 * 1024**3 / timed(np.matmul, a, a, out=np.empty_like(a), repeats=7)[1]
 
 

@@ -2,7 +2,7 @@
 
 import bisect
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -33,17 +33,15 @@ def _svd_rank(A: np.ndarray, tol: float) -> int:
     return rank
 
 
-def _least(meets: Callable[[int], bool], ranks: range) -> Any:
-    found = bisect.bisect(ranks, False, key=meets)
+def _projections_rank(A: np.ndarray, tol: float, ranks: range) -> Any:
+    found = bisect.bisect(ranks, False, key=lambda rank: alternating_projections(A, rank) <= tol)
     return ranks[found] if found < len(ranks) else f"> {ranks[-1]}"
 
 
 def _by_method() -> Iterator[list[Any]]:
     for (name, (A, _)), tol in zip(matrices().items(), (1e-3, 0.25, 0.25, 0.13), strict=False):
         result, seconds = timed(chebgpu.lowrank, A, tol=tol)
-        projections = _least(
-            lambda rank, A=A, tol=tol: alternating_projections(A, rank) <= tol, range(result.rank, 3 * result.rank)
-        )  # type: ignore[misc]
+        projections = _projections_rank(A, tol, range(result.rank, 3 * result.rank))
         alternating = chebgpu.lowrank(A, tol=tol, method="alternating").rank
         yield [
             name,
@@ -67,7 +65,7 @@ def run(options: Namespace) -> None:
         [
             n,
             *(
-                f"{chebgpu.lowrank(np.eye(n), tol=tol, effort='best', backend='cpu').rank} ({rank})"
+                f"{chebgpu.lowrank(np.eye(n), tol=tol, effort=options.effort, backend='cpu').rank} ({rank})"
                 for tol, rank in zip(TOLERANCES, ranks, strict=True)
             ),
         ]

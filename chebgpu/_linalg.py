@@ -1,7 +1,9 @@
 """Small array operations that several algorithms share. They work on NumPy and CuPy arrays alike."""
 
+import functools
 import math
-from collections.abc import Sequence
+import operator
+from collections.abc import Iterable, Sequence
 
 from ._arrays import Array, namespace
 
@@ -42,17 +44,21 @@ def orthonormalise(matrices: Array, least: float = 8 * EPS) -> tuple[Array, Arra
     return left[:, :height] * kept[:, None], adjoint(right / scale) * (kept / (sigma + ~kept))[:, None]
 
 
+def product(arrays: Iterable[Array]) -> Array:
+    return functools.reduce(operator.mul, arrays)
+
+
 def khatri_rao(factors: Sequence[Array]) -> Array:
     """Row (i, j, ...) is the entrywise product of row i of the first factor, row j of the second, and so on."""
-    product = factors[0]
+    rows = factors[0]
     for factor in factors[1:]:
-        product = (product[:, None] * factor).reshape(len(product) * len(factor), factor.shape[1])
-    return product
+        rows = (rows[:, None] * factor).reshape(len(rows) * len(factor), factor.shape[1])
+    return rows
 
 
 def balanced_split(shape: Sequence[int]) -> int:
     """How many leading axes make the rows when a tensor is seen as the squarest matrix."""
-    return min(range(1, len(shape)), key=lambda axes: math.prod(shape[:axes]) + math.prod(shape[axes:]))
+    return min(range(len(shape) - 1, 0, -1), key=lambda axes: math.prod(shape[:axes]) + math.prod(shape[axes:]))
 
 
 def expand(factors: Sequence[Array]) -> Array:

@@ -57,9 +57,8 @@ def main() -> None:
     )
     x, reached = simulate(best.coefficients)
     controls = control_basis(np.linspace(0, END, 10_001)) @ best.coefficients.reshape(2, -1).T
-    print(
-        f"largest miss {best.error:.5f}, simulated {abs(reached - target(x)).max():.5f}; largest control {abs(controls).max():.6f}"
-    )
+    print(f"largest miss {best.error:.5f}, simulated {abs(reached - target(x)).max():.5f}")
+    print(f"largest control {abs(controls).max():.6f}")
     assert abs(reached - best(x)).max() < 1e-3 and abs(controls).max() < BOUND + 1e-7
 
 

@@ -53,8 +53,8 @@ class _Scaled:
     def orthogonalise(self, single: bool) -> tuple[np.ndarray, np.ndarray]:
         """Q with entries of about 1, and T with V T = Q. Dependent directions become zero columns of both."""
         real = stack_rows(self.V.real, self.V.imag) if self.V.dtype.kind == "c" else self.V
-        Q, T = (part * np.sqrt(real.shape[1]) for part in orthonormalise(real, EPS_SINGLE if single else 8 * EPS))
-        return Q[:, : self.rows] + 1j * Q[:, self.rows :] if self.V.dtype.kind == "c" else Q, T
+        T = orthonormalise(real, EPS_SINGLE if single else 16 * EPS)[1] * np.sqrt(real.shape[1])
+        return self.V @ T, T  # rows that are equal in V stay equal, as the two sides of an equality must
 
     def measure(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The residual, the error and the largest breach of a limit."""

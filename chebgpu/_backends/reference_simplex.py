@@ -7,7 +7,7 @@ until no face carries a multiplier.
 
 import numpy as np
 
-from .._linalg import apply
+from .._linalg import EPS, apply
 from .interface import Status, share
 
 NEGLIGIBLE = 1e-13
@@ -85,7 +85,7 @@ class Simplex:
             violation[:, self.rows :] = residual[:, self.rows :].real
             row = violation.argmax(axis=1)
             worst = violation[range(len(live)), row]
-            enters = worst > tolerance[live]
+            enters = worst > tolerance[live] + EPS * np.abs(point).sum(axis=1)
             phase = self._phase(residual[range(len(live)), row], row)
             going = np.empty(len(live), bool)
             going[~enters] = self._widen(live[~enters], self.inverse[live[~enters], self.r])
@@ -117,10 +117,11 @@ class Simplex:
         """Swap each row in, or widen the box to make room for it. False where neither can be done."""
         equation = self._equation(problems, row, phase)
         alpha = apply(self.inverse[problems].mT, equation)
-        least_pivot = np.where(row < self.rows, 1e-11, 1e-9)[:, None]
+        alpha += apply(self.inverse[problems].mT, equation - apply(self.matrix[problems].mT, alpha))
+        least_pivot = np.where(row < self.rows, 1e-11, 1e-9)[:, None] + 1e-12 * np.abs(alpha).max(axis=1, keepdims=True)
         ratio = np.where(alpha > least_pivot, alpha / self.weight[problems], 0)
         blocked = ratio.any(axis=1)
-        done = blocked.copy()
+        done = np.array(blocked)
         done[~blocked] = self._widen(problems[~blocked], -alpha[~blocked])
 
         problems, row, phase, equation, alpha = (v[blocked] for v in (problems, row, phase, equation, alpha))

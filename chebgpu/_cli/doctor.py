@@ -28,7 +28,7 @@ def _checks() -> dict[str, tuple[Check, float]]:
     def fits(V: np.ndarray, a: np.ndarray, **options: Any) -> tuple[Check, float]:
         return lambda backend: fit(V, a, backend=backend.name, **options).error, 1e-8
 
-    def smoothing(dtype: type, allowed: float) -> tuple[Check, float]:
+    def smoothing(dtype: Any, allowed: float) -> tuple[Check, float]:
         A, U, V = normal((300, 200)), (0.1 * normal((300, 20))).astype(dtype), normal((200, 20)).astype(dtype)
 
         def check(backend: Backend) -> np.ndarray:

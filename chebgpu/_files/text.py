@@ -9,8 +9,6 @@ from .dataset import Dataset, ReadOptions
 from .decoding import decode_lines
 from .rows import DELIMITERS, Row, find_delimiter, separate_comments, split, usual_width
 
-_HEADER_CHOICE = "say which with --header or --no-header"
-
 
 def _counts_up(values: list[str]) -> bool:
     return all(value.isdecimal() for value in values) and all(
@@ -73,14 +71,15 @@ class _Layout:
         for k in self.numeric:
             if not (cells.is_number(first[k]) or cells.is_missing(first[k])) and (k or not self.options.labels):
                 raise ValueError(
-                    f"line {line}, column {k + 1}: {first[k]!r} is not a number; if this line names the columns, use --header"
+                    f"line {line}, column {k + 1}: {first[k]!r} is not a number; for column names use --header"
                 )
         names, below = [first[k] for k in self.numeric], [row[k] for row in rest[:20] for k in self.numeric]
         if len(names) > 1 and _counts_up(names) and not _counts_up(below[: len(names)]):
             are_years, all_whole = int(names[0]) >= 1000, all(value.lstrip("-").isdecimal() for value in below)
             if are_years or (not all_whole and (names[0] == "0" or (names[0] == "1" and len(names) > 3))):
                 raise ValueError(
-                    f"line {line}, column {self.numeric[0] + 1}: {', '.join(names[:3])}... may be names or data; {_HEADER_CHOICE}"
+                    f"line {line}, column {self.numeric[0] + 1}: {', '.join(names[:3])}... may be names or data; "
+                    "say which with --header or --no-header"
                 )
         return False
 
@@ -111,7 +110,9 @@ def _value(row: Row, k: int, decimal: str, options: ReadOptions) -> float | comp
     if cells.is_missing(cell):
         if options.missing:
             return np.nan
-        cause = f"{repr(cell) + ' is no number' if cell else 'the cell is empty'}; use --missing to treat such cells as missing"
+        cause = (
+            f"{repr(cell) + ' is no number' if cell else 'the cell is empty'}; use --missing to leave such cells out"
+        )
     elif value is not None or cell.lower().lstrip("+-").startswith("inf"):
         cause = f"{cell!r} is not a finite number"
     elif cells.is_number(cell):

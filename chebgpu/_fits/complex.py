@@ -2,12 +2,11 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from .._arrays import Array
 from .._backends.interface import Backend, FitBatch, FitOutput, Status
 from .._linalg import EPS, adjoint, apply, largest
 from .limits import Limits
+from .residuals import rounded
 
 
 def tidy_certificate(backend: Backend, output: FitOutput) -> FitOutput:
@@ -58,5 +57,4 @@ class Equalities:
         rows = batch.basis[xp.arange(len(x))[:, None] % len(batch.basis), output.support]
         pull = xp.where(output.support[..., None] >= 0, rows * output.dual[..., None], 0).sum(axis=1)
         status = xp.where(self.conflict, Status.INFEASIBLE, output.status)
-        x = x.astype(np.complex64).astype(complex) if batch.single else x
-        return output._replace(x=x, status=status), -apply(self.inverse.swapaxes(1, 2), pull)
+        return output._replace(x=rounded(batch, x), status=status), -apply(self.inverse.swapaxes(1, 2), pull)

@@ -16,6 +16,7 @@ from .._resources import require_memory
 from .._sources import open_source
 from .._sources.survey import survey
 from .complex import Equalities, check_equalities, tidy_certificate
+from .complex_rescue import solve
 from .limits import Limits
 from .problems import Problems
 from .residuals import remeasured
@@ -71,9 +72,11 @@ class _Fitting:
             check_equalities(limits) if problems.is_complex else limits.check_real()
             problems.include("the constraint matrix", limits.rows, 2)
             problems.include("the limits", limits.values, 1)
-        self.start_x, self.start_support = (None, None) if start is None else self._checked_start(start)
+        self.start_x, self.start_support = self._checked_start(start)
 
     def _checked_start(self, start: Any) -> tuple[Array, Array]:
+        if start is None:
+            return None, None
         problems = self.problems
         x = adopt(start.x if isinstance(start, Fit) else start, "start")
         expected = (*problems.shape, problems.unknowns)
@@ -149,7 +152,7 @@ class _Fitting:
             yield self._solve_tall(chunk, together, panel)
 
     def _solve_whole(self, chunk: slice) -> tuple[slice, FitOutput, Array]:
-        problems, backend = self.problems, self.backend
+        problems = self.problems
         batch = problems.load(chunk)
         batch.start_x = self._each(self.start_x, chunk, self.wide)
         batch.start_support = self._each(self.start_support, chunk, np.int64)
@@ -160,7 +163,7 @@ class _Fitting:
         return chunk, remeasured(batch, output) if self.limits and self.limits.bounds else output, limit_dual
 
     def _exchange(self, batch: FitBatch) -> FitOutput:
-        output = self.backend.fit(batch)
+        output = solve(self.backend, batch)
         return make_strict(self.backend, batch, output) if self.strict else output
 
     def _solve_with_equalities(self, chunk: slice, batch: FitBatch) -> tuple[slice, FitOutput, Array]:

@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import nvtx
 
 from .._arrays import Array
@@ -13,7 +12,7 @@ from .._checks import as_number, check_choice, check_real
 from .._linalg import apply, largest, orthonormalise
 from .interior import minimise_p_norm, p_norm
 from .problems import Problems
-from .residuals import residual, rounding
+from .residuals import residual, rounded, rounding
 from .result import Fit
 
 ACCEPTED_GAP = 1e-8
@@ -85,15 +84,14 @@ def _solve(backend: Backend, batch: FitBatch, minimax: FitOutput, p: float) -> F
     else:
         Q, T = orthonormalise(batch.basis)
         gaps = xp.maximum(residual(batch, x), 0)
-        scale = largest(gaps, 1)
-        y, dual, steps = minimise_p_norm(Q, gaps / scale, p)
-        x, iterations = x + apply(T, y * scale), iterations + steps
+        y, dual, steps = minimise_p_norm(Q, gaps / largest(gaps, 1), p)
+        x, iterations = x + apply(T, y * gaps.max(axis=1, keepdims=True)), iterations + steps
     x = _clear_of_the_data(backend, batch, x)
     gaps, noise = residual(batch, x), rounding(batch, x)
     error, size = p_norm(gaps, p)[:, 0], p_norm(xp.maximum(dual, 0), 1 / (1 - 1 / p) if p > 1 else math.inf)
     dual = dual / (size + (size == 0))
     lower = xp.clip((dual * gaps).sum(axis=1), 0, error)
-    slack = ACCEPTED_GAP * error + 64 * (p_norm(noise, p)[:, 0] + (abs(dual) * noise).sum(axis=1))
+    slack = ACCEPTED_GAP * error + 64 * (noise.max(axis=1) * rows ** (1 / p) + (abs(dual) * noise).sum(axis=1))
     met = (error - lower <= slack) & (gaps.min(axis=1) >= -1e-11 * error - 16 * noise.max(axis=1))
     support = xp.broadcast_to(xp.arange(rows), gaps.shape)
     return FitOutput(x, error, lower, support, dual, iterations, xp.where(met, Status.CONVERGED, Status.UNCONVERGED))
@@ -107,4 +105,4 @@ def _clear_of_the_data(backend: Backend, batch: FitBatch, x: Array) -> Array:
     shift = backend.fit(_kept_below(replace(batch, data=xp.zeros(room.shape)), room))
     is_slight = shift.error <= 1e3 * noise.max(axis=1) + 1e-9 * abs(room).max(axis=1)
     x = x + xp.where(((shift.status == Status.CONVERGED) & is_slight)[:, None], shift.x, 0)
-    return x.astype(np.float32).astype(float) if batch.single else x
+    return rounded(batch, x)

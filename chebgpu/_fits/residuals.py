@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._arrays import Array, namespace
+from .._arrays import Array, float_dtype, namespace
 from .._backends.interface import FitBatch, FitOutput, Status
 from .._linalg import EPS, EPS_SINGLE, apply
 
@@ -27,6 +27,11 @@ def rounding(batch: FitBatch, x: Array) -> Array:
         return (EPS_SINGLE if batch.single else EPS) * weighted(
             batch, abs(batch.data) + apply(abs(batch.basis), abs(x))
         )
+
+
+def rounded(batch: FitBatch, x: Array) -> Array:
+    """As the caller gets it, in double precision."""
+    return x.astype(float_dtype(batch.planes == 2, batch.single)).astype(x.dtype)
 
 
 def remeasured(batch: FitBatch, output: FitOutput) -> FitOutput:

@@ -4,11 +4,10 @@ A row or limit with a multiplier has the same residual in every optimal fit. Eac
 minimises the largest residual that can still move. Every stage takes away at least one direction.
 """
 
-import numpy as np
-
 from .._backends.interface import Backend, FitBatch, FitOutput, Status
 from .._linalg import EPS, EPS_SINGLE, adjoint, apply, largest, orthonormalise, stack_rows
-from .residuals import remeasured, residual, weighted
+from .complex_rescue import solve
+from .residuals import remeasured, residual, rounded, weighted
 
 _STILL = 1e-10  # a row that moves by less than this share of its length is pinned
 
@@ -63,13 +62,11 @@ def _refine(backend: Backend, batch: FitBatch, output: FitOutput) -> FitOutput:
         if limit_scale is not None:
             slack = (batch.limit_values - apply(batch.limit_rows, x)) * limit_scale[..., 0]
             later.limit_rows, later.limit_values = moves[:, rows:], xp.minimum(slack, 0)
-        stage = backend.fit(later)
+        stage = solve(backend, later)
         solved = stage.status <= Status.UNCONVERGED
         x = x + apply(T, apply(free, xp.where(solved[:, None], stage.x, 0)))
         status = xp.maximum(status, xp.minimum(stage.status, Status.UNCONVERGED))
         iterations = iterations + stage.iterations
         stage = stage._replace(support=xp.where(solved[:, None], stage.support, -1))
         multipliers = xp.where(stage.support >= 0, abs(stage.dual), 0)
-    if batch.single:
-        x = x.astype(np.float32 if batch.planes == 1 else np.complex64).astype(x.dtype)
-    return output._replace(x=x, status=status, iterations=iterations)
+    return output._replace(x=rounded(batch, x), status=status, iterations=iterations)

@@ -14,6 +14,7 @@ from .._sources.blocks import Block
 from .._sources.candidates import Candidates, find_candidates
 from .._sources.local import read
 from .._sources.source import Source
+from .complex_rescue import solve
 
 MOST_ROUNDS = 100
 
@@ -41,7 +42,7 @@ def _solve(backend: Backend, others: Sequence[Any], position: Array, batch: FitB
     """The fits on their working sets, and the size of the rounding in their residuals."""
     xp, used = backend.xp, batch.weights > 0
     basis = xp.where(used[..., None], _basis_rows(backend, others, position, batch.start_x.dtype), 0)
-    output = backend.fit(replace(batch, basis=basis))
+    output = solve(backend, replace(batch, basis=basis))
     with np.errstate(all="ignore"):
         terms = xp.where(used, batch.weights * (abs(batch.data) + apply(abs(basis), abs(output.x))), 0)
     return output, EPS * terms.max(axis=1)
@@ -63,7 +64,7 @@ def fit_by_working_sets(
     between_rounds: Callable[[], None] = lambda: None,
 ) -> FitOutput:
     """Fit each slice along `axis` by the other factors, starting from factors[axis]."""
-    backend, xp = source.backend, source.backend.xp
+    xp = source.backend.xp
     x = factors[axis]
     others = [factor for k, factor in enumerate(factors) if k != axis]
     problems, unknowns = x.shape

@@ -104,7 +104,8 @@ def run_python(code):
 def test_without_the_extension_auto_warns_once_and_cpu_says_what_to_install():
     done = run_python(
         "import sys, warnings, chebgpu; sys.modules['chebgpu._native'] = None; warnings.simplefilter('always')\n"
-        "print([chebgpu.fit([[1], [1]], [0, 2]).error.item() for _ in range(2)]); chebgpu.fit([[1]], [1], backend='cpu')"
+        "print([chebgpu.fit([[1], [1]], [0, 2]).error.item() for _ in range(2)])\n"
+        "chebgpu.fit([[1]], [1], backend='cpu')"
     )
     assert (
         done.stdout == "[1.0, 1.0]\n"
@@ -129,6 +130,7 @@ def test_auto_takes_the_gpu_for_large_arrays_or_says_why_not(monkeypatch):
 
 def test_plain_use_imports_nothing_heavy():
     done = run_python(
-        "import sys, chebgpu; chebgpu.fit([[1], [1]], [0, 2]); chebgpu.lowrank([[1, 2], [3, 5]], 1); print(*sys.modules)"
+        "import sys, chebgpu; chebgpu.fit([[1], [1]], [0, 2]); chebgpu.lowrank([[1, 2], [3, 5]], 1)\n"
+        "print(*sys.modules)"
     )
     assert "chebgpu._native" in done.stdout and not {"scipy", "cupy", "tqdm", "matplotlib"} & set(done.stdout.split())

@@ -114,8 +114,11 @@ def test_bad_input_gets_one_line_and_status_2(run, A, line, message):
 
 def test_ctrl_c_saves_the_best_so_far(rng):
     np.save("A.npy", A := rng.standard_normal((400, 400)))
-    announcing = "from chebgpu._factorizations.monitor import Monitor; Monitor.milestone = lambda self: open('started', 'w').close()"
-    code = f"import sys; from chebgpu._cli import main; {announcing}; sys.exit(main('lowrank A.npy --rank 60 --effort best'.split()))"
+    code = (
+        "import sys; from chebgpu._cli import main; from chebgpu._factorizations.monitor import Monitor\n"
+        "Monitor.milestone = lambda self: open('started', 'w').close()\n"
+        "sys.exit(main('lowrank A.npy --rank 60 --effort best'.split()))"
+    )
     with subprocess.Popen([sys.executable, "-c", code], stderr=subprocess.PIPE, text=True) as process:
         while not os.path.exists("started"):
             assert process.poll() is None

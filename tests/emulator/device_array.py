@@ -155,6 +155,6 @@ for _name, _keywords in METHODS.items():
 for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or", "xor", "rshift"):
     for _form in (f"__{_name}__", f"__i{_name}__"):
         setattr(ndarray, _form, delegate(_form, getattr(operator, _form)))
-    setattr(ndarray, f"__r{_name}__", delegate(_name, lambda a, b, f=getattr(operator, f"__{_name}__"): f(b, a)))
+    setattr(ndarray, f"__r{_name}__", delegate(_name, getattr(np.ndarray, f"__r{_name}__")))
 for _name in ("lt", "le", "gt", "ge", "eq", "ne", "neg", "abs", "invert"):
     setattr(ndarray, f"__{_name}__", delegate(_name, getattr(operator, _name)))

@@ -13,7 +13,8 @@ from .state import state
 # The functions that the package may use, with their keywords. A test checks them against the installed CuPy.
 FUNCTIONS = {
     **dict.fromkeys(
-        """arange atleast_2d broadcast_to clip einsum eye flatnonzero full isfinite maximum minimum moveaxis nonzero ones
+        """arange atleast_2d broadcast_to clip einsum eye flatnonzero full isfinite maximum minimum moveaxis
+        nonzero ones linalg.solve
         exp log sqrt unravel_index vdot where zeros empty empty_like linalg.inv linalg.qr""".split(),  # noqa: SIM905
         "",
     ),

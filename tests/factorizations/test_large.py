@@ -112,7 +112,10 @@ def test_a_checkpoint_of_something_else_is_refused_and_kept(A):
 
 
 def test_a_kill_leaves_a_readable_checkpoint():
-    code = "import chebgpu, numpy; chebgpu.lowrank(numpy.eye(300), 20, effort='best', checkpoint='run.npz', checkpoint_interval=0)"
+    code = (
+        "import chebgpu, numpy\n"
+        "chebgpu.lowrank(numpy.eye(300), 20, effort='best', checkpoint='run.npz', checkpoint_interval=0)"
+    )
     with subprocess.Popen([sys.executable, "-c", code]) as process:
         while not os.path.exists("run.npz"):
             assert process.poll() is None

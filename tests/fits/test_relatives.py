@@ -15,6 +15,10 @@ from scipy.linalg import null_space
 from scipy.optimize import Bounds, LinearConstraint, linprog
 
 import chebgpu
+from chebgpu._arrays import to_host
+from chebgpu._backends import select_backend
+from chebgpu._backends.interface import FitBatch
+from chebgpu._fits.complex_rescue import _rescued
 
 
 @pytest.mark.parametrize("kind", ["random", "integer", "dependent", "real basis"])
@@ -27,6 +31,24 @@ def test_complex_matches_clarabel(backend, rng, kind):
     for k in range(2):
         assert_certified(V, a[k], member(fit, k), rtol=1e-8)
         assert fit.error[k] == pytest.approx(clarabel_complex_error(V, a[k]), rel=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_complex_fits_too_degenerate_for_the_exchange(backend, seed):
+    rng = np.random.default_rng(seed)
+    t = np.sort(rng.uniform(-1, 1, 26))
+    V = np.maximum(0, 1 - 3 * abs(t[:, None] - np.linspace(-1, 1, 6)))
+    a = rng.choice([1, -1], (3, 26)) + 1j * rng.choice([1, -1], (3, 26))
+    np.testing.assert_allclose(
+        chebgpu.fit(V, a, backend=backend).error[0], clarabel_complex_error(V + 0j, a[0]), rtol=1e-7
+    )
+    weights = 1 + rng.random((1, 26))
+    rescued = _rescued(
+        chosen := select_backend(backend), FitBatch(*map(chosen.asarray, (V[None] + 0j, a[:1], weights)))
+    )
+    best = clarabel_complex_error(weights.T * V + 0j, (weights * a)[0])
+    np.testing.assert_allclose([float(rescued.error[0]), float(rescued.lower_bound[0])], best, rtol=1e-7)
+    np.testing.assert_allclose(V[to_host(rescued.support[0])].T @ to_host(rescued.dual[0]), 0, atol=1e-9)
 
 
 def test_complex_known_value_and_width(backend):
