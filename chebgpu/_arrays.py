@@ -1,5 +1,6 @@
 """Takes arrays of any library in, without a copy where possible, and hands results back in the same kind."""
 
+import functools
 import math
 import sys
 from collections.abc import Callable
@@ -104,12 +105,14 @@ def mask_of(value: Any) -> np.ndarray | None:
     return masked.getmaskarray(value) if masked and masked.is_masked(value) else None
 
 
+@functools.cache
 def working_dtype(*dtypes: np.dtype) -> np.dtype:
     """Single precision where every input has it or less; integers count as double."""
     single = all(dtype.kind in "fc" and dtype.itemsize <= (8 if dtype.kind == "c" else 4) for dtype in dtypes)
     return float_dtype(any(dtype.kind == "c" for dtype in dtypes), single)
 
 
+@functools.cache
 def float_dtype(is_complex: bool, single: bool) -> np.dtype:
     return np.dtype(("FD" if is_complex else "fd")[not single])
 

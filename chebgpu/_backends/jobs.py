@@ -1,7 +1,6 @@
 """The structs of kernels/jobs.h, for both compiled backends."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -41,8 +40,9 @@ def with_kernel_layout(xp: Any, batch: FitBatch) -> FitBatch:
     def dense(array: Array, dtype: Any) -> Array:
         return None if array is None else xp.ascontiguousarray(array, dtype=dtype)
 
-    return replace(
-        batch,
+    return FitBatch(
+        data=batch.data,
+        single=batch.single,
         basis=dense(batch.basis, batch.basis.dtype),
         weights=dense(batch.weights, np.float64),
         limit_rows=dense(batch.limit_rows, np.float64),

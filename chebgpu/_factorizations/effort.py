@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 class Effort(NamedTuple):
     steps: tuple[int, ...]  # L-BFGS steps at p = 4, 6, 10, 18, ..., 2 + 2^level
-    tensor_patience: int  # a tensor gets this many times the steps
+    tensor_steps: tuple[int, ...]  # for a tensor that least squares fits poorly
+    race_steps: tuple[int, ...]  # after which starts are compared
     stall: float  # a stage ends once a step gains less than this share
     least_squares_steps: int
     most_starts: int
@@ -14,10 +15,12 @@ class Effort(NamedTuple):
     leftover: float  # sweeps end once those to come would gain less than this share
 
 
+_FAST = (8, 10, 12, 12, 10, 7, 5, 4)
+_BALANCED = (12, 28, 34, 30, 24, 18, 14, 10, 8, 6)
+_BEST = (120, 240, 300, 300, 240, 200, 160, 120, 100, 80, 60, 40, 30, 20, 20)
+
 EFFORTS = {
-    "fast": Effort((8, 10, 12, 12, 10, 7, 5, 4), 2, 1e-5, 40, 1, 0, 30, 5e-3),
-    "balanced": Effort((12, 28, 34, 30, 24, 18, 14, 10, 8, 6), 4, 3e-6, 100, 1, 4, 200, 2e-3),
-    "best": Effort(
-        (120, 240, 300, 300, 240, 200, 160, 120, 100, 80, 60, 40, 30, 20, 20), 2, 3e-8, 300, 24, 20, 1000, 2e-5
-    ),
+    "fast": Effort(_FAST, _BALANCED, (10, 10), 1e-5, 40, 1, 0, 30, 5e-3),
+    "balanced": Effort(_BALANCED, (30, 100, 130, 120, 90, 60, 36, 20, 12, 8), (12, 20), 3e-6, 100, 1, 4, 200, 2e-3),
+    "best": Effort(_BEST, tuple(2 * steps for steps in _BEST), (48, 112, 136), 3e-8, 300, 24, 20, 1000, 2e-5),
 }

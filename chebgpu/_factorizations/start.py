@@ -19,6 +19,11 @@ def _joined(xp: Any, factors: Factors, more: Factors) -> Factors:
     return [xp.concatenate(list(pair), axis=1) for pair in zip(factors, more, strict=True)]
 
 
+def falls_fast(sigma: np.ndarray) -> bool:
+    """For the singular values beyond the rank. A drop to a flat floor does not count."""
+    return len(sigma) > 4 and sigma[2] < 0.2 * sigma[0] and sigma[4] < 0.2 * sigma[2]
+
+
 def add_singular_vectors(
     target: Target, factors: Factors, count: int, rng: np.random.Generator, power_steps: int = 1
 ) -> tuple[Factors, np.ndarray]:
@@ -31,9 +36,9 @@ def add_singular_vectors(
         basis = xp.linalg.qr(target.residual_times(factors, 1 - short, probe))[0]
         probe, triangle = xp.linalg.qr(target.residual_times(factors, short, basis.conj()))
         probe = probe.conj()
-        if width == target.shape[short]:  # the basis is complete
+        inner_short, sigma, inner_long = xp.linalg.svd(triangle)
+        if width == target.shape[short] or falls_fast(to_host(sigma)[count:]):  # a power step would add nothing
             break
-    inner_short, sigma, inner_long = xp.linalg.svd(triangle)
     root = xp.sqrt(xp.maximum(sigma[:count], 1e-18 * sigma[0]))
     more = [probe.conj() @ (inner_short[:, :count] * root), basis @ (inner_long[:count].T * root)]
     return _joined(xp, factors, more[::-1] if short else more), to_host(sigma)

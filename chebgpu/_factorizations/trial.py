@@ -11,15 +11,15 @@ import nvtx
 from .._backends.interface import Derivative, Penalty
 from .._linalg import EPS, EPS_SINGLE
 from .alternating import sweeps
-from .effort import EFFORTS, Effort
+from .effort import Effort
 from .gauge import balanced
 from .least_squares import fit_least_squares
 from .monitor import Monitor
 from .smoothing import Stage
-from .start import add_random, add_singular_vectors, truncated
+from .start import add_random, add_singular_vectors, falls_fast, truncated
 from .target import Factors, Target
 
-RACED_STAGES = 3  # several starts are compared after these
+SMOOTH = 0.02  # a tensor whose least-squares error is below this share of its size has no better start
 CHEAP_RACE = 1 << 22  # entries times rank, over all starts
 
 
@@ -44,11 +44,6 @@ class Path:
         return min(self.error, after * (after / before) ** (p / (q - p)))
 
 
-def falls_fast(sigma: np.ndarray) -> bool:
-    """For the singular values beyond the rank. A drop to a flat floor does not count."""
-    return len(sigma) > 4 and sigma[2] < 0.2 * sigma[0] and sigma[4] < 0.2 * sigma[2]
-
-
 class Trial:
     """`run` yields after each stage or sweep, so that a search can end the trial once it is decided."""
 
@@ -65,7 +60,7 @@ class Trial:
         )
         self.factors, self.error = target.zeros(rank), math.inf
         self.outlook = 0.0  # a low estimate of the final error; 0 until there is one
-        self.converged = True
+        self.converged, self.is_smooth = True, False
 
     def _keep(self, factors: Factors, error: float) -> None:
         if error < self.error:
@@ -97,7 +92,7 @@ class Trial:
         yield from self._smooth(paths, first_stage)
         if self.method == "auto":
             yield from self._alternate(self.factors, self.effort.final_sweeps)
-            self.converged = True
+            self.converged, self.is_smooth = True, False
 
     def _resized(self, factors: Factors) -> tuple[Factors, np.ndarray]:
         """Factors of this rank, and the singular values that they leave out where those are known."""
@@ -135,6 +130,8 @@ class Trial:
         if target.order > 2:
             fitted = [self._least_squares(path.factors, init is None) for path in paths[::3]]
             paths = [*map(self._path, fitted), *paths]
+            self.is_smooth = self.error < SMOOTH * target.size
+            paths = paths[: len(fitted)] if self.is_smooth else paths
         elif target.source.is_weighted and init is None:
             for _ in range(3):
                 self._advance(paths[0], -1, effort.least_squares_steps // 4)
@@ -168,16 +165,17 @@ class Trial:
         path.norms.append((Penalty(level, 1, Derivative.NONE).p, stage.point.norm))
 
     def _smooth(self, paths: list[Path], first_stage: int) -> Iterator[None]:
-        patience = 1 if self.target.order == 2 else self.effort.tensor_patience
-        self.monitor.expect(patience * sum(self.effort.steps[first_stage:]))
+        is_rugged = self.target.order > 2 and not self.is_smooth
+        schedule = self.effort.tensor_steps if is_rugged else self.effort.steps
+        self.monitor.expect(sum(schedule[first_stage:]))
         for path in paths:
             path.factors = balanced(self.target.widened(path.factors))
-        for index, steps in list(enumerate(self.effort.steps))[first_stage:]:
+        for index, steps in list(enumerate(schedule))[first_stage:]:
             if self.is_exact:
                 return
             if len(paths) > 1:
                 paths = self._race(paths)
-            self._advance(paths[0], index + 1, patience * steps)
+            self._advance(paths[0], index + 1, steps)
             self.monitor.position.stage = index + 1
             self.outlook = paths[0].outlook() if index >= 3 and len(paths[0].norms) > 2 else 0.0
             yield
@@ -187,8 +185,8 @@ class Trial:
 
         def finish(path: Path) -> float:
             scout = Path(path.factors, path.error)
-            for index, steps in enumerate(EFFORTS["balanced"].steps[:RACED_STAGES]):
-                self._advance(scout, index + 1, steps * (1 if self.effort.most_starts == 1 else 4))
+            for index, steps in enumerate(self.effort.race_steps):
+                self._advance(scout, index + 1, steps)
             scouts.append(scout)
             return scout.norms[-1][1] if scout.norms else 0.0
 

@@ -163,5 +163,7 @@ class Problems:
                 ConvergenceWarning,
             )
         fields["x"] = fields["x"].astype(self.dtype, copy=False)
+        if not self.shape and self.restore is to_host and self.backend.xp is np:  # the usual single fit, quickly
+            return Fit(**{name: value[0] for name, value in fields.items()})
         shaped = {name: self.restore(value.reshape(self.shape + value.shape[1:])) for name, value in fields.items()}
         return Fit(**{name: value[()] if isinstance(value, np.ndarray) else value for name, value in shaped.items()})

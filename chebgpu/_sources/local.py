@@ -11,13 +11,17 @@ from .._backends.interface import Backend
 from .blocks import Block, Index, cut, is_readable, readable, take
 from .source import Operation, Source
 
+_FUNCTION_ENTRIES = 1 << 16  # at a time, so that the function's own temporaries stay in cache
+
 
 class FunctionArray:
     """Entries computed on demand, by a function of index arrays as from numpy.ix_."""
 
     def __init__(self, function: Callable[..., Any], shape: tuple[int, ...]) -> None:
         self.function, self.shape, self.ndim = function, shape, len(shape)
-        self.dtype = self._call(tuple(slice(0, min(n, 2)) for n in shape)).dtype
+        corner = self._call(tuple(slice(0, min(n, 2)) for n in shape))
+        self.dtype, self.is_on_device = working_dtype(corner.dtype), on_device(corner)
+        self.buffer = np.empty(0, self.dtype)
 
     def _call(self, index: Index) -> Array:
         ranges = [np.arange(part.start, part.stop) for part in index]
@@ -28,11 +32,24 @@ class FunctionArray:
             )
         return block
 
-    def __getitem__(self, index: Index) -> Array:
+    def _typed(self, index: Index) -> Array:
         block = self._call(index)
-        if working_dtype(block.dtype) != working_dtype(self.dtype):
+        if working_dtype(block.dtype) != self.dtype:
             raise TypeError(f"the function returned {self.dtype} for one block and {block.dtype} for another")
         return block
+
+    def __getitem__(self, index: Index) -> Array:
+        """Valid until the next call: fresh memory for each panel would cost as much as a cheap function."""
+        if self.is_on_device:
+            return self._typed(index)
+        shape = [part.stop - part.start for part in index]
+        if self.buffer.size < math.prod(shape):
+            self.buffer = np.empty(math.prod(shape), self.dtype)
+        panel = self.buffer[: math.prod(shape)].reshape(shape)
+        for piece in cut(panel.shape, _FUNCTION_ENTRIES):
+            pairs = zip(index, piece, strict=True)
+            panel[piece] = self._typed(tuple(slice(a.start + b.start, a.start + b.stop) for a, b in pairs))
+        return panel
 
 
 def read(array: Any, index: Any) -> Array:
