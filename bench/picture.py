@@ -22,10 +22,10 @@ def run(_: Namespace) -> None:
     figure = Figure(figsize=(9, 3.1), layout="constrained")
     axes = figure.subplots(1, 3)
     axes[0].imshow(A, cmap="gray")
-    axes[0].set_title(f"a photograph, at rank {RANK}", fontsize=10)
+    axes[0].set_title("a photograph", fontsize=10)
     for ax, (name, error) in zip(axes[1:], errors.items(), strict=True):
         shown = ax.imshow(error, cmap="magma", vmin=0, vmax=errors["truncated SVD"].max(), interpolation="nearest")
-        ax.set_title(f"{name}: off by up to {error.max():.0f}", fontsize=10)
+        ax.set_title(f"{name}, rank {RANK}: up to {error.max():.0f} off", fontsize=10)
     for ax in axes:
         ax.set_axis_off()
     figure.colorbar(shown, label="error in grey levels")

@@ -86,7 +86,7 @@ def approximation(A: Any, result: Any, *, tol: float = 1e-3) -> Any:
         )
     found, (rows, columns) = alternance(A, result, tol=tol), original.shape[:2]
     low, high = float(np.nanmin(original)), float(np.nanmax(original))
-    figure = _figure(11, 4.1)
+    figure = _figure(11, 4.6)
     axes = figure.subplots(1, 3, sharex=True, sharey=True)
     aspect = "equal" if 0.5 <= rows / columns <= 2 else "auto"
     for ax, image in zip(axes, (original, approximate), strict=False):

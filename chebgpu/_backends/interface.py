@@ -80,6 +80,10 @@ class FitOutput(NamedTuple):
             xp.empty(problems, np.int64),
         )
 
+    @staticmethod
+    def joined(xp: Any, parts: Iterable["FitOutput"]) -> "FitOutput":
+        return FitOutput(*(xp.concatenate(field) if len(field) > 1 else field[0] for field in zip(*parts, strict=True)))
+
     def put(self, problems: Any, part: "FitOutput") -> None:
         for whole, values in zip(self, part, strict=True):
             whole[problems] = values

@@ -4,12 +4,11 @@ import bisect
 import math
 from typing import Any
 
-from .._arrays import adopt, home_of, is_dask, mask_of, to_host, working_dtype
-from .._backends import select_backend
+from .._arrays import adopt, home_of, mask_of, to_host, working_dtype
 from .._checks import as_integer, as_number, check_finite, check_not_empty, check_real, check_weights
 from .._fits.working_sets import candidate_count
 from .._resources import require_memory
-from .._sources import open_source
+from .._sources import backend_for, open_source
 from .._sources.local import FunctionArray
 from .results import CP, Factorization
 from .target import Factors, Target
@@ -51,11 +50,7 @@ class Input:
             raise ValueError(f"{name} has shape {self.shape}, not {tuple(shape)}")
         check_not_empty(self.shape, name)
         self.weights = _checked_weights(weights, mask_of(array), self.shape, name)
-        # The factors of a Dask array stay on the host, and each worker chooses its own backend.
-        is_remote = is_dask(self.data) and backend in ("auto", "cuda")
-        self.backend = select_backend(
-            "auto" if is_remote else backend, [self.data], 0 if is_remote else math.prod(self.shape)
-        )
+        self.backend = backend_for(backend, [self.data], math.prod(self.shape))
         given = None if memory_limit is None else int(as_number(memory_limit, "memory_limit", 1))
         self.limit = given or self.backend.free_memory() // 2
 

@@ -1,6 +1,5 @@
 """Opens a file of any supported format, by its first bytes."""
 
-import codecs
 import gzip
 import io
 import math
@@ -14,6 +13,7 @@ import numpy as np
 from .._errors import require
 from .._resources import free_host_memory, require_memory
 from .dataset import Dataset, ReadOptions
+from .decoding import decode_lines
 from .numpy_files import read_npy, read_npz
 from .text import read_text
 
@@ -89,13 +89,12 @@ def _matlab(path: Path, options: ReadOptions) -> Dataset:
 def _matrix_market(path: Path, options: ReadOptions) -> Dataset:
     from scipy.io import mminfo, mmread
 
-    raw = _content(path)
     # The compiled parser needs plain, terminated lines.
-    text = b"\n".join(line for line in raw.removeprefix(codecs.BOM_UTF8).splitlines() if line.strip()) + b"\n"
+    text = "".join(f"{line}\n" for line in decode_lines(_content(path), options.encoding)[0] if line.strip()).encode()
     rows, columns, entries, layout, *_ = mminfo(io.BytesIO(text))
     _room(rows * columns, f"a matrix of shape {(rows, columns)}")
-    if entries > (1 if layout == "coordinate" else 4) * len(text) or b"\0" in text:
-        raise ValueError(f"the file is truncated or damaged: its header claims {entries} entries")
+    if entries > (1 if layout == "coordinate" else 4) * len(text):
+        raise ValueError(f"the file is truncated: its header claims {entries} entries")
     array = mmread(io.BytesIO(text))
     return Dataset(array.toarray() if hasattr(array, "toarray") else array, ["Matrix Market"])
 

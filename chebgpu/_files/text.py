@@ -152,9 +152,16 @@ def _rows(raw: bytes, options: ReadOptions, notes: list[str]) -> tuple[list[Row]
     # Delimiters at the end of every line add no column.
     used = max(max((k for k, cell in enumerate(row.cells) if cell), default=0) for row in rows) + 1
     notes.append(f"{encoding} text, separated by {DELIMITERS.get(delimiter, repr(delimiter))}")
+    if all(len(row.cells) > used for row in rows):
+        notes.append(f"nothing after column {used}")
     if comments:
         notes.append(f"skipped {len(comments)} comment line{'s' * (len(comments) > 1)}")
     return [Row(row.line, row.cells[:used]) for row in rows], comments, delimiter
+
+
+def _ends_with_totals(array: np.ndarray, label: str) -> bool:
+    is_named_so = re.fullmatch(r"(grand )?(totals?|sum|summe|gesamt|all):?", label, re.IGNORECASE)
+    return bool(is_named_so) and len(array) > 2 and np.allclose(np.nansum(array[:-1], axis=0), array[-1], rtol=1e-3)
 
 
 def read_text(raw: bytes, options: ReadOptions) -> Dataset:
@@ -191,4 +198,7 @@ def read_text(raw: bytes, options: ReadOptions) -> Dataset:
     notes.append(f"line {layout.header.line} taken as the header" if layout.header else "no header")
     notes.append(f"column {', '.join(str(k + 1) for k in labels)} taken as labels" if labels else "no labels")
     row_labels = [" ".join(row.cells[k] for k in labels) for row in layout.data] if labels else None
+    if row_labels and _ends_with_totals(array, row_labels[-1]):
+        notes.append(f"skipped line {layout.data[-1].line} as totals")
+        array, row_labels = array[:-1], row_labels[:-1]
     return Dataset(array, notes, names and [names[k] for k in columns], row_labels)

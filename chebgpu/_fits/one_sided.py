@@ -42,7 +42,7 @@ def one_sided(V: Any, a: Any, p: float = 2, *, side: str = "below", backend: str
             problems.check_status(output.status, chunk.start, f"no fit lies {side} all the data")
             parts.append(_solve(problems.backend, batch, output, p))
             all_converged &= problems.check_status(parts[-1].status, chunk.start)
-        fields = FitOutput(*(xp.concatenate(list(field)) for field in zip(*parts, strict=True)))._asdict()
+        fields = FitOutput.joined(xp, parts)._asdict()
         fields |= {"x": sign * fields["x"], "dual": sign * fields["dual"]}
         fields["converged"] = fields.pop("status") == Status.CONVERGED
         return problems.result(fields, all_converged)
@@ -93,7 +93,7 @@ def _solve(backend: Backend, batch: FitBatch, minimax: FitOutput, p: float) -> F
     lower = xp.clip((dual * gaps).sum(axis=1), 0, error)
     slack = ACCEPTED_GAP * error + 64 * (noise.max(axis=1) * rows ** (1 / p) + (abs(dual) * noise).sum(axis=1))
     met = (error - lower <= slack) & (gaps.min(axis=1) >= -1e-11 * error - 16 * noise.max(axis=1))
-    support = xp.broadcast_to(xp.arange(rows), gaps.shape)
+    support = xp.broadcast_to(xp.arange(rows), gaps.shape).copy()
     return FitOutput(x, error, lower, support, dual, iterations, xp.where(met, Status.CONVERGED, Status.UNCONVERGED))
 
 

@@ -18,10 +18,10 @@ from .._arrays import (
     to_host,
     working_dtype,
 )
-from .._backends import select_backend
 from .._backends.interface import FitBatch, Status
 from .._checks import check_finite, check_not_empty, check_real, check_weights
 from .._errors import ConvergenceWarning, InfeasibleError, warn
+from .._sources import backend_for
 from .._sources.local import read
 from .result import Fit
 
@@ -70,7 +70,7 @@ class Problems:
         self.shape: tuple[int, ...] = self.a.shape[:-1]
         self.include("V", self.V, 2)
         self.include("weights", self.weights, 1)
-        self.backend = select_backend(backend, (self.V, self.a), self.count * self.rows)
+        self.backend = backend_for(backend, (self.V, self.a), self.count * self.rows)
 
     @property
     def count(self) -> int:

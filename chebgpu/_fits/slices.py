@@ -40,4 +40,4 @@ def fit_slices(
     for part in source.map(_fit_block, started, axis, axis=axis):
         parts.append(part)
         between_blocks()
-    return parts[0] if len(parts) == 1 else FitOutput(*map(backend.xp.concatenate, map(list, zip(*parts, strict=True))))
+    return FitOutput.joined(backend.xp, parts)

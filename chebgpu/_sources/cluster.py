@@ -18,8 +18,10 @@ from .local import LocalSource
 from .source import Operation, Source, merge_all
 
 
-def current_client() -> Any:
-    """None without a cluster: the array is then read by panels, through Dask's own scheduler."""
+def client_of(array: Any) -> Any:
+    """None without a cluster: a Dask array is then read by panels, through Dask's own scheduler."""
+    if not is_dask(array):
+        return None
     try:
         from distributed import get_client
 
@@ -64,10 +66,11 @@ class _Request:
         backend = _worker_backend(self.backend_name, arrays, sum(array.size for array in arrays[::2]))
         results = []
         with backend.looping():
+            arguments = _moved(self.arguments, backend.asarray)
             for (origin, factors), data, weights in zip(places.chunks, arrays[::2], arrays[1::2], strict=True):
                 chunk = LocalSource(backend, data, weights, self.panel_bytes, 0, origin)
                 results.append(
-                    list(chunk.map(self.function, _moved(factors, backend.asarray), *self.arguments, axis=places.axis))
+                    list(chunk.map(self.function, _moved(factors, backend.asarray), *arguments, axis=places.axis))
                 )
                 if places.merges:
                     results = [[merge_all(itertools.chain(*results))]]

@@ -152,5 +152,8 @@ def test_on_a_cluster_with_uneven_chunks_and_a_killed_worker(A, rng):
 
         V, a = rng.standard_normal((2000, 3)), rng.standard_normal((5, 2000))
         np.testing.assert_allclose(chebgpu.fit(V, da.from_array(a, chunks=(3, 700))).error, chebgpu.fit(V, a).error)
+        options = {"weights": rng.random(a.shape), "bounds": (0, None)}
+        by_rows = chebgpu.fit(V, da.from_array(a, chunks=(2, 2000)), **options)
+        np.testing.assert_allclose(by_rows.x, chebgpu.fit(V, a, **options).x, atol=1e-12)
         with pytest.raises(ValueError, match=r"NaN at index \(149, 129\)"):
             chebgpu.lowrank(da.where(spread == A[-1, -1], np.nan, spread), 1)

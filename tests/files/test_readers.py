@@ -52,6 +52,7 @@ def read(content, name="table.csv", **options):
         ("Results,,\n" + NAMED, "line 2 taken as the header"),
         ('"two\nlines","b, c",d\n' + CLEAN, "line 1 taken as the header"),
         (LABELLED, "column 1 taken as labels"),
+        (LABELLED + "Total,12.5,1256.25,15.001\n", "line 5 as totals"),
         (LABELLED.partition("\n")[2], "no header"),
         (LABELLED.replace("name,", "").replace(",", " "), "line 1 taken as the header"),
         (pd.DataFrame(TABLE).to_csv(), "column 1 taken as labels"),

@@ -1,0 +1,75 @@
+"""What a call of `fit` asks for beyond its problems, and what that adds to each answer."""
+
+from typing import Any
+
+from .._arrays import Array, adopt, float_dtype, namespace
+from .._backends.interface import FitOutput
+from .._checks import check_finite, check_real
+from .._linalg import largest
+from .complex import check_equalities, tidy_certificate
+from .limits import Limits
+from .problems import Problems
+from .result import Fit
+
+
+class Request:
+    def __init__(self, problems: Problems, limits: Limits | None, start: Any, strict: bool, backend_name: str) -> None:
+        self.problems, self.limits, self.strict, self.backend_name = problems, limits, strict, backend_name
+        self.backend, self.planes = problems.backend, 1 + problems.is_complex
+        self.wide = float_dtype(problems.is_complex, False)
+        self.has_limits = limits is not None and len(limits.origin) > 0
+        if limits:
+            check_equalities(limits) if problems.is_complex else limits.check_real()
+            problems.include("the constraint matrix", limits.rows, 2)
+            problems.include("the limits", limits.values, 1)
+        self.start_x, self.start_support = self._checked_start(start)
+
+    def _checked_start(self, start: Any) -> tuple[Array, Array]:
+        if start is None:
+            return None, None
+        problems = self.problems
+        x = adopt(start.x if isinstance(start, Fit) else start, "start")
+        expected = (*problems.shape, problems.unknowns)
+        if (
+            x.shape[-1:] != expected[-1:]
+            or x.ndim > len(expected)
+            or not all(n in (1, m) for n, m in zip(x.shape[::-1], expected[::-1], strict=False))
+        ):
+            raise ValueError(f"start has x of shape {x.shape}, and this fit needs {expected}")
+        check_finite(x, "start")
+        if not problems.is_complex:
+            check_real(x, "the start of a real fit")
+        support = adopt(start.support, "start") if isinstance(start, Fit) else None
+        if support is None or support.shape != (*x.shape[:-1], self.planes * problems.unknowns + 1):
+            return x, None
+        return x, namespace(support).where(support < problems.rows, support, -1)
+
+    def each(self, array: Array, chunk: slice, dtype: Any) -> Array:
+        """An argument with a row for each problem, also where it is shared."""
+        flat = self.problems.flat(array, 1, chunk, dtype)
+        return None if flat is None else self.backend.xp.broadcast_to(flat, (chunk.stop - chunk.start, flat.shape[1]))
+
+    def limits_of(self, chunk: slice) -> dict[str, Array]:
+        if not self.has_limits or self.problems.is_complex:
+            return {}
+        assert self.limits
+        rows, values = self.problems.flat(self.limits.rows, 2, chunk), self.problems.flat(self.limits.values, 1, chunk)
+        return {"limit_rows": rows, "limit_values": values}
+
+    def tidied(self, chunk: slice, output: FitOutput) -> tuple[FitOutput, Array]:
+        """The output as callers see it, and the multipliers of the constraints and bounds."""
+        problems, xp = self.problems, self.backend.xp
+        if problems.is_complex or self.limits:
+            problems.check_status(output.status, chunk.start)
+        if problems.is_complex:
+            output = tidy_certificate(self.backend, output)
+        if not self.limits:
+            return output, None
+        limit_dual = self.limits.split_dual(self.backend, output, problems.rows)
+        if self.limits.bounds:  # the exchange meets them up to rounding, and callers expect exactly
+            low, high = (problems.flat(end, 1, chunk) for end in self.limits.representable_bounds(problems.dtype))
+            pressure = limit_dual[:, self.limits.constraint_count :]
+            x = xp.clip(output.x, low, high)
+            touched = xp.where(pressure > 0, low, xp.where(pressure < 0, high, x))
+            output = output._replace(x=xp.where(abs(touched - x) <= 1e-13 * largest(x, 1), touched, x))
+        return output, limit_dual
