@@ -8,9 +8,11 @@ from dataclasses import dataclass, field
 import numpy as np
 import nvtx
 
+from .._arrays import to_host
 from .._backends.interface import Derivative, Penalty
 from .._linalg import EPS, EPS_SINGLE
 from .alternating import sweeps
+from .cross import Cross, is_worthwhile
 from .effort import Effort
 from .gauge import balanced
 from .least_squares import fit_least_squares
@@ -85,7 +87,11 @@ class Trial:
             yield from self._alternate(self._race_by_sweeps(paths), self.effort.sweeps)
             return
         if self.method == "auto" and falls_fast(tail) and not self.target.source.is_weighted:
-            yield from self._alternate(paths[0].factors, 8)
+            if init is None or init[0].shape[1] != self.rank:
+                yield from self._solve_on_a_cross(paths[0].factors)
+                if self.converged:
+                    return
+            yield from self._alternate(self.factors, 8)
             if self.converged and self.effort.most_starts == 1:
                 return
             self.outlook, self.converged, paths = 0.0, True, [Path(self.factors, self.error)]
@@ -93,6 +99,23 @@ class Trial:
         if self.method == "auto":
             yield from self._alternate(self.factors, self.effort.final_sweeps)
             self.converged, self.is_smooth = True, False
+
+    def _solve_on_a_cross(self, factors: Factors) -> Iterator[None]:
+        """Converged if the whole matrix then has nearly the error of the part, which it cannot well go below."""
+        self.converged = False
+        if self.is_exact or not is_worthwhile(self.target, self.rank):
+            return
+        cross = Cross(self.target, factors)
+        monitor = Monitor(cross.core, to_host, self.monitor.deadline)
+        inner = Trial(cross.core, monitor, self.rank, self.method, self.effort, self.rng)
+        for _ in inner.run(None):
+            self.monitor.tick()
+        floor = cross.core.unscaled_error(inner.error)
+        for _ in self._alternate(cross.lifted(inner.factors), 3):
+            yield
+            if self.error <= floor * (1 + max(2 * self.effort.leftover, 1e-3)):
+                self.converged = True
+                return
 
     def _resized(self, factors: Factors) -> tuple[Factors, np.ndarray]:
         """Factors of this rank, and the singular values that they leave out where those are known."""

@@ -93,6 +93,13 @@ def test_auto_is_as_good_as_the_better_method(rng, kind):
     assert errors["auto"] <= 1.003 * min(errors.values())
 
 
+def test_a_large_smooth_matrix_takes_few_sweeps(backend):
+    A = hilbert(400, 390)
+    result = chebgpu.lowrank(A, 3, backend=backend)
+    assert len(result.history) <= 3 and result.error == pytest.approx(true_error(A, result), rel=1e-10)
+    assert result.error <= 1.005 * chebgpu.lowrank(A, 3, method="alternating", effort="best").error
+
+
 def test_relative_weights(backend):
     A = hilbert(24, 20) ** 3
     weighted = chebgpu.lowrank(A, 4, weights=1 / A, backend=backend)
