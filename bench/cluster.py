@@ -19,12 +19,8 @@ SIDE, RANK = 8192, 32
 
 def _rows() -> Iterator[list[Any]]:
     matrix = da.random.default_rng(0).standard_normal((SIDE, SIDE), chunks=(SIDE // 4, SIDE))
-    local = matrix.compute()
-    for threads in (1, 2):
-        with mock.patch.dict("os.environ", CHEBGPU_THREADS=str(threads)):
-            result, seconds = timed(chebgpu.lowrank, local, RANK, effort="fast", backend="cpu")
-        yield [f"local, {threads} thread{'s' * (threads > 1)}", f"{result.error:.4f}", seconds, ""]
-    del local
+    result, seconds = timed(chebgpu.lowrank, matrix.compute(), RANK, effort="fast", backend="cpu")
+    yield ["local", f"{result.error:.4f}", seconds, ""]
     for workers in (1, 2):
         options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
         with LocalCluster(n_workers=workers, **options) as cluster, Client(cluster) as client:

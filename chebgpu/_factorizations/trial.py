@@ -125,7 +125,7 @@ class Trial:
             return factors, np.empty(0)
         if target.order > 2:
             return add_random(target, factors, missing, 0.3 * target.error(factors), self.rng), np.empty(0)
-        grown, sigma = add_singular_vectors(target, factors, missing, self.rng, int(self.effort.final_sweeps > 0))
+        grown, sigma = add_singular_vectors(target, factors, missing, self.rng, self.effort.power_steps)
         return grown, sigma[missing:]
 
     def _starts(self, init: Factors | None, first_stage: int) -> tuple[list[Path], np.ndarray]:
@@ -232,7 +232,7 @@ class Trial:
         return best[0]
 
     def _alternate(self, factors: Factors, most_sweeps: int) -> Iterator[None]:
-        if self.is_exact or not most_sweeps:
+        if self.is_exact:
             return
         wide = self.target.widened(factors)
         before, last_gain = (self.error if factors is self.factors else math.inf), 0.0

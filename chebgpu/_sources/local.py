@@ -9,7 +9,7 @@ import numpy as np
 from .._arrays import Array, adopt, is_stored, on_device, unbroadcast, working_dtype
 from .._backends.interface import Backend
 from .blocks import Block, Index, cut, is_readable, readable, take
-from .source import Operation, Source
+from .source import Operation, Source, merge_all
 
 _FUNCTION_ENTRIES = 1 << 16  # at a time, so that the function's own temporaries stay in cache
 
@@ -81,7 +81,7 @@ class LocalSource(Source):
         weights = unbroadcast(weights) if _is_array(weights) else weights
         self.data, self.weights = self._resident(data, keep_bytes), self._resident(weights, keep_bytes // 2)
         self.in_memory = all(self._is_resident(array) for array in (self.data, self.weights))
-        self.kept: dict[int, list[tuple[Index, Block]]] = {}
+        self.kept: dict[tuple[int, int], list[tuple[Index, Block]]] = {}
 
     def _is_resident(self, array: Any) -> bool:
         return array is None or (self.backend.holds(array) and is_readable(array))
@@ -100,16 +100,25 @@ class LocalSource(Source):
         across = math.prod(self.shape) // self.shape[axis]
         return across * (self.grain[axis] if self.grain and not self.in_memory else 1) <= self.entries
 
-    def _blocks(self, axis: int) -> Iterator[tuple[Index, Block]]:
-        indices = cut(self.shape, self.entries, axis, None if self.in_memory else self.grain)
+    def _blocks(self, axis: int, entries: int) -> Iterator[tuple[Index, Block]]:
+        indices = cut(self.shape, entries, axis, None if self.in_memory else self.grain)
         arrays = [self.data] if self.weights is None else [self.data, self.weights]
         panels = self.backend.stream([read_broadcast(array, index) for array in arrays] for index in indices)
         for panel, index in zip(panels, indices, strict=True):
             origin = tuple(start + part.start for start, part in zip(self.origin, index, strict=True))
             yield index, Block.of(panel[0], panel[1] if self.is_weighted else None, origin)
 
-    def map(self, operation: Operation, factors: Sequence[Any], *arguments: Any, axis: int = 0) -> Iterable[Any]:
-        if self.in_memory and axis not in self.kept:
-            self.kept[axis] = list(self._blocks(axis))  # these are views
-        for index, block in self.kept.get(axis) or self._blocks(axis):
+    def _apply(self, operation: Operation, factors: Sequence[Any], arguments: Any, cutting: tuple[int, int]) -> Any:
+        if self.in_memory and cutting not in self.kept:
+            self.kept[cutting] = list(self._blocks(*cutting))  # these are views
+        for index, block in self.kept.get(cutting) or self._blocks(*cutting):
             yield operation(self.backend, block, list(map(take, factors, index)), *arguments)
+
+    def map(self, operation: Operation, factors: Sequence[Any], *arguments: Any, axis: int = 0) -> Iterable[Any]:
+        return self._apply(operation, factors, arguments, (axis, self.entries))
+
+    def reduce(self, operation: Operation, factors: Sequence[Any], *arguments: Any) -> Any:
+        # Sums over a matrix that is read in place copy nothing, so a memory limit need not shrink their blocks.
+        is_free = self.in_memory and not self.is_weighted and len(self.shape) == 2
+        entries = self.backend.panel_bytes // 8 if is_free else self.entries
+        return merge_all(self._apply(operation, factors, arguments, (0, entries)))
