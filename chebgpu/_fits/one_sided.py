@@ -9,7 +9,7 @@ import nvtx
 from .._arrays import Array
 from .._backends.interface import Backend, FitBatch, FitOutput, Status
 from .._checks import as_number, check_choice, check_real
-from .._linalg import apply, largest, orthonormalise
+from .._linalg import adjoint, apply, largest, orthonormalise
 from .interior import minimise_p_norm, p_norm
 from .problems import Problems
 from .residuals import residual, rounded, rounding
@@ -66,21 +66,28 @@ def _dense_dual(xp: Any, output: FitOutput, data_rows: int, rows: int) -> tuple[
     return dense[:, :data_rows], dense[:, data_rows:-1]
 
 
+def _minimise_sum(backend: Backend, batch: FitBatch, gaps: Array) -> tuple[Array, Array, Array]:
+    """No residual is negative, so their sum is one row. Returns the change of x, the dual and the exchanges."""
+    xp = backend.xp
+    Q, T = orthonormalise(batch.basis)
+    # The exchange scales each column by its data rows, so reflect until that one row has equal entries.
+    total, used = Q.sum(axis=1, keepdims=True), 1.0 * Q.any(axis=1, keepdims=True)
+    even = used * xp.where(total.sum(axis=2, keepdims=True) < 0, -1.0, 1.0)
+    normal: Array = sum(v / (p_norm(v[:, 0], 2)[..., None] + 1e-300) for v in (total, even))
+    mirror = xp.eye(Q.shape[2]) - 2 * adjoint(normal) * normal / (p_norm(normal[:, 0], 2)[..., None] ** 2 + 1e-300)
+    output = backend.fit(FitBatch(total @ mirror, gaps.sum(axis=1)[:, None], None, -Q @ mirror, -gaps))
+    return apply(T @ mirror, output.x), xp.subtract(*_dense_dual(xp, output, 1, gaps.shape[1])), output.iterations
+
+
 def _solve(backend: Backend, batch: FitBatch, minimax: FitOutput, p: float) -> FitOutput:
     """From the answer for p = inf, which is feasible and sets the scale."""
     xp, rows = backend.xp, batch.data.shape[1]
     x, iterations = minimax.x, minimax.iterations
     if math.log(rows) / p < ACCEPTED_GAP:  # as good as infinite
         dual = xp.subtract(*_dense_dual(xp, minimax, rows, rows))
-    elif p == 1:  # no residual is negative, so their sum is one row
-        gaps = residual(batch, x)
-        total = replace(
-            _kept_below(batch, gaps), basis=batch.basis.sum(axis=1)[:, None], data=gaps.sum(axis=1)[:, None]
-        )
-        total.limit_values = xp.minimum(total.limit_values, 0)
-        output = backend.fit(total)
-        dual = xp.subtract(*_dense_dual(xp, output, 1, rows))
-        x, iterations = x + output.x, iterations + output.iterations
+    elif p == 1:
+        change, dual, exchanges = _minimise_sum(backend, batch, xp.maximum(residual(batch, x), 0))
+        x, iterations = x + change, iterations + exchanges
     else:
         Q, T = orthonormalise(batch.basis)
         gaps = xp.maximum(residual(batch, x), 0)

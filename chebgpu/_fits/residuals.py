@@ -4,7 +4,7 @@ import numpy as np
 
 from .._arrays import Array, float_dtype, namespace
 from .._backends.interface import FitBatch, FitOutput, Status
-from .._linalg import EPS, EPS_SINGLE, apply
+from .._linalg import EPS, EPS_SINGLE, apply, largest
 
 
 def weighted(batch: FitBatch, values: Array) -> Array:
@@ -32,6 +32,17 @@ def rounding(batch: FitBatch, x: Array) -> Array:
 def rounded(batch: FitBatch, x: Array) -> Array:
     """As the caller gets it, in double precision."""
     return x.astype(float_dtype(batch.planes == 2, batch.single)).astype(x.dtype)
+
+
+def with_limits_checked(batch: FitBatch, output: FitOutput) -> FitOutput:
+    """The exchange sees the limits in its own scaling, which a column of mere rounding noise in V distorts."""
+    xp = namespace(output.x)
+    natural = (
+        abs(weighted(batch, batch.data)).max(axis=1) / largest(largest(weighted(batch, batch.basis), 1), 2)[:, 0, 0]
+    )
+    terms = abs(batch.limit_rows).sum(axis=2) * (abs(output.x).max(axis=1) + natural)[:, None]
+    broken = (batch.limit_values - apply(batch.limit_rows, output.x) > 1e-6 * terms).any(axis=1)
+    return output._replace(status=xp.maximum(output.status, broken * Status.UNCONVERGED))
 
 
 def remeasured(batch: FitBatch, output: FitOutput) -> FitOutput:

@@ -18,7 +18,7 @@ from .._sources.survey import survey
 from .complex import Equalities, tidy_certificate
 from .complex_rescue import solve
 from .request import Request
-from .residuals import remeasured
+from .residuals import remeasured, with_limits_checked
 from .strict import make_strict
 from .working_sets import candidate_count, fit_by_working_sets
 
@@ -118,6 +118,9 @@ def _solve_on_workers(request: Request) -> tuple[slice, FitOutput, Array]:
 
 def _exchange(backend: Backend, batch: FitBatch, strict: bool) -> FitOutput:
     output = solve(backend, batch)
+    if batch.limit_rows is not None:
+        with np.errstate(all="ignore"):  # the status already reports what is not finite
+            output = with_limits_checked(batch, output)
     return make_strict(backend, batch, output) if strict else output
 
 

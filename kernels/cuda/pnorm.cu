@@ -26,7 +26,7 @@ CHEB_FN T read_scaled(const void* array, i64 single, i64 at, double factor) {
     return single ? T(static_cast<const float*>(array)[at] * float(factor)) : T(static_cast<const double*>(array)[at] * factor);
 }
 
-extern "C" __global__ void __launch_bounds__(256) pnorm(const PnormJob job) {
+extern "C" __global__ void __launch_bounds__(256, 2) pnorm(const PnormJob job) {
     GpuTeam team{256};
     T* left = reinterpret_cast<T*>(shared_memory + REDUCTION_BYTES);
     T* right = left + DEPTH * STRIDE;

@@ -15,6 +15,7 @@ from emulator import compiler, state, workload
 
 import chebgpu
 from chebgpu._backends import cuda_plan, cuda_source, jobs
+from chebgpu._factorizations.monitor import Monitor
 
 EMULATOR = Path(emulator.__file__).parent
 RACE_FOUND = 42
@@ -110,18 +111,12 @@ def test_results_stay_on_the_callers_device_and_stream(rng):
             np.testing.assert_allclose((result @ np.ones(9)).get(), result[:, :].get().sum(axis=1))
 
 
-def test_a_sweep_reads_back_one_number(rng):
-    A, seen = rng.standard_normal((40, 30)), []
+def test_a_sweep_reads_back_one_number(rng, monkeypatch):
+    seen, names = [], ("synchronisations", "bytes downloaded", "uploads")
+    monkeypatch.setattr(Monitor, "step", lambda _: seen.append([state.counts[name] for name in names]))
     with emulator.emulated() as cupy:
-        for effort in ("balanced", "fast", "balanced"):
-            before = state.counts.copy()
-            sweeps = len(chebgpu.lowrank(cupy.asarray(A), 2, method="alternating", effort=effort).history)
-            counts = state.counts - before
-            seen.append(
-                np.array([sweeps, counts["synchronisations"], counts["bytes downloaded"] // 8, counts["uploads"]])
-            )
-    more = seen[2] - seen[1]
-    assert more[0] != 0 and list(more) == [more[0]] * 3 + [0]
+        chebgpu.lowrank(cupy.asarray(rng.standard_normal((40, 30))), 2, method="alternating")
+    assert len(seen) > 3 and (np.diff(seen, axis=0) == [1, 8, 0]).all()
 
 
 def test_an_input_larger_than_the_device_streams(rng):

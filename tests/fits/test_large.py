@@ -53,7 +53,7 @@ def test_from_disk(rng, store, k, n):
             stored[name] = {
                 "memmap": np.load(f"{name}.npy", mmap_mode="r"),
                 "hdf5": file.create_dataset(name, data=array),
-                "zarr": zarr.array(array, chunks=(5000, 5000)),
+                "zarr": zarr.array(array, chunks=tuple(min(length, 5000) for length in array.shape)),
             }[store]
         np.testing.assert_allclose(
             chebgpu.fit(**stored, memory_limit=1e6).error, chebgpu.fit(**arrays).error, rtol=1e-10

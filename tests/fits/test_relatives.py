@@ -1,5 +1,7 @@
 """Complex, constrained, strict and one-sided fits."""
 
+import warnings
+
 import numpy as np
 import pytest
 from oracles import (
@@ -112,6 +114,16 @@ def test_each_problem_may_have_its_own_bounds(backend, rng):
 def test_contradictions_raise(backend, rng, options):
     with pytest.raises(chebgpu.InfeasibleError):
         chebgpu.fit(rng.standard_normal((9, 2)), np.ones(9), **options, backend=backend)
+
+
+def test_a_broken_constraint_is_never_called_converged(backend):
+    W = np.polynomial.chebyshev.chebvander(np.linspace(-1, 1, 200), 6)
+    gaps = 0.1 + W[:, 1] ** 8
+    with warnings.catch_warnings(action="ignore"):  # the odd sums are rounding noise
+        fit = chebgpu.fit(W.sum(axis=0)[None], [gaps.sum()], constraints=(W, None, gaps), backend=backend)
+    assert not fit.converged or (W @ fit.x <= gaps + 1e-9).all()
+    lowest = gaps.sum() + linprog(-W.sum(axis=0), W, gaps, bounds=(None, None)).fun
+    assert chebgpu.one_sided(W, gaps, 1, backend=backend).error == pytest.approx(lowest)
 
 
 def sorted_strict_residuals(V, a, bounds):
