@@ -37,9 +37,8 @@ def rounded(batch: FitBatch, x: Array) -> Array:
 def with_limits_checked(batch: FitBatch, output: FitOutput) -> FitOutput:
     """The exchange sees the limits in its own scaling, which a column of mere rounding noise in V distorts."""
     xp = namespace(output.x)
-    natural = (
-        abs(weighted(batch, batch.data)).max(axis=1) / largest(largest(weighted(batch, batch.basis), 1), 2)[:, 0, 0]
-    )
+    basis_size = largest(largest(weighted(batch, batch.basis), 1), 2)[:, 0, 0]
+    natural = abs(weighted(batch, batch.data)).max(axis=1) / basis_size
     terms = abs(batch.limit_rows).sum(axis=2) * (abs(output.x).max(axis=1) + natural)[:, None]
     broken = (batch.limit_values - apply(batch.limit_rows, output.x) > 1e-6 * terms).any(axis=1)
     return output._replace(status=xp.maximum(output.status, broken * Status.UNCONVERGED))

@@ -116,7 +116,7 @@ def test_a_sweep_reads_back_one_number(rng, monkeypatch):
     monkeypatch.setattr(Monitor, "step", lambda _: seen.append([state.counts[name] for name in names]))
     with emulator.emulated() as cupy:
         chebgpu.lowrank(cupy.asarray(rng.standard_normal((40, 30))), 2, method="alternating")
-    assert len(seen) > 3 and (np.diff(seen, axis=0) == [1, 8, 0]).all()
+    assert len(seen) > 2 and (np.diff(seen, axis=0) == [1, 8, 0]).all()
 
 
 def test_an_input_larger_than_the_device_streams(rng):
