@@ -1,10 +1,16 @@
 import functools
+import signal
 import subprocess
 import sys
 
 import emulator
 import numpy as np
 import pytest
+
+
+def pytest_configure():
+    # A shell starts background jobs with Ctrl-C ignored, and the tests that send it would never end.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @functools.cache

@@ -33,7 +33,7 @@ def read(content, name="table.csv", **options):
         (NAMED.encode("utf-16-be"), "utf-16-be"),
         (NAMED.encode("cp1252"), "cp1252"),
         (("размер,вес,цена\n" + CLEAN).encode("cp1251"), "line 1 taken as the header"),
-        (gzip.compress(CLEAN.encode()), "commas"),
+        (gzip.compress(CLEAN.encode(), mtime=0), "commas"),
         (CLEAN.replace("\n", "\r\n\r\n"), "no labels"),
         (CLEAN.replace("\n", "\r"), "no labels"),
         (CLEAN.replace("\n", ",\n") + ",,,\n", "no labels"),
