@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Iterator
+from statistics import median
 from typing import Any
 from unittest import mock
 
@@ -17,25 +18,39 @@ from .measure import table, timed
 SIDE, RANK = 8192, 32
 
 
+def _megabytes_sent() -> float:
+    return psutil.net_io_counters(pernic=True)["lo"].bytes_sent / 1e6
+
+
+def _with_traffic(matrix: Any) -> list[Any]:
+    steps, reduce = [], ClusterSource.reduce
+
+    def counting(*arguments: Any) -> Any:
+        before = _megabytes_sent()
+        result = reduce(*arguments)
+        steps.append(_megabytes_sent() - before)
+        return result
+
+    before = _megabytes_sent()
+    with mock.patch.object(ClusterSource, "reduce", counting):
+        result, seconds = timed(chebgpu.lowrank, matrix, RANK, effort="fast", backend="cpu")
+    return [f"{result.error:.4f}", seconds, len(steps), median(steps), _megabytes_sent() - before - sum(steps)]
+
+
 def _rows() -> Iterator[list[Any]]:
     matrix = da.random.default_rng(0).standard_normal((SIDE, SIDE), chunks=(SIDE // 4, SIDE))
     result, seconds = timed(chebgpu.lowrank, matrix.compute(), RANK, effort="fast", backend="cpu")
-    yield ["local", f"{result.error:.4f}", seconds, ""]
+    yield ["local", f"{result.error:.4f}", seconds, "", "", ""]
     for workers in (1, 2):
         options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
         with LocalCluster(n_workers=workers, **options) as cluster, Client(cluster) as client:
             wait(spread := client.persist(matrix))
-            before = psutil.net_io_counters(pernic=True)["lo"].bytes_sent
-            with mock.patch.object(ClusterSource, "reduce", autospec=True, side_effect=ClusterSource.reduce) as passes:
-                result, seconds = timed(chebgpu.lowrank, spread, RANK, effort="fast", backend="cpu")
-            moved = psutil.net_io_counters(pernic=True)["lo"].bytes_sent - before
-            yield [
-                f"{workers} worker{'s' * (workers > 1)}",
-                f"{result.error:.4f}",
-                seconds,
-                moved / passes.call_count / 1e6,
-            ]
+            yield [f"{workers} worker{'s' * (workers > 1)}", *_with_traffic(spread)]
 
 
 def run(_: Namespace) -> None:
-    table(f"Gaussian {SIDE}² at rank {RANK}, fast", "where | error | s | MB moved a step", _rows())
+    table(
+        f"Gaussian {SIDE}² at rank {RANK}, fast",
+        "where | error | s | smoothing steps | MB a step | MB for the start and the sweep",
+        _rows(),
+    )

@@ -18,11 +18,15 @@ from .measure import table, timed
 def alternating_projections(A: np.ndarray, rank: int, levels: int = 8, steps: int = 40) -> float:
     """Project in turn on the ball of a radius around A and on the matrices of this rank, and bisect the radius.
 
-    Each truncated SVD is two steps of subspace iteration from the one before.
+    It starts from A's truncated SVD, or at random where that is poor. Each later SVD is two steps of subspace
+    iteration from the one before.
     """
-    basis = normal(A.shape[1], rank + 4)
-    X = normal(len(A), rank) @ basis[:, :rank].T * abs(A).mean() / rank
-    low, best, kept = 0.0, abs(A).max(), X
+    basis = np.linalg.svd(A, full_matrices=False)[2][: rank + 4].T
+    X = A @ basis[:, :rank] @ basis[:, :rank].T
+    if abs(A - X).max() > abs(A).max() / 2:
+        basis = normal(A.shape[1], rank + 4)
+        X = normal(len(A), rank) @ basis[:, :rank].T * abs(A).mean() / rank
+    low, best, kept = 0.0, min(abs(A).max(), abs(A - X).max()), X
     for _ in range(levels):
         radius, X = (low + best) / 2, kept
         for _ in range(steps):
@@ -39,9 +43,8 @@ def alternating_projections(A: np.ndarray, rank: int, levels: int = 8, steps: in
 
 def _errors() -> Iterator[list[Any]]:
     for name, (A, rank) in matrices().items():
-        cells = [(svd[0][0], svd[1]) for svd in [timed(svd_errors, A, [rank])]] + [
-            timed(alternating_projections, A, rank)
-        ]
+        errors, seconds = timed(svd_errors, A, [rank])
+        cells = [(errors[0], seconds), timed(alternating_projections, A, rank)]
         for options in ({"method": "alternating"}, {"effort": "fast"}, {}, {"effort": "best"}):
             result, seconds = timed(
                 chebgpu.lowrank, A, rank, backend="cpu", **options, repeats=1 if "best" in options.values() else 2
@@ -61,10 +64,8 @@ def _exchanges() -> Iterator[list[Any]]:
     for rank in (8, 16, 32, 64):
         means.clear()
         with mock.patch.object(CpuBackend, "fit", counting):
-            chebgpu.lowrank(
-                normal(512, 512), rank, method="alternating", effort="best", callback=lambda r: len(r.history) > 10
-            )
-        yield [rank, *(np.mean(means[2 * sweep : 2 * sweep + 2]) for sweep in (0, 1, 4, 9))]
+            chebgpu.lowrank(normal(512, 512), rank, method="alternating", backend="cpu")
+        yield [rank, *(np.mean(means[2 * sweep : 2 * sweep + 2]) for sweep in (0, 1, 4)), np.mean(means[-2:])]
 
 
 def run(_: Namespace) -> None:
@@ -73,4 +74,4 @@ def run(_: Namespace) -> None:
         "matrix, rank | SVD | alternating projections | alternating | fast | balanced | best",
         _errors(),
     )
-    table("Exchanges for each fit, Gaussian 512²", "rank | sweep 1 | 2 | 5 | 10", _exchanges())
+    table("Exchanges for each fit, Gaussian 512²", "rank | sweep 1 | 2 | 5 | last", _exchanges())

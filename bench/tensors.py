@@ -30,9 +30,8 @@ def _rows() -> Iterator[list[Any]]:
     }
     for name, (T, rank) in cases.items():
         truth = clean if name.startswith("recovery") else T
-        fitted = [
-            timed(parafac, T, rank, init="random", random_state=seed) for seed in range(3 if T.size < 10**6 else 1)
-        ]
+        starts = range(3 if T.size < 10**6 else 1)
+        fitted = [timed(parafac, T, rank, n_iter_max=500, init="random", random_state=seed) for seed in starts]
         als = min(abs(truth - tensorly.cp_to_tensor(result)).max() for result, _ in fitted)
         result, seconds = timed(chebgpu.cp, T, rank, backend="cpu")
         error = abs(truth - result.to_dense()).max()
