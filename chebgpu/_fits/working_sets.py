@@ -85,11 +85,11 @@ def fit_by_working_sets(
             yield others, kept.position[group], batch
 
     for round_ in range(MOST_ROUNDS + 1):
-        found = Candidates.none(xp, problems, count, x.dtype)
+        found = Candidates.none(xp, len(live), count, x.dtype)
         scanned = [*others[:axis], output.x, *others[axis:]]
-        for first, part in source.map(_scan, scanned, axis, source.shape, count):
+        for first, part in source.map(_scan, scanned, axis, source.shape, count, live):
             found.absorb(xp, first, part)
-        error = xp.maximum(found.size.max(axis=1), 0)[live]
+        error = xp.maximum(found.size.max(axis=1), 0)
         is_open = ~(error <= output.error[live] * (1 + 1e-11) + 4 * rounding[live])
         if round_:
             is_open &= output.status[live] <= Status.UNCONVERGED
@@ -105,7 +105,7 @@ def fit_by_working_sets(
             break
         between_rounds()
         kept = Candidates(
-            *(xp.concatenate([old[is_open], new[live]], axis=1) for old, new in zip(kept, found, strict=True))
+            *(xp.concatenate([old[is_open], new[is_open]], axis=1) for old, new in zip(kept, found, strict=True))
         )
         width = kept.position.shape[1]
         step = max(1, source.panel_bytes // (32 * width * unknowns))

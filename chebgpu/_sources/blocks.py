@@ -64,6 +64,11 @@ class Block(NamedTuple):
             origin = tuple(start + part.start for start, part in zip(self.origin, index, strict=True))
             yield index, Block(self.data[index], None if self.weights is None else self.weights[index], origin)
 
+    def select(self, positions: Array, axis: int) -> "Block":
+        """A copy of some slices. The origin keeps its meaning on the other axes."""
+        index = (*[slice(None)] * axis, positions)
+        return Block(self.data[index], None if self.weights is None else self.weights[index], self.origin)
+
     def is_reversed(self) -> bool:
         """True for Fortran order."""
         data = self.data

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, to_host
 from .._backends.interface import Backend
 from .._linalg import expand
 from .blocks import Block, Index
 
 
 class Candidates(NamedTuple):
-    """The same number of entries for each of some consecutive slices."""
+    """The same number of entries for each of some slices."""
 
     size: Array  # of the weighted residual; -1 where there is no entry
     position: Array  # flat, over the other axes
@@ -27,6 +27,8 @@ class Candidates(NamedTuple):
 
     def absorb(self, xp: Any, first: int, other: "Candidates") -> None:
         """Keep the largest of both, for the slices from `first` on."""
+        if not len(other.size):
+            return
         rows, count = slice(first, first + len(other.size)), self.size.shape[1]
         joined = [xp.concatenate([mine[rows], theirs], axis=1) for mine, theirs in zip(self, other, strict=True)]
         chosen = xp.argpartition(-joined[0], count - 1, axis=1)[:, :count]
@@ -44,17 +46,27 @@ def _segment_peaks(xp: Any, sizes: Array, length: int) -> Array:
 
 
 def find_candidates(
-    backend: Backend, block: Block, factors: Sequence[Array], axis: int, shape: tuple[int, ...], count: int
+    backend: Backend, block: Block, factors: Sequence[Array], axis: int, shape: tuple[int, ...], count: int, live: Array
 ) -> tuple[int, Candidates]:
-    """The block's first slice along `axis`, and up to `count` candidates for each slice."""
-    xp = backend.xp
+    """Up to `count` candidates for each of the block's slices along `axis` that the sorted array `live` names.
+
+    The number returned with them is the place of the first such slice in `live`.
+    """
+    xp, listed = backend.xp, to_host(live)
     others = [k for k in range(len(shape)) if k != axis]
     segment = max(1, math.prod(shape) // shape[axis] // (2 * count))
 
+    def places(box: Block) -> range:
+        return range(*np.searchsorted(listed, [box.origin[axis], box.origin[axis] + box.data.shape[axis]]))
+
     def scan(item: tuple[Index, Block]) -> tuple[int, Candidates]:
         index, part = item
+        own, wanted = [factor[rows] for factor, rows in zip(factors, index, strict=True)], places(part)
+        if len(wanted) < part.data.shape[axis]:
+            chosen = live[wanted.start : wanted.stop] - part.origin[axis]
+            own[axis], part = own[axis][chosen], part.select(chosen, axis)
         with np.errstate(invalid="ignore", over="ignore"):
-            sizes = abs(expand([factor[rows] for factor, rows in zip(factors, index, strict=True)]) - part.data)
+            sizes = abs(expand(own) - part.data)
             if part.weights is not None:
                 sizes = xp.where(part.weights > 0, sizes * part.weights, -1)
         sizes = xp.moveaxis(sizes, axis, 0).reshape(sizes.shape[axis], -1)
@@ -67,12 +79,14 @@ def find_candidates(
         weight = xp.ones(peaks.shape) if part.weights is None else part.weights[tuple(at)]
         size = xp.take_along_axis(sizes, peaks, axis=1)  # a NaN must reach the kernel, which reports it
         found = Candidates(xp.where(size == size, size, np.inf), position, part.data[tuple(at)], weight)
-        return index[axis].start, found
+        return wanted.start, found
 
     segments = block.data.size // block.data.shape[axis] // segment + 1
-    best = Candidates.none(xp, block.data.shape[axis], min(count, segments), block.data.dtype)
+    covered = places(block)
+    best = Candidates.none(xp, len(covered), min(count, segments), block.data.dtype)
     # Few long slices are cut across, so that one product serves them all.
     is_short = block.data.shape[axis] ** 2 * 64 < block.data.size
-    for first, found in backend.each(scan, block.parts(backend.part_entries, others[0] if is_short else axis)):
-        best.absorb(xp, first, found)
-    return block.origin[axis], best
+    parts = block.parts(backend.part_entries, others[0] if is_short else axis)
+    for first, found in backend.each(scan, (item for item in parts if places(item[1]))):
+        best.absorb(xp, first - covered.start, found)
+    return covered.start, best

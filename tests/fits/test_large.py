@@ -17,6 +17,16 @@ def test_working_sets_give_the_same_proof(backend, rng):
         assert_certified(V, a[k], member(fit, k), weights[k])
 
 
+def test_problems_leave_the_scans_as_they_finish(backend, rng):
+    V, a = rng.standard_normal((9000, 4)), rng.standard_normal((6, 9000))
+    whole = chebgpu.fit(V, a, backend="cpu")
+    start = whole.x + np.array([0, 9, 0, 0, 9, 9])[:, None]
+    fit = chebgpu.fit(V, a, start=start, memory_limit=5e5, backend=backend)
+    assert fit.converged.all()
+    np.testing.assert_allclose(fit.error, whole.error, rtol=1e-10)
+    np.testing.assert_array_equal(fit.support, whole.support)
+
+
 @pytest.mark.parametrize("kind", ["bounds", "complex", "own bases", "smooth", "exact", "float32"])
 def test_working_sets_in_every_kind_of_fit(backend, rng, kind):
     V, a, options = rng.standard_normal((9000, 3)), rng.standard_normal(9000), {}
