@@ -176,14 +176,15 @@ template <class Dims> struct Exchange {
     template <class Team> CHEB_FN Status optimise(Team& team, bool warm) {
         const i64 m = shape.slots(), give_up_at = 2000 + m * (200 + 8 * m);
         i64 rebuilt_at = exchanges, extended_at = -1;
-        int widenings = 0;
+        int widenings = 0, setbacks = 0, last_row = -1;
+        float farthest = 0;  // the largest violation since the last rebuild
         bool started = false, stale = warm;
-        for (i64 turn = 0; turn < 2 * give_up_at && exchanges < give_up_at; ++turn) {
+        for (i64 turn = 0; turn < 2 * give_up_at && exchanges < give_up_at && setbacks < 16 + m; ++turn) {
             if (team.interrupted(m * m)) break;
             if (stale) {
                 if (started) simplex.list_slots(team);
                 started = simplex.rebuild(team);
-                stale = false, rebuilt_at = exchanges;
+                stale = false, rebuilt_at = exchanges, farthest = 0;
             }
             const int row = pricing.worst(team, simplex.y_single, rise());
             if (!started) {
@@ -193,12 +194,24 @@ template <class Dims> struct Exchange {
             }
             if (exchanges == pause_at) return PAUSED;
             const Entering entering = row >= 0 ? simplex.examine(team, row) : Entering{};
+            if constexpr (PLANES == 1) {
+                // Nearly singular rows throw the point far out. The inverse loses digits on the way back, and is
+                // rebuilt then; rebuilding out there would gain nothing, and move the box there too.
+                const float distance = float(larger(entering.violation * (TARGET_GAP / 8) / tolerance, 1.0));
+                if (distance > 1e25f) break;
+                if (farthest > 1e4f * distance) {
+                    stale = true, ++setbacks;
+                    continue;
+                }
+                farthest = larger(farthest, distance);
+            }
             if (entering.violation > tolerance) {
                 const int slot = simplex.leaving(team, entering);
                 if (slot >= 0) {
+                    if (PLANES == 1) setbacks += row == last_row, last_row = row;  // only rounding makes a row enter twice
                     const double pivot = simplex.exchange(team, entering, slot);
                     ++exchanges;
-                    stale = pivot < 1e-7 || exchanges - rebuilt_at > 16 * m + 64;
+                    stale = (PLANES == 2 && pivot < 1e-7) || exchanges - rebuilt_at > 16 * m + 64;
                 } else if (simplex.widen(team, simplex.by_slot, -1, radius)) {
                     radius = smaller(4 * radius, 1e12);
                 } else if (exchanges > rebuilt_at) {

@@ -3,9 +3,7 @@
 Where the optimum is very degenerate, the exchange's cuts become nearly parallel and its matrix singular.
 """
 
-import numpy as np
-
-from .._arrays import Array, namespace, to_host
+from .._arrays import Array, namespace
 from .._backends.interface import Backend, FitBatch, FitOutput, Status
 from .._linalg import adjoint, apply, largest, orthonormalise
 from .residuals import residual, rounded, rounding, weighted
@@ -49,7 +47,7 @@ def _barrier(Q: Array, b: Array) -> tuple[Array, Array]:
     return y.view(complex), dual - Q @ (adjoint(Q) @ dual)
 
 
-def _rescued(backend: Backend, batch: FitBatch) -> FitOutput:
+def rescued(backend: Backend, batch: FitBatch) -> FitOutput:
     xp = backend.xp
     V = weighted(batch, batch.basis.astype(complex))
     Q, T = orthonormalise(V)
@@ -72,15 +70,3 @@ def _rescued(backend: Backend, batch: FitBatch) -> FitOutput:
     return FitOutput(
         x, error, xp.minimum(proof.lower_bound, error), proof.support, multipliers, proof.iterations, status
     )
-
-
-def solve(backend: Backend, batch: FitBatch) -> FitOutput:
-    """`backend.fit`, with this method behind it for complex problems."""
-    output = backend.fit(batch)
-    if batch.planes == 2:
-        for problem in np.flatnonzero(to_host(output.status) == Status.UNCONVERGED).tolist():
-            one = slice(problem, problem + 1)
-            other = _rescued(backend, batch.part(one))
-            if not output.error[problem] - output.lower_bound[problem] <= other.error[0] - other.lower_bound[0]:
-                output.put(one, other._replace(iterations=other.iterations + output.iterations[one]))
-    return output

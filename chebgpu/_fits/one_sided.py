@@ -12,6 +12,7 @@ from .._checks import as_number, check_choice, check_real
 from .._linalg import adjoint, apply, largest, orthonormalise
 from .interior import minimise_p_norm, p_norm
 from .problems import Problems
+from .rescue import solve
 from .residuals import residual, rounded, rounding
 from .result import Fit
 
@@ -38,7 +39,7 @@ def one_sided(V: Any, a: Any, p: float = 2, *, side: str = "below", backend: str
     with problems.backend.activate(), nvtx.annotate("one_sided", domain="chebgpu"):
         for chunk in problems.chunks(8 * problems.backend.part_entries // (problems.rows * problems.unknowns)):
             batch = _without_masked_rows(xp, problems.load(chunk), sign)
-            output = problems.backend.fit(_kept_below(batch, batch.data))
+            output = solve(problems.backend, _kept_below(batch, batch.data))
             problems.check_status(output.status, chunk.start, f"no fit lies {side} all the data")
             parts.append(_solve(problems.backend, batch, output, p))
             all_converged &= problems.check_status(parts[-1].status, chunk.start)
@@ -75,7 +76,7 @@ def _minimise_sum(backend: Backend, batch: FitBatch, gaps: Array) -> tuple[Array
     even = used * xp.where(total.sum(axis=2, keepdims=True) < 0, -1.0, 1.0)
     normal: Array = sum(v / (p_norm(v[:, 0], 2)[..., None] + 1e-300) for v in (total, even))
     mirror = xp.eye(Q.shape[2]) - 2 * adjoint(normal) * normal / (p_norm(normal[:, 0], 2)[..., None] ** 2 + 1e-300)
-    output = backend.fit(FitBatch(total @ mirror, gaps.sum(axis=1)[:, None], None, -Q @ mirror, -gaps))
+    output = solve(backend, FitBatch(total @ mirror, gaps.sum(axis=1)[:, None], None, -Q @ mirror, -gaps))
     return apply(T @ mirror, output.x), xp.subtract(*_dense_dual(xp, output, 1, gaps.shape[1])), output.iterations
 
 
@@ -109,7 +110,7 @@ def _clear_of_the_data(backend: Backend, batch: FitBatch, x: Array) -> Array:
     xp = backend.xp
     noise = rounding(batch, x)
     room = residual(batch, x) - (3 + math.sqrt(x.shape[1])) * noise
-    shift = backend.fit(_kept_below(replace(batch, data=xp.zeros(room.shape)), room))
+    shift = solve(backend, _kept_below(replace(batch, data=xp.zeros(room.shape)), room))
     is_slight = shift.error <= 1e3 * noise.max(axis=1) + 1e-9 * abs(room).max(axis=1)
     x = x + xp.where(((shift.status == Status.CONVERGED) & is_slight)[:, None], shift.x, 0)
     return rounded(batch, x)

@@ -16,8 +16,8 @@ from .._sources.blocks import Block
 from .._sources.cluster import client_of
 from .._sources.survey import survey
 from .complex import Equalities, tidy_certificate
-from .complex_rescue import solve
 from .request import Request
+from .rescue import solve
 from .residuals import remeasured, with_limits_checked
 from .strict import make_strict
 from .working_sets import candidate_count, fit_by_working_sets

@@ -6,7 +6,7 @@ minimises the largest residual that can still move. Every stage takes away at le
 
 from .._backends.interface import Backend, FitBatch, FitOutput, Status
 from .._linalg import EPS, EPS_SINGLE, adjoint, apply, largest, orthonormalise, stack_rows
-from .complex_rescue import solve
+from .rescue import solve
 from .residuals import remeasured, residual, rounded, weighted
 
 _STILL = 1e-10  # a row that moves by less than this share of its length is pinned

@@ -14,7 +14,7 @@ from .._sources.blocks import Block
 from .._sources.candidates import Candidates, find_candidates
 from .._sources.local import read
 from .._sources.source import Source
-from .complex_rescue import solve
+from .rescue import solve
 
 MOST_ROUNDS = 100
 

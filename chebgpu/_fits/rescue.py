@@ -1,0 +1,42 @@
+"""The exchange, with slower methods behind it for the problems that it leaves unsolved."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._arrays import to_host
+from .._backends.interface import Backend, FitBatch, FitOutput, Status
+from . import complex_rescue, linear_rescue
+
+_PATIENCE = 8  # after so many failures in a row the basis is to blame, and the rest would fail too
+
+
+def solve(backend: Backend, batch: FitBatch) -> FitOutput:
+    output = backend.fit(batch)
+    status, failures = to_host(output.status), 0
+    if not status.any():
+        return output
+    for problem in np.flatnonzero((status == Status.UNCONVERGED) | (status == Status.INFEASIBLE)).tolist():
+        one = slice(problem, problem + 1)
+        other = (complex_rescue.rescued if batch.planes == 2 else _on_host)(backend, batch.part(one))
+        is_proven = other is not None and bool(other.status[0] == Status.CONVERGED)
+        if other is not None and (
+            is_proven or (status[problem] == Status.UNCONVERGED and _is_closer(other, output, one))
+        ):
+            output.put(one, other._replace(iterations=other.iterations + output.iterations[one]))
+        failures = 0 if is_proven else failures + 1
+        if failures == _PATIENCE and batch.planes == 1:
+            break
+    return output
+
+
+def _is_closer(other: FitOutput, output: FitOutput, one: slice) -> bool:
+    return not (output.error[one] - output.lower_bound[one])[0] <= (other.error - other.lower_bound)[0]
+
+
+def _on_host(backend: Backend, batch: FitBatch) -> FitOutput | None:
+    arrays: dict[str, Any] = {name: to_host(value) for name, value in vars(batch).items() if hasattr(value, "shape")}
+    with np.errstate(all="ignore"):  # what is not finite fails the checks
+        output = linear_rescue.rescued(replace(batch, **arrays))
+    return None if output is None else FitOutput(*map(backend.asarray, output))

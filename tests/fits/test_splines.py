@@ -1,0 +1,73 @@
+"""Constrained fits on local bases, whose exchanges pass through nearly singular rows, and the rescue behind them."""
+
+from unittest import mock
+
+import numpy as np
+import pytest
+from oracles import assert_certified, highs_error, member
+from scipy.interpolate import BSpline
+
+import chebgpu
+from chebgpu._backends import select_backend
+from chebgpu._backends.interface import Status
+from chebgpu._fits import linear_rescue
+
+
+def splines(n, r):
+    knots = np.r_[0, 0, 0, np.linspace(0, 1, r - 2), 1, 1, 1]
+    return BSpline.design_matrix(np.linspace(0, 1, n), knots, 3).toarray()
+
+
+def assert_optimal(V, a, C, low, fit, weights=1.0):
+    assert fit.converged and (C @ fit.x >= low - 1e-8).all() and (fit.constraint_dual >= 0).all()
+    assert fit.error == pytest.approx(abs(weights * (a - V @ fit.x)).max(), rel=1e-11)
+    np.testing.assert_allclose(V[fit.support].T @ fit.dual + C.T @ fit.constraint_dual, 0, atol=1e-10)
+    assert abs(fit.dual / (weights * np.ones(len(a)))[fit.support]).sum() == pytest.approx(1)
+    assert fit.dual @ a[fit.support] + fit.constraint_dual @ low == pytest.approx(fit.error, rel=1e-8)
+
+
+@pytest.mark.parametrize("kind", ["non-negative", "monotone", "boxed"])
+def test_constrained_splines_are_proven(backend, rng, kind):
+    V, a, eye = splines(130, 40), rng.standard_normal((4 if backend == "cuda" else 40, 130)), np.eye(40)
+    C = {"non-negative": eye, "monotone": np.diff(eye, axis=0), "boxed": np.r_[eye, -eye]}[kind]
+    low = np.full(len(C), -1.0 if kind == "boxed" else 0.0)
+    with mock.patch.object(linear_rescue, "rescued", wraps=linear_rescue.rescued) as rescue:
+        fit = chebgpu.fit(V, a, constraints=(C, low, None), backend=backend)
+    assert rescue.call_count <= 2 + len(a) // 8
+    assert fit.error[0] == pytest.approx(highs_error(V, a[0], C, low), rel=1e-7)
+    for k in range(len(a)):
+        assert_optimal(V, a[k], C, low, member(fit, k))
+
+
+@pytest.fixture(params=[Status.UNCONVERGED, Status.INFEASIBLE])
+def failing(backend, request, monkeypatch):
+    """A backend whose exchange solves nothing."""
+    kind = type(select_backend(backend))
+    exchange = kind.fit
+
+    def fit(self, batch):
+        output = exchange(self, batch)
+        output.x[...], output.error[...], output.lower_bound[...], output.status[...] = 9, 1e300, 0, request.param
+        return output
+
+    monkeypatch.setattr(kind, "fit", fit)
+    return backend
+
+
+@pytest.mark.parametrize("n", [50, 5000])
+def test_the_rescue_gives_the_whole_certificate(failing, rng, n):
+    V, a, weights = splines(n, 6) * np.logspace(-2, 2, 6), 30 * rng.standard_normal((2, n)), 1 + rng.random(n)
+    C, low = 5 * np.diff(np.eye(6), axis=0), np.full(5, 0.1)
+    fit = chebgpu.fit(V, a, weights=weights, constraints=(C, low, None), backend=failing)
+    assert_optimal(V, a[1], C, low, member(fit, 1), weights)
+    weights[3], a[:, 3] = 0, np.nan
+    assert_certified(V, a[0], chebgpu.fit(V, a[0], weights=weights, backend=failing), weights)
+
+
+def test_the_rescue_knows_exact_and_single_fits(failing, rng):
+    V = splines(40, 6)
+    exact = chebgpu.fit(V, V @ np.arange(6.0), backend=failing)
+    assert exact.converged and exact.error < 1e-13 and np.allclose(exact.x, np.arange(6))
+    a = rng.standard_normal(40).astype("f")
+    single = chebgpu.fit(V.astype("f"), a, backend=failing)
+    assert single.x.dtype == np.float32 and single.error == pytest.approx(highs_error(V, a), rel=1e-5)
