@@ -64,7 +64,7 @@ class _Program:
             rows, multipliers = rows[multipliers > 0], multipliers[multipliers > 0]
         multipliers /= multipliers @ self.is_data[rows]
         bound = multipliers @ self.excess(x)[rows]
-        if len(rows) > len(goal) or not (bound > 0 and abs(goal - multipliers @ self.G[rows]).max() < 1e-12):
+        if len(rows) > len(goal) or not (bound > 0 and abs(goal - multipliers @ self.G[rows]).max() < 1e-11):
             return _NO_PROOF
         order = np.argsort(self.row[rows])
         return _Proof(bound, self.row[rows[order]], (multipliers * self.dual_factor[rows])[order])

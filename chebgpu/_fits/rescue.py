@@ -19,14 +19,14 @@ def solve(backend: Backend, batch: FitBatch) -> FitOutput:
         return output
     for problem in np.flatnonzero((status == Status.UNCONVERGED) | (status == Status.INFEASIBLE)).tolist():
         one = slice(problem, problem + 1)
-        other = (complex_rescue.rescued if batch.planes == 2 else _on_host)(backend, batch.part(one))
+        other = _on_host(backend, batch.part(one))
         is_proven = other is not None and bool(other.status[0] == Status.CONVERGED)
         if other is not None and (
             is_proven or (status[problem] == Status.UNCONVERGED and _is_closer(other, output, one))
         ):
             output.put(one, other._replace(iterations=other.iterations + output.iterations[one]))
         failures = 0 if is_proven else failures + 1
-        if failures == _PATIENCE and batch.planes == 1:
+        if failures == _PATIENCE:
             break
     return output
 
@@ -38,5 +38,5 @@ def _is_closer(other: FitOutput, output: FitOutput, one: slice) -> bool:
 def _on_host(backend: Backend, batch: FitBatch) -> FitOutput | None:
     arrays: dict[str, Any] = {name: to_host(value) for name, value in vars(batch).items() if hasattr(value, "shape")}
     with np.errstate(all="ignore"):  # what is not finite fails the checks
-        output = linear_rescue.rescued(replace(batch, **arrays))
+        output = (complex_rescue if batch.planes == 2 else linear_rescue).rescued(replace(batch, **arrays))
     return None if output is None else FitOutput(*map(backend.asarray, output))

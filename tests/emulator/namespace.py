@@ -14,8 +14,7 @@ from .state import state
 FUNCTIONS = {
     **dict.fromkeys(
         """arange atleast_2d broadcast_to clip einsum eye flatnonzero full isfinite maximum minimum moveaxis
-        nonzero ones linalg.solve
-        exp log sqrt unravel_index vdot where zeros empty empty_like linalg.inv linalg.qr""".split(),  # noqa: SIM905
+        nonzero ones exp log sqrt unravel_index vdot where zeros empty empty_like linalg.inv linalg.qr""".split(),  # noqa: SIM905
         "",
     ),
     **dict.fromkeys(("argpartition", "argsort", "concatenate", "cumsum", "stack", "take_along_axis"), "axis"),

@@ -4,7 +4,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
-from oracles import assert_certified, highs_error, member
+from oracles import assert_certified, complex_normal, highs_error, member
 from scipy.interpolate import BSpline
 
 import chebgpu
@@ -39,6 +39,14 @@ def test_constrained_splines_are_proven(backend, rng, kind):
         assert_optimal(V, a[k], C, low, member(fit, k))
 
 
+@pytest.mark.parametrize("n, r", [(64, 33), (700, 12)])
+def test_complex_splines_are_proven(rng, n, r):
+    V, a = splines(n, r), complex_normal(rng, 4, n)
+    fit = chebgpu.fit(V, a, backend="cpu")
+    for k in range(len(a)):
+        assert_certified(V, a[k], member(fit, k), rtol=1e-8)
+
+
 @pytest.fixture(params=[Status.UNCONVERGED, Status.INFEASIBLE])
 def failing(backend, request, monkeypatch):
     """A backend whose exchange solves nothing."""
@@ -62,6 +70,12 @@ def test_the_rescue_gives_the_whole_certificate(failing, rng, n):
     assert_optimal(V, a[1], C, low, member(fit, 1), weights)
     weights[3], a[:, 3] = 0, np.nan
     assert_certified(V, a[0], chebgpu.fit(V, a[0], weights=weights, backend=failing), weights)
+
+
+def test_the_rescue_of_complex_fits(failing, rng):
+    V, a, weights = splines(300, 8), complex_normal(rng, 300), 1 + rng.random(300)
+    weights[3], a[3] = 0, np.nan
+    assert_certified(V, a, chebgpu.fit(V, a, weights=weights, backend=failing), weights, rtol=1e-8)
 
 
 def test_the_rescue_knows_exact_and_single_fits(failing, rng):
