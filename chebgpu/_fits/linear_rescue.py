@@ -12,12 +12,13 @@ import numpy as np
 
 from .._backends.interface import FitBatch, FitOutput, Status
 from .._errors import InfeasibleError, UnboundedError
-from .._linalg import EPS, EPS_SINGLE, largest
+from .._linalg import EPS, EPS_SINGLE, largest, orthonormalise
 from .._programs import linear_program
 from .residuals import rounded, weighted
 
 ACCEPTED_GAP = 1e-9
 _MOST_ROUNDS, _MOST_CORRECTIONS = 50, 6
+_MOST_CONDITION = 1e7  # beyond it HiGHS, which works on V itself, does worse than the exchange
 
 
 class _Proof(NamedTuple):
@@ -42,6 +43,8 @@ class _Program:
         h = np.r_[b, -b, limits / lengths]
         self.unit = h.max() or 1.0
         self.h, self.x_unit = np.maximum(h / self.unit, -1e30), self.unit / columns
+        # Multipliers must balance on an orthonormal basis: a large x turns a small imbalance on V into a large one.
+        self.whitening = orthonormalise(self.G[None, len(b) :, :-1], 16 * EPS)[1][0] * np.sqrt(len(b) + len(C))
         self.row = np.r_[: len(b), : len(b) + len(C)]
         self.dual_factor = np.r_[weights, -weights, 1 / lengths]
 
@@ -64,7 +67,9 @@ class _Program:
             rows, multipliers = rows[multipliers > 0], multipliers[multipliers > 0]
         multipliers /= multipliers @ self.is_data[rows]
         bound = multipliers @ self.excess(x)[rows]
-        if len(rows) > len(goal) or not (bound > 0 and abs(goal - multipliers @ self.G[rows]).max() < 1e-11):
+        imbalance = multipliers @ self.G[rows, :-1]
+        is_balanced = abs(imbalance).max() < 1e-11 and np.linalg.norm(imbalance @ self.whitening) < ACCEPTED_GAP
+        if len(rows) > len(goal) or not (bound > 0 and is_balanced):
             return _NO_PROOF
         order = np.argsort(self.row[rows])
         return _Proof(bound, self.row[rows[order]], (multipliers * self.dual_factor[rows])[order])
@@ -92,8 +97,10 @@ class _Program:
 
 
 def rescued(batch: FitBatch) -> FitOutput | None:
-    """The best that HiGHS finds for one problem on the host, or None if that breaks the limits."""
+    """The best that HiGHS finds for one problem on the host, or None if it finds nothing usable."""
     program, output = _Program(batch), FitOutput.allocate(np, 1, batch.basis.shape[2], False)
+    if not abs(program.whitening).max() < _MOST_CONDITION:
+        return None
     eps, most_growth = (EPS_SINGLE, 2.0**9) if batch.single else (EPS, 2.0**24)
     best, proof = (True, np.inf), _NO_PROOF
     for x, new_proof in itertools.islice(program.solutions(), _MOST_CORRECTIONS):

@@ -1,5 +1,6 @@
 """Constrained fits on local bases, whose exchanges pass through nearly singular rows, and the rescue behind them."""
 
+import warnings
 from unittest import mock
 
 import numpy as np
@@ -70,6 +71,16 @@ def test_the_rescue_gives_the_whole_certificate(failing, rng, n):
     assert_optimal(V, a[1], C, low, member(fit, 1), weights)
     weights[3], a[:, 3] = 0, np.nan
     assert_certified(V, a[0], chebgpu.fit(V, a[0], weights=weights, backend=failing), weights)
+
+
+@pytest.mark.parametrize("r", range(16, 50, 4))
+def test_the_rescue_neither_stalls_nor_claims_a_proof_on_monomials(r):
+    t = np.linspace(-1, 1, 200)
+    a = np.stack([abs(t), np.sign(t)])
+    with warnings.catch_warnings(action="ignore", category=chebgpu.ConvergenceWarning):
+        fit = chebgpu.fit(np.vander((t + 1) / 2, r), a, backend="cpu")
+    best = chebgpu.fit(np.polynomial.chebyshev.chebvander(t, r - 1), a, backend="cpu").error
+    assert (fit.error <= 1.001 * best)[fit.converged].all()
 
 
 def test_the_rescue_of_complex_fits(failing, rng):
