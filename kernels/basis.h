@@ -42,7 +42,7 @@ template <class Dims> struct Basis {
         full_norm = arena.take<double>(r);
         share = arena.take<double>(r);
         triangle = arena.take<double>(r * r);
-        limit_scale = arena.take<double>(shape.limits);
+        limit_scale = arena.take<double>(shape.limits());
         columns = arena.take<double>(r * shape.column_stride());
         q_rows = arena.take<double>(height * shape.r_packed());
         q_tiles = arena.take<float>(height * r);
@@ -53,7 +53,7 @@ template <class Dims> struct Basis {
         return q_rows + (i64(row) * PLANES + plane) * shape.r_packed();
     }
     CHEB_FN int height() const { return PLANES * shape.padded; }
-    CHEB_FN double q_norm_squared() const { return double(PLANES) * (shape.rows + shape.limits); }
+    CHEB_FN double q_norm_squared() const { return double(PLANES) * (shape.rows + shape.limits()); }
 
     // Steps [first, last) of the r steps; a GPU may spread them over several launches.
     template <class Team> CHEB_COLD void prepare(Team& team, const FitJob& job, i64 problem, int first, int last) {
@@ -116,7 +116,7 @@ template <class Dims> struct Basis {
             if (team.lane() == 0) exponent[j] = e;
         }
         team.sync();
-        FOR_EACH(i, shape.limits) {
+        FOR_EACH(i, shape.limits()) {
             const double* row = job.limit_rows + problem * job.limit_rows_stride + i64(i) * r;
             double top = 0;
             FOR_ALL(j, r) top = larger(top, magnitude(row[j]) * power_of_two(-exponent[j]));

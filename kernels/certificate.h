@@ -28,7 +28,7 @@ CHEB_FN double write_certificate(Team& team, const FitJob& job, i64 problem, Sim
     FOR_EACH(s, m) {
         const int row = simplex.row_of[s];
         const bool may_count = row >= 0 && !(shape.is_limit(row) && lambda[s] < 0);
-        const bool counts = may_count && row < shape.rows + shape.limits && magnitude(lambda[s]) > NEGLIGIBLE / 4;
+        const bool counts = may_count && row < shape.rows + shape.limits() && magnitude(lambda[s]) > NEGLIGIBLE / 4;
         faults += !may_count && !(magnitude(lambda[s]) < 100 * NEGLIGIBLE);
         kept_row[s] = counts ? row : UNUSED;
         if (!counts) continue;
@@ -42,8 +42,9 @@ CHEB_FN double write_certificate(Team& team, const FitJob& job, i64 problem, Sim
     FOR_EACH(s, m) {
         const int row = kept_row[s];
         if (row == UNUSED) continue;
-        i64 at = problem * m;  // in order of rows
-        FOR_ALL(k, m) at += (kept_row[k] < row) | ((kept_row[k] == row) & (k < s));
+        int earlier = 0;  // in order of rows, then of slots
+        FOR_ALL(k, m) earlier += kept_row[k] < row + (k < s);
+        const i64 at = problem * m + earlier;
         double multiplier = lambda[s] * scale;
         if (row >= shape.rows)
             multiplier *= simplex.basis.limit_scale[row - shape.rows] * power_of_two(simplex.basis.facts->weight_exponent);

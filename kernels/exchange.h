@@ -111,14 +111,14 @@ template <class Dims> struct Exchange {
         terms = residual.size;
         simplex.t = 0;
         // For complex data and with constraints, `size` is only an estimate: x = 0 counts as unmeasured.
-        best = PLANES == 1 && !shape.limits ? Measure{residual.size, 0} : Measure{LARGEST, LARGEST};
+        best = PLANES == 1 && !shape.limits() ? Measure{residual.size, 0} : Measure{LARGEST, LARGEST};
         Measure here{residual.size, 0};
         if (residual.size == 0) return best = here, true;
         if (start) {
             FOR_EACH(j, r) x[j] = times_power_of_two(start[problem * r + j], basis.exponent[j] - residual.exponent);
             measure_terms(team);
             const Measure given = residual.move(team, basis, x);
-            if (job.resume || larger(given.error, given.breach) < (shape.limits ? 1e6 : 2) * residual.size) {
+            if (job.resume || larger(given.error, given.breach) < (shape.limits() ? 1e6 : 2) * residual.size) {
                 keep_if_better(team, here = given);
             } else {
                 FOR_EACH(j, r) x[j] = 0;
@@ -197,8 +197,9 @@ template <class Dims> struct Exchange {
             if constexpr (PLANES == 1) {
                 // Nearly singular rows throw the point far out. The inverse loses digits on the way back, and is
                 // rebuilt then; rebuilding out there would gain nothing, and move the box there too.
-                const float distance = float(larger(entering.violation * (TARGET_GAP / 8) / tolerance, 1.0));
-                if (distance > 1e25f) break;
+                const double near = tolerance * (8 / TARGET_GAP);
+                if (entering.violation > 1e25 * near) break;
+                const float distance = float(larger(entering.violation, near));
                 if (farthest > 1e4f * distance) {
                     stale = true, ++setbacks;
                     continue;

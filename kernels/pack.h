@@ -8,10 +8,14 @@
 #define CHEB_COLD __device__ __forceinline__
 #define CHEB_TARGET gpu
 #define CHEB_ROLLED _Pragma("unroll 1")  // unrolling short or cold loops costs registers and compile time
+#define CHEB_CAPPED _Pragma("unroll 3")  // keeps loads in flight; any more spills registers
+#define CHEB_UNROLLED
 #else
 #define CHEB_FN inline __attribute__((always_inline))
 #define CHEB_COLD inline __attribute__((noinline))
 #define CHEB_ROLLED
+#define CHEB_CAPPED
+#define CHEB_UNROLLED _Pragma("GCC unroll 8")  // where counting the turns would cost as much as the work
 #if defined(__AVX2__)
 #include <immintrin.h>
 #endif
@@ -35,14 +39,16 @@ template <class T> CHEB_FN T splat(T v) { return v; }
 template <class T> CHEB_FN T iota() { return T(0); }
 template <class T> CHEB_FN T fold_sum(T v) { return v; }
 template <class T> CHEB_FN T fold_max(T v) { return v; }
-CHEB_FN unsigned above(float v, float threshold) { return v > threshold; }
-CHEB_FN int count_bits(unsigned v) { return __popc(v); }
-CHEB_FN int lowest_bit(unsigned v) { return __ffs(v) - 1; }
+using Hits = unsigned;
+CHEB_FN Hits above(float v, float threshold) { return v > threshold; }
+CHEB_FN int count_bits(Hits v) { return __popc(v); }
+CHEB_FN int lowest_bit(Hits v) { return __ffs(v) - 1; }
 CHEB_FN int bits_of(float v) { return __float_as_int(v); }
 CHEB_FN i64 bits_of(double v) { return __double_as_longlong(v); }
 CHEB_FN float from_bits(int v) { return __int_as_float(v); }
 CHEB_FN double from_bits(i64 v) { return __longlong_as_double(v); }
 CHEB_FN double root(double v) { return sqrt(v); }
+template <class T> CHEB_FN T magnitude(T v) { return v > -v ? v : -v; }
 
 #else
 
@@ -101,19 +107,20 @@ template <class V> CHEB_FN auto fold_max(V v) {
     return fold<decltype(+v[0]), VECTOR_BYTES>(v, [](auto a, auto b) { return a > b ? a : b; });
 }
 
-// One bit for each element above the threshold.
-CHEB_FN unsigned above(Pack<float> v, float threshold) {
+// One bit for each element above the threshold, with room for a whole tile.
+using Hits = unsigned long long;
+CHEB_FN Hits above(Pack<float> v, float threshold) {
 #if defined(__AVX512F__)
     return _mm512_cmp_ps_mask(v, splat(threshold), _CMP_GT_OQ);
 #elif defined(__AVX2__)
-    return _mm256_movemask_ps(_mm256_cmp_ps(v, splat(threshold), _CMP_GT_OQ));
+    return unsigned(_mm256_movemask_ps(_mm256_cmp_ps(v, splat(threshold), _CMP_GT_OQ)));
 #else
     const Pack<int> bits = (v > threshold) & Pack<int>{1, 2, 4, 8};
     return bits[0] | bits[1] | bits[2] | bits[3];
 #endif
 }
-CHEB_FN int count_bits(unsigned v) { return __builtin_popcount(v); }
-CHEB_FN int lowest_bit(unsigned v) { return __builtin_ctz(v); }
+CHEB_FN int count_bits(Hits v) { return __builtin_popcountll(v); }
+CHEB_FN int lowest_bit(Hits v) { return __builtin_ctzll(v); }
 
 template <class To, class From> CHEB_FN To bit_cast(From v) {
     To out;
@@ -129,6 +136,8 @@ CHEB_FN Pack<i64> bits_of(Pack<double> v) { return (Pack<i64>)v; }
 CHEB_FN Pack<float> from_bits(Pack<int> v) { return (Pack<float>)v; }
 CHEB_FN Pack<double> from_bits(Pack<i64> v) { return (Pack<double>)v; }
 CHEB_FN double root(double v) { return __builtin_sqrt(v); }
+CHEB_FN double magnitude(double v) { return __builtin_fabs(v); }
+template <class V> CHEB_FN V magnitude(V v) { return from_bits(bits_of(v) & ~bits_of(-V{})); }
 
 #endif
 
@@ -138,9 +147,14 @@ constexpr double LARGEST = 0x1.fffffffffffffp1023;
 
 template <class V> CHEB_FN V larger(V a, V b) { return a > b ? a : b; }
 template <class V> CHEB_FN V smaller(V a, V b) { return a < b ? a : b; }
-template <class V> CHEB_FN V magnitude(V a) { return larger(a, -a); }
 CHEB_FN bool is_finite(double v) { return magnitude(v) <= LARGEST; }
 CHEB_FN constexpr int round_up(int n, int step) { return (n + step - 1) / step * step; }
+
+CHEB_FN Hits strip_above(const float* values, float threshold) {
+    Hits hits = 0;
+    for (int u = 0; u < UNROLL; ++u) hits |= above(load(values + u * WIDTH<float>), threshold) << u * WIDTH<float>;
+    return hits;
+}
 
 // Writes each element's position into its low bits, so that a plain maximum finds both.
 template <class V, class Index> CHEB_FN V tagged(V value, Index first, Index mask) {

@@ -102,7 +102,7 @@ template <class Dims> struct Pricing {
         const int r = shape.r();
         const float* q = rows.tiles + shape.tiled(first);
         Pack<float> step[PLANES][UNROLL] = {};
-        for (int j = 0; j < r; ++j)
+        CHEB_UNROLLED for (int j = 0; j < r; ++j)
             for (int p = 0; p < PLANES; ++p)
                 for (int u = 0; u < UNROLL; ++u) step[p][u] += y[j] * load(q + (p * r + j) * TILE + u * WIDTH<float>);
         for (int u = 0; u < UNROLL; ++u) {
@@ -113,14 +113,15 @@ template <class Dims> struct Pricing {
             } else {
                 const Pack<float> lower = load(edge + rows.stride);
                 const Pack<float> worse = larger(load(edge) - step[0][u], lower + step[0][u]);
-                out[u] = lower == ABSENT ? worse : worse - rise;  // constraints do not move with the level
+                out[u] = worse - rise;
+                if (shape.limits()) out[u] = lower == ABSENT ? worse : out[u];  // constraints do not move with the level
             }
         }
     }
 
     template <class Team> CHEB_FN int count_above(Team& team, const float* values, float threshold) const {
         int mine = 0;
-        FOR_PACKS(float, i, shape.padded) mine += count_bits(above(load(values + i), threshold));
+        FOR_STRIPS(float, i, shape.padded) mine += count_bits(strip_above(values + i, threshold));
         return mine;
     }
 
@@ -141,8 +142,8 @@ template <class Dims> struct Pricing {
     template <class Team> CHEB_FN void append(Team& team, const float* values, float threshold, int mine, int added) {
         const int r = shape.r(), first = count, end = count + added;
         int at = first + team.sum_before(mine);
-        FOR_PACKS(float, i, shape.padded)
-            for (unsigned hits = above(load(values + i), threshold); hits && at < end; hits &= hits - 1)
+        FOR_STRIPS(float, i, shape.padded)
+            for (Hits hits = strip_above(values + i, threshold); hits && at < end; hits &= hits - 1)
                 members[at++] = i + lowest_bit(hits);
         team.sync();
         FOR_EACH(k, round_up(end, TILE) - first) {
@@ -151,7 +152,7 @@ template <class Dims> struct Pricing {
             if (slot < end) {
                 const int row = members[slot];
                 const float* from = all.tiles + shape.tiled(row);
-                FOR_ALL(j, PLANES * r) to[j * TILE] = from[j * TILE];
+                CHEB_UNROLLED for (int j = 0; j < PLANES * r; ++j) to[j * TILE] = from[j * TILE];
                 for (int e = 0; e < EDGES; ++e) edges[e * capacity + slot] = all.edges[i64(e) * all.stride + row];
             } else {
                 FOR_ALL(j, PLANES * r) to[j * TILE] = 0;

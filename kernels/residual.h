@@ -63,7 +63,7 @@ template <class Dims> struct Residual {
             }
         }
         const double* limit_values = job.limit_values + problem * job.limit_values_stride;
-        FOR_EACH(i, shape.limits) top = larger(top, splat(limit_values[i] * basis.limit_scale[i]));
+        FOR_EACH(i, shape.limits()) top = larger(top, splat(limit_values[i] * basis.limit_scale[i]));
         size = team.max(fold_max(poison == 0 ? top : splat(LARGEST) * 2));
         if (!is_finite(size)) return false;
         exponent = exponent_of(size);
@@ -71,11 +71,15 @@ template <class Dims> struct Residual {
         size *= scale;
         for (int p = 0; p < PLANES; ++p) {
             double* plane = target + p * shape.padded;
-            FOR_PACKS(double, i, shape.padded) store(plane + i, load(plane + i) * scale);
+            FOR_STRIPS(double, i, shape.padded)
+                for (int u = 0; u < UNROLL; ++u) {
+                    double* at = plane + i + u * WIDTH<double>;
+                    store(at, load(at) * scale);
+                }
         }
-        if (shape.limits) {
+        if (shape.limits()) {
             team.sync();
-            FOR_EACH(i, shape.limits)
+            FOR_EACH(i, shape.limits())
                 target[shape.rows + i] = larger(limit_values[i] * basis.limit_scale[i] * scale, double(ABSENT));
             team.sync();
         }
@@ -128,8 +132,8 @@ template <class Dims> struct Residual {
             }
         }
         team.sync();
-        if (shape.limits) {
-            FOR_EACH(i, shape.limits) {
+        if (shape.limits()) {
+            FOR_EACH(i, shape.limits()) {
                 edges[shape.rows + i] = float(base[shape.rows + i]);
                 edges[n + shape.rows + i] = ABSENT;
             }
@@ -142,13 +146,16 @@ template <class Dims> struct Residual {
         const int r = shape.r();
         CHEB_ROLLED for (int first = 0; first < r; first += GROUP) {
             Pack<float> sums[GROUP] = {};
-            FOR_PACKS(float, i, shape.padded) {
+            FOR_STRIPS(float, i, shape.padded) {
                 for (int p = 0; p < PLANES; ++p) {
-                    Pack<float> b = load(edges + (PLANES - 1 + p) * shape.padded + i);
-                    // A constraint pulls only where it is violated.
-                    if (shape.limits) b = load(edges + shape.padded + i) == ABSENT ? larger(b, splat(0.f)) : b;
-                    const float* q = basis.q_tiles + shape.tiled(i) + p * r * TILE;
-                    for (int g = 0; g < GROUP; ++g) sums[g] += b * load(q + smaller(first + g, r - 1) * TILE);
+                    Pack<float> b[UNROLL];
+                    for (int u = 0; u < UNROLL; ++u) b[u] = pull(p, i + u * WIDTH<float>);
+                    for (int g = 0; g < GROUP; ++g) {
+                        const float* q = basis.q_tiles + shape.tiled(i) + (p * r + smaller(first + g, r - 1)) * TILE;
+                        Pack<float> sum = b[0] * load(q);
+                        for (int u = 1; u < UNROLL; ++u) sum += b[u] * load(q + u * WIDTH<float>);
+                        sums[g] += sum;
+                    }
                 }
             }
             for (int g = 0; g < GROUP && first + g < r; ++g) {
@@ -167,7 +174,7 @@ template <class Dims> struct Residual {
             poison += value[0] * 0;
             if constexpr (PLANES == 2) {
                 error = larger(error, value[0] * value[0] + value[1] * value[1]);
-            } else if (shape.limits) {
+            } else if (shape.limits()) {
                 const auto is_data = iota<double>() + double(first) < double(shape.rows);
                 error = larger(error, is_data ? magnitude(value[0]) : splat(0.0));
                 breach = larger(breach, is_data ? splat(0.0) : value[0]);
@@ -177,9 +184,16 @@ template <class Dims> struct Residual {
         }
         template <class Team> CHEB_FN Measure total(Team& team, const Dims& shape) const {
             const double top = team.max(fold_max(poison == 0 ? error : splat(LARGEST)));
-            return {PLANES == 2 ? root(top) : top, shape.limits ? team.max(fold_max(breach)) : 0};
+            return {PLANES == 2 ? root(top) : top, shape.limits() ? team.max(fold_max(breach)) : 0};
         }
     };
+
+    // One plane of the residual at level 0. A constraint pulls only where it is violated.
+    CHEB_FN Pack<float> pull(int plane, int first) const {
+        const Pack<float> b = load(edges + (PLANES - 1 + plane) * shape.padded + first);
+        if (!shape.limits()) return b;
+        return load(edges + shape.padded + first) == ABSENT ? larger(b, splat(0.f)) : b;
+    }
 
     template <class Team, class T> CHEB_FN void copy_rows(Team& team, const T* __restrict__ data) {
         const int rows = shape.rows, padded = shape.padded;

@@ -107,8 +107,9 @@ template <class Dims> struct Simplex {
         const double least_pivot = shape.is_limit(entering.row) ? 1e-9 : 1e-11;
         const i64 mask = tag_mask(shape.slots_packed());
         Pack<double> top = splat(-1.0);
+        express(team, entering);
         FOR_PACKS(double, s, shape.slots_packed()) {
-            const Pack<double> alpha = express(entering, s);
+            const Pack<double> alpha = load(by_slot + s);
             top = larger(top, alpha > least_pivot ? tagged(alpha / load(weight + s), i64(s), mask) : splat(-1.0));
         }
         const i64 best = bits_of(team.max(fold_max(top)));
@@ -128,11 +129,10 @@ template <class Dims> struct Simplex {
         if (team.lane() == 0) by_unknown[r] = climb, record(slot, entering);
         team.sync();
         FOR_PACKS(double, s, shape.slots_packed()) {
-            const auto is_slot = iota<double>() + double(s) == double(slot);
-            const Pack<double> alpha = load(by_slot + s);
-            store(weight + s, larger(is_slot ? splat(step) : load(weight + s) - step * alpha, splat(1e-18)));
-            subtract_outer(s, is_slot ? alpha - 1 : alpha);
+            const Pack<double> lowered = load(weight + s) - step * load(by_slot + s);
+            store(weight + s, larger(is_at(s, slot) ? splat(step) : lowered, splat(1e-18)));
         }
+        subtract_outer(team, by_slot, slot);
         return pivot;
     }
 
@@ -206,8 +206,7 @@ template <class Dims> struct Simplex {
                     for (int p = 0; p < PLANES; ++p)
                         sum += lambda[s] * phase[PLANES * s + p] * load(basis.q_row(row_of[s], p) + j);
                 } else {
-                    const auto is_axis = iota<double>() + double(j) == double(face_code(row_of[s]));
-                    sum += is_axis ? splat(lambda[s] * phase[PLANES * s]) : splat(0.0);
+                    sum += is_at(j, face_code(row_of[s])) ? splat(lambda[s] * phase[PLANES * s]) : splat(0.0);
                 }
             }
             store(by_unknown + j, sum);
@@ -223,6 +222,12 @@ template <class Dims> struct Simplex {
     }
 
    private:
+    // Which element of the pack that starts at `first` is number `index`.
+    static CHEB_FN auto is_at(int first, int index) {
+        if constexpr (WIDTH<double> == 1) return first == index;
+        else return iota<double>() == double(index - first);
+    }
+
     static CHEB_FN double lane_dot(const double* a, const double* b, int n) {
         Pack<double> sum = {};
         CHEB_ROLLED for (int i = 0; i < n; i += WIDTH<double>) sum += load(a + i) * load(b + i);
@@ -243,7 +248,7 @@ template <class Dims> struct Simplex {
     template <class Team> CHEB_FN void set_identity(Team& team) {
         FOR_PACKS(double, s, shape.slots_packed())
             FOR_ALL(j, shape.slots())
-                store(inverse_row(j) + s, iota<double>() + double(s) == double(j) ? splat(1.0) : splat(0.0));
+                store(inverse_row(j) + s, is_at(s, j) ? splat(1.0) : splat(0.0));
     }
 
     template <class Team> CHEB_FN void perturb(Team& team) {
@@ -254,33 +259,56 @@ template <class Dims> struct Simplex {
         }
     }
 
-    // One pack of the entering row written as a combination of the slots; kept in `by_slot`.
-    CHEB_FN Pack<double> express(const Entering& entering, int s) {
-        constexpr int CHAINS = UNROLL / PLANES + (UNROLL == 1) * (PLANES - 1);
-        const int r = shape.r();
-        Pack<double> sums[PLANES][CHAINS] = {};
-        int j = 0;
-        for (; j + CHAINS <= r; j += CHAINS)
-            for (int p = 0; p < PLANES; ++p)
-                for (int c = 0; c < CHAINS; ++c)
-                    sums[p][c] += basis.q_row(entering.row, p)[j + c] * load(inverse_row(j + c) + s);
-        for (; j < r; ++j)
-            for (int p = 0; p < PLANES; ++p) sums[p][0] += basis.q_row(entering.row, p)[j] * load(inverse_row(j) + s);
-        Pack<double> alpha = follows_level(entering.row) ? load(multipliers() + s) : splat(0.0);
-        for (int p = 0; p < PLANES; ++p) {
-            for (int c = 1; c < CHAINS; ++c) sums[p][0] += sums[p][c];
-            alpha += entering.phase[p] * sums[p][0];
+    // Writes the entering row as a combination of the slots, into `by_slot`.
+    // This and subtract_outer() take several packs at a time, which share their loads and whole cache lines.
+    template <int PACKS = UNROLL, class Team> CHEB_FN void express(Team& team, const Entering& entering, int from = 0) {
+        constexpr int CHAINS = PLANES == 1 && UNROLL > 1 ? 2 : 1, SPAN = PACKS * WIDTH<double>;
+        const int r = shape.r(), stride = shape.inverse_stride();
+        int s = from + team.lane() * SPAN;
+        CHEB_ROLLED for (; s + SPAN <= shape.slots_packed(); s += team.size() * SPAN) {
+            Pack<double> sums[PLANES][CHAINS][PACKS] = {};
+            const double* entry = inverse + s;
+            const auto add_row = [&](int j, int chain) {
+                for (int p = 0; p < PLANES; ++p)
+                    for (int u = 0; u < PACKS; ++u)
+                        sums[p][chain][u] += basis.q_row(entering.row, p)[j] * load(entry + u * WIDTH<double>);
+                entry += stride;
+            };
+            int j = 0;
+            CHEB_CAPPED for (; j + CHAINS <= r; j += CHAINS)
+                for (int c = 0; c < CHAINS; ++c) add_row(j + c, c);
+            if (CHAINS > 1 && j < r) add_row(j, 0);
+            for (int u = 0; u < PACKS; ++u) {
+                Pack<double> alpha = follows_level(entering.row) ? load(entry + u * WIDTH<double>) : splat(0.0);
+                for (int p = 0; p < PLANES; ++p)
+                    alpha += entering.phase[p] * (CHAINS > 1 ? sums[p][0][u] + sums[p][CHAINS - 1][u] : sums[p][0][u]);
+                store(by_slot + s + u * WIDTH<double>, alpha);
+            }
         }
-        store(by_slot + s, alpha);
-        return alpha;
+        if constexpr (PACKS > 1) express<PACKS - 1>(team, entering, s);
     }
 
-    // One pack of inverse -= by_unknown * row'.
-    CHEB_FN void subtract_outer(int s, Pack<double> row) {
+    // inverse -= by_unknown * row', with 1 taken off the row's entry in `slot`.
+    template <int PACKS = UNROLL, class Team>
+    CHEB_FN void subtract_outer(Team& team, const double* row, int slot, int from = 0) {
+        constexpr int SPAN = PACKS * WIDTH<double>;
         const int stride = shape.inverse_stride(), m = shape.slots();
-        double* __restrict__ entry = inverse + s;
-        const double* __restrict__ factor = by_unknown;
-        for (int j = 0; j < m; ++j, entry += stride) store(entry, load(entry) - factor[j] * row);
+        int s = from + team.lane() * SPAN;
+        CHEB_ROLLED for (; s + SPAN <= shape.slots_packed(); s += team.size() * SPAN) {
+            Pack<double> part[PACKS];
+            for (int u = 0; u < PACKS; ++u) {
+                const Pack<double> value = load(row + s + u * WIDTH<double>);
+                part[u] = is_at(s + u * WIDTH<double>, slot) ? value - 1 : value;
+            }
+            double* __restrict__ entry = inverse + s;
+            const double* __restrict__ factor = by_unknown;
+            CHEB_CAPPED for (int j = 0; j < m; ++j, entry += stride) {
+                const double times = factor[j];
+                for (int u = 0; u < PACKS; ++u)
+                    store(entry + u * WIDTH<double>, load(entry + u * WIDTH<double>) - times * part[u]);
+            }
+        }
+        if constexpr (PACKS > 1) subtract_outer<PACKS - 1>(team, row, slot, s);
     }
 
     // (y, t) += inverse * by_slot.
@@ -294,7 +322,7 @@ template <class Dims> struct Simplex {
     // Gauss-Jordan with partial pivoting over the open slots. A dependent row is left out.
     template <class Team> CHEB_FN void insert(Team& team, const Entering& entering) {
         const i64 mask = tag_mask(shape.slots_packed());
-        FOR_PACKS(double, s, shape.slots_packed()) express(entering, s);
+        express(team, entering);
         i64 top = 0;
         FOR_EACH(s, shape.slots()) top = larger(top, row_of[s] == OPEN ? (bits_of(magnitude(by_slot[s])) & ~mask) | s : 0);
         const double best = team.max(from_bits(top));
@@ -304,10 +332,7 @@ template <class Dims> struct Simplex {
         FOR_EACH(j, shape.slots()) by_unknown[j] = inverse_row(j)[slot] * scale;
         if (team.lane() == 0) record(slot, entering);
         team.sync();
-        FOR_PACKS(double, s, shape.slots_packed()) {
-            const Pack<double> alpha = load(by_slot + s);
-            subtract_outer(s, iota<double>() + double(s) == double(slot) ? alpha - 1 : alpha);
-        }
+        subtract_outer(team, by_slot, slot);
     }
 
     // Negating a data row leaves its coefficient of t as it is, which is a rank-1 change to the matrix.
@@ -327,7 +352,7 @@ template <class Dims> struct Simplex {
         const double scale = 1 / (1 + lane_dot(multipliers(), by_slot, m));
         FOR_EACH(j, shape.slots()) by_unknown[j] = lane_dot(inverse_row(j), by_slot, m) * scale;
         team.sync();
-        FOR_PACKS(double, s, m) subtract_outer(s, load(multipliers() + s));
+        subtract_outer(team, multipliers(), OPEN);
         return true;
     }
 };

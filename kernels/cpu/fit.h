@@ -69,7 +69,7 @@ template <int FIXED = 8> void fit(const FitJob& job, const Host& host) {
     // Short loops cost more than their arithmetic, so the smallest sizes are unrolled. Only where
     // vectors are wide: the narrow build is a fallback, and each size adds to the compile time.
     if constexpr (FIXED < 2 || VECTOR_BYTES == 16) fit_batch<Shape<1>>(job, host);
-    else if (job.columns == FIXED) fit_batch<Shape<1, FIXED>>(job, host);
+    else if (job.columns == FIXED && !job.limits) fit_batch<Shape<1, FIXED>>(job, host);
     else fit<FIXED - 1>(job, host);
 }
 
