@@ -18,6 +18,8 @@ template <class Dims> struct Exchange {
     // A complex fit converges linearly in the phases, and does not end at a vertex.
     static constexpr double TARGET_GAP = PLANES == 2 ? 1e-10 : 1e-12;
     static constexpr double ACCEPTED_GAP = 1e-9;
+    // So many times the error out, the float32 scores are about to overflow. The complex ones are squares.
+    static constexpr double LOST = PLANES == 2 ? 1e15 : 1e25;
     static constexpr int MOST_ROUNDS = 12, TRUSTED_WIDENINGS = 3;
     // Of the first box, in units of the largest residual over the root of r.
     static constexpr double COLD_RADIUS = 0.08, WARM_RADIUS = 0.02;
@@ -194,18 +196,16 @@ template <class Dims> struct Exchange {
             }
             if (exchanges == pause_at) return PAUSED;
             const Entering entering = row >= 0 ? simplex.examine(team, row) : Entering{};
-            if constexpr (PLANES == 1) {
-                // Nearly singular rows throw the point far out. The inverse loses digits on the way back, and is
-                // rebuilt then; rebuilding out there would gain nothing, and move the box there too.
-                const double near = tolerance * (8 / TARGET_GAP);
-                if (entering.violation > 1e25 * near) break;
-                const float distance = float(larger(entering.violation, near));
-                if (farthest > 1e4f * distance) {
-                    stale = true, ++setbacks;
-                    continue;
-                }
-                farthest = larger(farthest, distance);
+            // Nearly singular rows throw the point far out. The inverse loses digits on the way back, and is
+            // rebuilt then; rebuilding out there would gain nothing, and move the box there too.
+            const double near = tolerance * (8 / TARGET_GAP);
+            if (entering.violation > LOST * near) break;
+            const float distance = float(larger(entering.violation, near));
+            if (farthest > 1e4f * distance) {
+                stale = true, ++setbacks;
+                continue;
             }
+            farthest = larger(farthest, distance);
             if (entering.violation > tolerance) {
                 const int slot = simplex.leaving(team, entering);
                 if (slot >= 0) {

@@ -155,6 +155,7 @@ template <class Dims> struct Pricing {
                 CHEB_UNROLLED for (int j = 0; j < PLANES * r; ++j) to[j * TILE] = from[j * TILE];
                 for (int e = 0; e < EDGES; ++e) edges[e * capacity + slot] = all.edges[i64(e) * all.stride + row];
             } else {
+                members[slot] = 0;  // once the scores overflow, padding can be the worst
                 FOR_ALL(j, PLANES * r) to[j * TILE] = 0;
                 for (int e = 0; e < EDGES; ++e) edges[e * capacity + slot] = ABSENT;
             }

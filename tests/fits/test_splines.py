@@ -10,7 +10,8 @@ from scipy.interpolate import BSpline
 
 import chebgpu
 from chebgpu._backends import select_backend
-from chebgpu._backends.interface import Status
+from chebgpu._backends.cpu import CpuBackend
+from chebgpu._backends.interface import FitBatch, Status
 from chebgpu._fits import linear_rescue
 
 
@@ -46,6 +47,15 @@ def test_complex_splines_are_proven(rng, n, r):
     fit = chebgpu.fit(V, a, backend="cpu")
     for k in range(len(a)):
         assert_certified(V, a[k], member(fit, k), rtol=1e-8)
+
+
+def test_a_complex_exchange_that_diverges_stays_within_its_rows(rng):
+    cpu, t = CpuBackend(threads=1), np.linspace(0, 1, 2000)
+    cpu.fit(FitBatch(rng.standard_normal((1, 300, 160)), rng.standard_normal((1, 300))))  # soils the scratch memory
+    V, a = splines(2000, 30).astype(complex), abs(t - np.linspace(0.1, 0.9, 24)[:, None]) * np.exp(5j * t)
+    output = cpu.fit(FitBatch(V[None], a))
+    np.testing.assert_allclose(output.error, abs(a - output.x @ V.T).max(axis=1), rtol=1e-9)
+    assert (output.support < 2000).all()
 
 
 @pytest.fixture(params=[Status.UNCONVERGED, Status.INFEASIBLE])
