@@ -307,14 +307,16 @@ template <class Dims> struct Exchange {
     }
 
     template <class Team> CHEB_FN Status finish(Team& team) {
-        int rounded = 0;
+        const bool is_astray = PLANES == 2 && !(best.error < 2 * residual.size);  // x = 0 is better
+        int changed = is_astray;
         FOR_EACH(j, shape.r()) {
-            const double exact = unscaled(j, best_x[j]), value = job.round_to_single ? double(float(exact)) : exact;
+            const double exact = is_astray ? 0 : unscaled(j, best_x[j]);
+            const double value = job.round_to_single ? double(float(exact)) : exact;
             job.x[problem * shape.r() + j] = value;
             x[j] = times_power_of_two(value, basis.exponent[j] - residual.exponent);
-            rounded += x[j] != best_x[j];
+            changed += x[j] != best_x[j];
         }
-        if (team.sum(rounded)) best = residual.move(team, basis, x);  // the error is that of the x returned
+        if (team.sum(changed)) best = residual.move(team, basis, x);  // the error is that of the x returned
         measure_terms(team);
         if (lower <= 2 * rounding()) lower = 0, clear_certificate(team, job, problem, shape, 0);
         const double error = times_power_of_two(best.error, unit_exponent());

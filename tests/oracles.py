@@ -3,6 +3,7 @@
 import clarabel
 import numpy as np
 from scipy import sparse
+from scipy.interpolate import BSpline
 from scipy.linalg import orth
 from scipy.optimize import linprog
 
@@ -90,3 +91,8 @@ def true_error(A, result, weights=1.0):
 
 def hilbert(*shape):
     return 1 / (sum(np.indices(shape)) + len(shape))
+
+
+def spline_basis(r):
+    """The r cubic B-splines on even knots in (0, 1), as a function of the points."""
+    return BSpline(np.r_[0, 0, 0, np.linspace(0, 1, r - 2), 1, 1, 1], np.eye(r), 3)

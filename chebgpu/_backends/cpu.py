@@ -3,8 +3,7 @@
 import contextlib
 import functools
 import os
-import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from importlib import import_module
 from typing import Any
@@ -14,40 +13,10 @@ import numpy as np
 from .._arrays import Array
 from .._errors import BackendError
 from .._resources import usable_cores
+from .._serial_blas import serial_blas
 from . import jobs
 from .host import HostBackend
 from .interface import FitBatch, FitOutput, Penalty
-
-
-class _SerialBlas:
-    """Keeps BLAS on one thread while any caller loops: its idle threads spin, on the cores that the kernels need."""
-
-    def __init__(self) -> None:
-        self.lock = threading.Lock()
-        self.users = 0
-
-    @functools.cached_property
-    def controller(self) -> Any:
-        from threadpoolctl import ThreadpoolController
-
-        return ThreadpoolController()
-
-    @contextlib.contextmanager
-    def __call__(self) -> Iterator[None]:
-        with self.lock:
-            if self.users == 0:
-                self.limiter = self.controller.limit(limits=1, user_api="blas")
-            self.users += 1
-        try:
-            yield
-        finally:
-            with self.lock:
-                self.users -= 1
-                if self.users == 0:
-                    self.limiter.restore_original_limits()
-
-
-_serial_blas = _SerialBlas()
 
 
 @functools.cache
@@ -79,7 +48,7 @@ class CpuBackend(HostBackend):
         return f"{self.instruction_set}, {self.threads} thread{'s' * (self.threads > 1)}"
 
     def looping(self) -> contextlib.AbstractContextManager[Any]:
-        return _serial_blas()
+        return serial_blas()
 
     def each(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterable[Any]:
         items = list(items)

@@ -7,8 +7,10 @@ import numpy as np
 
 from .._arrays import to_host
 from .._backends.interface import Backend, FitBatch, FitOutput, Status
-from . import complex_rescue, linear_rescue
+from .._serial_blas import serial_blas
+from . import barrier_rescue, linear_rescue
 
+_MOST_BARRIER_ENTRIES = 1 << 22
 _PATIENCE = 8  # after so many failures in a row the basis is to blame, and the rest would fail too
 
 
@@ -35,8 +37,20 @@ def _is_closer(other: FitOutput, output: FitOutput, one: slice) -> bool:
     return not (output.error[one] - output.lower_bound[one])[0] <= (other.error - other.lower_bound)[0]
 
 
+def _rescued(batch: FitBatch) -> FitOutput | None:
+    if batch.planes == 2:
+        return barrier_rescue.rescued(batch)
+    # HiGHS is the faster on few rows or few unknowns, but crawls where thousands of dense rows nearly tie.
+    rows, unknowns = batch.basis.shape[1:]
+    if batch.limit_rows is None and rows > 1000 and unknowns > 12 and rows * unknowns <= _MOST_BARRIER_ENTRIES:
+        output = barrier_rescue.rescued(batch)
+        if output is not None and output.status[0] == Status.CONVERGED:
+            return output
+    return linear_rescue.rescued(batch)
+
+
 def _on_host(backend: Backend, batch: FitBatch) -> FitOutput | None:
     arrays: dict[str, Any] = {name: to_host(value) for name, value in vars(batch).items() if hasattr(value, "shape")}
-    with np.errstate(all="ignore"):  # what is not finite fails the checks
-        output = (complex_rescue if batch.planes == 2 else linear_rescue).rescued(replace(batch, **arrays))
+    with serial_blas(), np.errstate(all="ignore"):  # what is not finite fails the checks
+        output = _rescued(replace(batch, **arrays))
     return None if output is None else FitOutput(*map(backend.asarray, output))

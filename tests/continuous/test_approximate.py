@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 from numpy.polynomial import Chebyshev, Polynomial
-from oracles import highs_error
+from oracles import highs_error, spline_basis
 from scipy.optimize import LinearConstraint
 
 import chebgpu
@@ -103,6 +103,23 @@ def test_a_surface_has_no_larger_error_elsewhere(rng):
 
     p, points = chebgpu.approximate(f, Box((0, 1), (-1, 2)), 5), rng.uniform((0, -1), (1, 2), (200_000, 2))
     assert 0.99 * p.error < abs(f(points) - p(points)).max() <= p.error * (1 + 1e-9)
+
+
+@pytest.mark.parametrize("f", [np.sqrt, lambda t: abs(t - 0.3), lambda t: np.sin(30 * t * t)])
+@pytest.mark.parametrize("constraints", [(), ContinuousConstraint(upper=0.9)], ids=["free", "capped"])
+def test_splines_converge_although_the_optimum_is_not_unique(f, constraints):
+    basis, t = spline_basis(60), np.linspace(0, 1, 50_001) ** 2
+    p = chebgpu.approximate(f, (0, 1), basis=basis, constraints=constraints)
+    assert p.converged and p.iterations < 15 and p.error <= p.lower_bound * (1 + 1e-8)
+    assert (1 - 1e-4) * p.error < abs(f(t) - p(t)).max() <= p.error * (1 + 1e-9)
+
+
+def test_a_surface_whose_error_peaks_along_circles(rng):
+    def f(p):
+        return np.exp(-30 * ((p - 0.4) ** 2).sum(axis=1))
+
+    p, points = chebgpu.approximate(f, Box((0, 1), (0, 1)), 6), rng.random((100_000, 2))
+    assert p.converged and 0.999 * p.error < abs(f(points) - p(points)).max() <= p.error * (1 + 1e-9)
 
 
 def test_constraints_hold_on_the_whole_interval():

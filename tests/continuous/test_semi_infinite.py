@@ -1,7 +1,7 @@
 import clarabel
 import numpy as np
 import pytest
-from oracles import cone_program
+from oracles import cone_program, spline_basis
 from scipy.optimize import LinearConstraint
 
 import chebgpu
@@ -13,6 +13,13 @@ def tangents(t):
 
 
 DISC = ContinuousConstraint(tangents, upper=1, domain=(0, 2 * np.pi))
+
+
+def test_the_chebyshev_point_of_a_spline_is_its_best_approximation():
+    basis = spline_basis(30)
+    point = chebgpu.chebyshev_point(ContinuousConstraint(basis, lower=np.sqrt, upper=np.sqrt, domain=(0, 1)))
+    assert point.success and point.nit < 25
+    assert point.fun == pytest.approx(chebgpu.approximate(np.sqrt, (0, 1), basis=basis).error, rel=1e-6)
 
 
 def test_over_a_disc():

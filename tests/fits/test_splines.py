@@ -5,8 +5,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
-from oracles import assert_certified, complex_normal, highs_error, member
-from scipy.interpolate import BSpline
+from oracles import assert_certified, complex_normal, highs_error, member, spline_basis
 
 import chebgpu
 from chebgpu._backends import select_backend
@@ -16,8 +15,7 @@ from chebgpu._fits import linear_rescue
 
 
 def splines(n, r):
-    knots = np.r_[0, 0, 0, np.linspace(0, 1, r - 2), 1, 1, 1]
-    return BSpline.design_matrix(np.linspace(0, 1, n), knots, 3).toarray()
+    return spline_basis(r)(np.linspace(0, 1, n))
 
 
 def assert_optimal(V, a, C, low, fit, weights=1.0):
@@ -55,7 +53,7 @@ def test_a_complex_exchange_that_diverges_stays_within_its_rows(rng):
     V, a = splines(2000, 30).astype(complex), abs(t - np.linspace(0.1, 0.9, 24)[:, None]) * np.exp(5j * t)
     output = cpu.fit(FitBatch(V[None], a))
     np.testing.assert_allclose(output.error, abs(a - output.x @ V.T).max(axis=1), rtol=1e-9)
-    assert (output.support < 2000).all()
+    assert (output.support < 2000).all() and (output.error < 2 * abs(a).max()).all()
 
 
 @pytest.fixture(params=[Status.UNCONVERGED, Status.INFEASIBLE])
@@ -83,14 +81,23 @@ def test_the_rescue_gives_the_whole_certificate(failing, rng, n):
     assert_certified(V, a[0], chebgpu.fit(V, a[0], weights=weights, backend=failing), weights)
 
 
+@pytest.mark.parametrize("n, dtype", [(200, float), (1200, float), (100, complex)])
 @pytest.mark.parametrize("r", range(16, 50, 4))
-def test_the_rescue_neither_stalls_nor_claims_a_proof_on_monomials(r):
-    t = np.linspace(-1, 1, 200)
+def test_the_rescue_neither_stalls_nor_claims_a_proof_on_monomials(r, n, dtype):
+    t = np.linspace(-1, 1, n)
     a = np.stack([abs(t), np.sign(t)])
     with warnings.catch_warnings(action="ignore", category=chebgpu.ConvergenceWarning):
-        fit = chebgpu.fit(np.vander((t + 1) / 2, r), a, backend="cpu")
+        fit = chebgpu.fit(np.vander((t + 1) / 2, r), a.astype(dtype), backend="cpu")
     best = chebgpu.fit(np.polynomial.chebyshev.chebvander(t, r - 1), a, backend="cpu").error
     assert (fit.error <= 1.001 * best)[fit.converged].all()
+
+
+def test_the_rescue_of_long_real_fits_needs_no_highs(failing, rng):
+    V, a = np.c_[splines(1100, 14), np.ones(1100)], rng.standard_normal(1100)
+    with mock.patch.object(linear_rescue, "rescued", side_effect=AssertionError):
+        fit = chebgpu.fit(V, a, backend=failing)
+    assert_certified(V, a, fit)
+    assert fit.error == pytest.approx(highs_error(V, a), rel=1e-8)
 
 
 def test_the_rescue_of_complex_fits(failing, rng):
