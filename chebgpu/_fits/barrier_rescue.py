@@ -86,9 +86,8 @@ def rescued(batch: FitBatch) -> FitOutput | None:
     # With the phases of that dual the problem is real, and one more row than unknowns proves as much.
     phase = (dual / (abs(dual) + (dual == 0))).conj()
     turned, values = phase[:, None] * Q[0], (phase * residual(batch, x)[0]).real
-    shares = on_few_rows(
-        np.hstack([turned.real, turned.imag][: batch.planes]), values, abs(dual) / (abs(dual).sum() or 1)
-    )
+    parts = np.c_[turned.real, turned.imag] if batch.planes == 2 else turned
+    shares = on_few_rows(parts, values, abs(dual) / (abs(dual).sum() or 1))
     shares *= is_provable and abs(shares @ turned).max() < 1e-12  # or they prove nothing
     support = np.flatnonzero(shares)
     output = FitOutput.allocate(np, 1, x.shape[1], batch.planes == 2)
@@ -97,6 +96,8 @@ def rescued(batch: FitBatch) -> FitOutput | None:
     output.dual[0, : len(support)] = weighted(batch, (shares * phase.conj())[None])[0, support]
     output.error[0] = error = abs(residual(batch, output.x)).max()
     output.lower_bound[0] = lower = np.clip(shares @ values, 0, error)
-    met = error - lower <= ACCEPTED_GAPS[batch.planes - 1] * error + 16 * rounding(batch, output.x).max()
+    most_noise = rounding(batch, 0 * x).max() * (2.0**9 if batch.single else 2.0**24)
+    noise = min(rounding(batch, output.x).max(), most_noise)
+    met = error - lower <= ACCEPTED_GAPS[batch.planes - 1] * error + 16 * noise
     output.status[0] = Status.CONVERGED if met and is_provable else Status.UNCONVERGED
     return output

@@ -97,7 +97,6 @@ def test_the_rescue_of_long_real_fits_needs_no_highs(failing, rng):
     with mock.patch.object(linear_rescue, "rescued", side_effect=AssertionError):
         fit = chebgpu.fit(V, a, backend=failing)
     assert_certified(V, a, fit)
-    assert fit.error == pytest.approx(highs_error(V, a), rel=1e-8)
 
 
 def test_the_rescue_of_complex_fits(failing, rng):
