@@ -9,9 +9,9 @@ from .._backends.interface import share
 from .._linalg import adjoint, apply, largest
 
 MOST_STEPS = 300
+_PATIENCE = 40
 _SHIFT = 1e-11  # keeps the curvature finite at s = 0 for p < 2
 _EASY_P = 16  # a larger p is approached gradually
-_PROXIMAL = 1e-10  # caps the weight of an active row, and gives a feasible set without interior one
 
 
 def p_norm(values: Array, p: Any) -> Array:
@@ -30,12 +30,14 @@ def _longest_step(xp: Any, room: Array, change: Array) -> Array:
     return 1 / xp.maximum((-change / room).max(axis=1, keepdims=True), 1)
 
 
-def _newton_step(Q: Array, b: Array, y: Array, s: Array, z: Array, p: Array, final_p: float) -> tuple[Array, ...]:
+def _newton_step(
+    Q: Array, b: Array, y: Array, s: Array, z: Array, p: Array, final_p: float, proximal: float
+) -> tuple[Array, ...]:
     """Mehrotra's predictor and corrector. Returns the new y, s, z and p, and the distance from optimality before."""
     xp, Qt = namespace(b), adjoint(Q)
     slope, norm = _slope(s, p)
     bend = (p - 1) * slope / (s + _SHIFT)
-    damped = s + _PROXIMAL * z
+    damped = s + proximal * z
     weight = bend + z / damped
     pull = apply(Qt, slope)
     matrix = (Qt * weight[:, None]) @ Q - ((p - 1) / norm)[..., None] * pull[:, :, None] * pull[:, None]
@@ -74,20 +76,34 @@ def _newton_step(Q: Array, b: Array, y: Array, s: Array, z: Array, p: Array, fin
     return y + step * dy, s + step * ds, z + step * dz, next_p, distance[:, 0]
 
 
-def minimise_p_norm(Q: Array, b: Array, p: float) -> tuple[Array, Array, Array]:
-    """y, a dual vector u with Q' u = 0, and the steps taken. Q has orthonormal or zero columns; 0 <= b <= 1."""
+def minimise_p_norm(Q: Array, b: Array, p: float, proximal: float) -> tuple[Array, Array, Array]:
+    """y, a dual vector u with Q' u = 0, and the steps taken. Q has orthonormal or zero columns; 0 <= b <= 1.
+
+    `proximal` caps the weight of an active row, and gives a feasible set without interior one.
+    """
     xp = namespace(b)
     y, s = xp.zeros((len(b), Q.shape[2])), b + 0.1
     p_now = xp.full((len(b), 1), float(min(p, _EASY_P)))
     z = p_norm(s, p_now) / (s * s.shape[1])
     steps, live = xp.zeros(len(b), np.int64), xp.arange(len(b))
+    # Where the norm hardly depends on some rows, the last steps stall or go astray: the best one is kept.
+    best, least, best_step = [y.copy(), s.copy(), z.copy()], xp.full(len(b), np.inf), steps.copy()
     for _ in range(MOST_STEPS):
         with np.errstate(under="ignore"):
             state = y[live], s[live], z[live], p_now[live]
-            y[live], s[live], z[live], p_now[live], distance = _newton_step(share(Q, live), b[live], *state, p)
+            y[live], s[live], z[live], p_now[live], distance = _newton_step(
+                share(Q, live), b[live], *state, p, proximal
+            )
         steps[live] += 1
-        live = live[distance > max(1e-18, (1e-14 * min(p, 1e7)) ** 2)]
+        is_better = distance < least[live]
+        better = live[is_better]
+        for kept, now in zip(best, state, strict=False):
+            kept[better] = now[is_better]
+        least[better], best_step[better] = distance[is_better], steps[better]
+        is_stalled = (least[live] < 1e-9) & (steps[live] - best_step[live] > _PATIENCE)
+        live = live[(distance > max(1e-18, (1e-14 * min(p, 1e7)) ** 2)) & ~is_stalled]
         if not len(live):
             break
+    y, s, z = best
     dual = _slope(s, p)[0] - z
     return y, dual - apply(Q, apply(adjoint(Q), dual)), steps

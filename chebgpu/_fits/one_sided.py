@@ -17,6 +17,8 @@ from .residuals import residual, rounded, rounding
 from .result import Fit
 
 ACCEPTED_GAP = 1e-8
+# Proximal terms. The tight one meets the data best, but stalls where a high p all but ignores part of a local basis.
+_TIGHT, _LOOSE = 1e-10, 1e-6
 
 
 def one_sided(V: Any, a: Any, p: float = 2, *, side: str = "below", backend: str = "auto") -> Fit:
@@ -82,6 +84,16 @@ def _minimise_sum(backend: Backend, batch: FitBatch, gaps: Array) -> tuple[Array
 
 def _solve(backend: Backend, batch: FitBatch, minimax: FitOutput, p: float) -> FitOutput:
     """From the answer for p = inf, which is feasible and sets the scale."""
+    output = _attempt(backend, batch, minimax, p, _TIGHT)
+    open_ = backend.xp.flatnonzero(output.status)
+    if len(open_) and 1 < p < math.inf:
+        again = _attempt(backend, batch.part(open_), FitOutput(*(field[open_] for field in minimax)), p, _LOOSE)
+        is_proven = again.status == Status.CONVERGED
+        output.put(open_[is_proven], FitOutput(*(field[is_proven] for field in again)))
+    return output
+
+
+def _attempt(backend: Backend, batch: FitBatch, minimax: FitOutput, p: float, proximal: float) -> FitOutput:
     xp, rows = backend.xp, batch.data.shape[1]
     x, iterations = minimax.x, minimax.iterations
     if math.log(rows) / p < ACCEPTED_GAP:  # as good as infinite
@@ -92,7 +104,7 @@ def _solve(backend: Backend, batch: FitBatch, minimax: FitOutput, p: float) -> F
     else:
         Q, T = orthonormalise(batch.basis)
         gaps = xp.maximum(residual(batch, x), 0)
-        y, dual, steps = minimise_p_norm(Q, gaps / largest(gaps, 1), p)
+        y, dual, steps = minimise_p_norm(Q, gaps / largest(gaps, 1), p, proximal)
         x, iterations = x + apply(T, y * gaps.max(axis=1, keepdims=True)), iterations + steps
     x = _clear_of_the_data(backend, batch, x)
     gaps, noise = residual(batch, x), rounding(batch, x)
@@ -112,5 +124,6 @@ def _clear_of_the_data(backend: Backend, batch: FitBatch, x: Array) -> Array:
     room = residual(batch, x) - (3 + math.sqrt(x.shape[1])) * noise
     shift = solve(backend, _kept_below(replace(batch, data=xp.zeros(room.shape)), room))
     is_slight = shift.error <= 1e3 * noise.max(axis=1) + 1e-9 * abs(room).max(axis=1)
-    x = x + xp.where(((shift.status == Status.CONVERGED) & is_slight)[:, None], shift.x, 0)
+    crosses = room.min(axis=1) < -1e3 * noise.max(axis=1) - 1e-11 * room.max(axis=1)
+    x = x + xp.where(((shift.status == Status.CONVERGED) & (is_slight | crosses))[:, None], shift.x, 0)
     return rounded(batch, x)

@@ -47,6 +47,18 @@ def test_complex_splines_are_proven(rng, n, r):
         assert_certified(V, a[k], member(fit, k), rtol=1e-8)
 
 
+@pytest.mark.parametrize("p", [4, 7, 30])
+def test_one_sided_splines_at_a_high_p(p):
+    t = np.linspace(0, 1, 100)
+    V, a = splines(100, 50), np.array([np.sqrt(t), abs(t - 0.3), np.sin(30 * t * t), 1 / (1.02 - t)])
+    fit = chebgpu.one_sided(V, a, p, backend="cpu")
+    gaps = a - fit.x @ V.T
+    assert fit.converged.all() and gaps.min() > -1e-25  # the data start at exactly 0
+    np.testing.assert_allclose(fit.dual @ V, 0, atol=1e-11)
+    bound = (fit.dual * a).sum(axis=1) / np.linalg.norm(fit.dual.clip(0), p / (p - 1), axis=1)
+    np.testing.assert_allclose(np.linalg.norm(gaps, p, axis=1), bound, rtol=1e-7)
+
+
 def test_a_complex_exchange_that_diverges_stays_within_its_rows(rng):
     cpu, t = CpuBackend(threads=1), np.linspace(0, 1, 2000)
     cpu.fit(FitBatch(rng.standard_normal((1, 300, 160)), rng.standard_normal((1, 300))))  # soils the scratch memory
