@@ -9,7 +9,7 @@ import numpy as np
 from .._backends import select_backend
 from .._backends.interface import FitBatch, FitOutput, Status
 from .._errors import InfeasibleError
-from .._fits.rescue import solve
+from .._fits.rescue import rescue
 from .._linalg import EPS, orthonormalise
 from .._programs import nearest_point
 from .constraints import System
@@ -83,7 +83,7 @@ class Refinement:
                 return near
         if output.status[0] == Status.CONVERGED:
             return self._as_step(output)
-        output = solve(self.backend, batch)
+        output = rescue(self.backend, batch, output)
         if output.status[0] == Status.INFEASIBLE:
             raise InfeasibleError("no coefficients satisfy all the constraints")
         if output.status[0] > Status.UNCONVERGED:

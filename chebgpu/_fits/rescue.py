@@ -15,7 +15,11 @@ _PATIENCE = 8  # after so many failures in a row the basis is to blame, and the 
 
 
 def solve(backend: Backend, batch: FitBatch) -> FitOutput:
-    output = backend.fit(batch)
+    return rescue(backend, batch, backend.fit(batch))
+
+
+def rescue(backend: Backend, batch: FitBatch, output: FitOutput) -> FitOutput:
+    """Improves the exchange's output in place, and returns it."""
     status, failures = to_host(output.status), 0
     if not status.any():
         return output
