@@ -47,6 +47,11 @@ class FitBatch:
         """True if one orthogonalisation serves all problems."""
         return all(array is None or len(array) == 1 for array in (self.basis, self.weights, self.limit_rows))
 
+    @property
+    def most_growth(self) -> float:
+        """How far cancellation between large coefficients may widen the allowance for rounding."""
+        return 2.0**9 if self.single else 2.0**24
+
     def part(self, problems: slice) -> "FitBatch":
         return replace(self, **{name: share(value, problems) for name, value in vars(self).items() if name != "single"})
 
@@ -83,6 +88,9 @@ class FitOutput(NamedTuple):
     @staticmethod
     def joined(xp: Any, parts: Iterable["FitOutput"]) -> "FitOutput":
         return FitOutput(*(xp.concatenate(field) if len(field) > 1 else field[0] for field in zip(*parts, strict=True)))
+
+    def part(self, problems: Any) -> "FitOutput":
+        return FitOutput(*(field[problems] for field in self))
 
     def put(self, problems: Any, part: "FitOutput") -> None:
         for whole, values in zip(self, part, strict=True):

@@ -133,8 +133,8 @@ def solve(batch: FitBatch) -> FitOutput:
     terms = problem.terms(x)
     exact = lower <= 2 * EPS * terms
     lower[exact], support[exact] = 0, -1
-    eps, most_growth = (EPS_SINGLE, 2.0**9) if batch.single else (EPS, 2.0**24)
-    slack = ACCEPTED_GAP * error + 16 * eps * np.minimum(terms, most_growth * problem.size)
+    eps = EPS_SINGLE if batch.single else EPS
+    slack = ACCEPTED_GAP * error + 16 * eps * np.minimum(terms, batch.most_growth * problem.size)
     met = np.maximum(error - lower, breach) <= slack
     lower, error = np.ldexp([np.minimum(lower, error), error], problem.data_exponent + problem.weight_exponent)
     status = np.select(

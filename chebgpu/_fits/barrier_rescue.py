@@ -96,7 +96,7 @@ def rescued(batch: FitBatch) -> FitOutput | None:
     output.dual[0, : len(support)] = weighted(batch, (shares * phase.conj())[None])[0, support]
     output.error[0] = error = abs(residual(batch, output.x)).max()
     output.lower_bound[0] = lower = np.clip(shares @ values, 0, error)
-    most_noise = rounding(batch, 0 * x).max() * (2.0**9 if batch.single else 2.0**24)
+    most_noise = rounding(batch, 0 * x).max() * batch.most_growth
     noise = min(rounding(batch, output.x).max(), most_noise)
     met = error - lower <= ACCEPTED_GAPS[batch.planes - 1] * error + 16 * noise
     output.status[0] = Status.CONVERGED if met and is_provable else Status.UNCONVERGED

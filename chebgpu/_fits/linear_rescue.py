@@ -101,13 +101,13 @@ def rescued(batch: FitBatch) -> FitOutput | None:
     program, output = _Program(batch), FitOutput.allocate(np, 1, batch.basis.shape[2], False)
     if not abs(program.whitening).max() < _MOST_CONDITION:
         return None
-    eps, most_growth = (EPS_SINGLE, 2.0**9) if batch.single else (EPS, 2.0**24)
+    eps = EPS_SINGLE if batch.single else EPS
     best, proof = (True, np.inf), _NO_PROOF
     for x, new_proof in itertools.islice(program.solutions(), _MOST_CORRECTIONS):
         proof = max(proof, new_proof, key=lambda each: each.bound)
         answer = rounded(batch, x * program.x_unit)
         error, breach = program.measure(answer / program.x_unit)
-        noise = 16 * eps * min(1 + abs(x).sum(), most_growth)
+        noise = 16 * eps * min(1 + abs(x).sum(), batch.most_growth)
         is_open = not max(error - proof.bound, breach) <= ACCEPTED_GAP * error + noise
         if breach <= 1e-7 * error + noise and (merit := (is_open, breach + is_open * error)) < best:
             best, output.x[0], output.error[0] = merit, answer, error * program.unit

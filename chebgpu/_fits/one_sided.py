@@ -87,9 +87,9 @@ def _solve(backend: Backend, batch: FitBatch, minimax: FitOutput, p: float) -> F
     output = _attempt(backend, batch, minimax, p, _TIGHT)
     open_ = backend.xp.flatnonzero(output.status)
     if len(open_) and 1 < p < math.inf:
-        again = _attempt(backend, batch.part(open_), FitOutput(*(field[open_] for field in minimax)), p, _LOOSE)
+        again = _attempt(backend, batch.part(open_), minimax.part(open_), p, _LOOSE)
         is_proven = again.status == Status.CONVERGED
-        output.put(open_[is_proven], FitOutput(*(field[is_proven] for field in again)))
+        output.put(open_[is_proven], again.part(is_proven))
     return output
 
 

@@ -20,9 +20,7 @@ def make_strict(backend: Backend, batch: FitBatch, output: FitOutput) -> FitOutp
     for first in range(0, len(open_), step):
         problems = open_[first : first + step]
         part = batch.part(problems)
-        output.put(
-            problems, remeasured(part, _refine(backend, part, FitOutput(*(field[problems] for field in output))))
-        )
+        output.put(problems, remeasured(part, _refine(backend, part, output.part(problems))))
     return output
 
 
