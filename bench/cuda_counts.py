@@ -10,7 +10,7 @@ import numpy as np
 from emulator.nvrtc import ARCHITECTURES, compile_variant
 
 import chebgpu
-from chebgpu._backends import cuda_source
+from chebgpu._backends.cuda import source
 from chebgpu._factorizations.monitor import Monitor
 
 from .inputs import normal
@@ -34,12 +34,12 @@ def _launch_of(variant: str) -> dict[str, Any]:
         return next(
             launch
             for launch in emulator.state.launches
-            if (launch["name"], launch["options"]) == (name, cuda_source.options(variant))
+            if (launch["name"], launch["options"]) == (name, source.options(variant))
         )
 
 
 def _resources() -> Iterator[list[Any]]:
-    for variant in cuda_source.VARIANTS:
+    for variant in source.VARIANTS:
         launch, cells = _launch_of(variant), []
         for architecture in ARCHITECTURES:
             used, (most_warps, shared) = compile_variant(variant, architecture)[1][launch["name"]], LIMITS[architecture]

@@ -43,15 +43,16 @@ template <class Dims> struct Exchange {
           x(memory.inverse.take<double>(shape.r())),
           best_x(memory.inverse.take<double>(shape.r())) {}
 
-    template <class Team> CHEB_FN void solve(Team& team, i64 index, const void* data) {
+    template <class Team> CHEB_FN void solve(Team& team, i64 index, const void* data, i64 step) {
         problem = index;
-        if (job.resume && job.status[problem] != PAUSED) return;
+        if (job.resume && job.status[problem] < PAUSED) return;
+        resuming = job.resume && job.status[problem] == PAUSED;
         exchanges = job.resume ? job.iterations[problem] : 0;
         pause_at = job.pause_after ? exchanges + job.pause_after : -1;
         if (has_own_basis(job)) basis.prepare(team, job, problem, 0, shape.r());
         Status status = NOT_FINITE;
         if (basis.facts->finite && !team.interrupted(i64(shape.padded) * shape.r()) &&
-            residual.read(team, job, problem, data, basis))
+            residual.read(team, job, problem, data, step, basis))
             status = refine(team);
         if (team.lane() == 0) job.status[problem] = status, job.iterations[problem] = exchanges;
     }
@@ -60,6 +61,7 @@ template <class Dims> struct Exchange {
     using Entering = typename Simplex<Dims>::Entering;
 
     i64 problem, exchanges, pause_at;
+    bool resuming;
     double anchor_level;  // the level that the float32 edges are measured from
     double radius;        // of the box
     double tolerance;     // a smaller violation does not enter
@@ -76,7 +78,7 @@ template <class Dims> struct Exchange {
     CHEB_FN int unit_exponent() const { return residual.exponent + basis.facts->weight_exponent; }
 
     template <class Team> CHEB_FN Status refine(Team& team) {
-        bool warm = job.resume || job.start_support;
+        bool warm = resuming || job.start_support;
         bool done = choose_anchor(team);
         if (!done && warm) list_start(team);
         lower = 0;
@@ -108,7 +110,7 @@ template <class Dims> struct Exchange {
     // Puts the anchor at the given start or near the least-squares fit. True if that fit is exact.
     template <class Team> CHEB_FN bool choose_anchor(Team& team) {
         const int r = shape.r();
-        const double* start = job.resume ? job.x : job.start_x;
+        const double* start = resuming ? job.x : job.start_x;
         FOR_EACH(j, r) x[j] = best_x[j] = 0;
         terms = residual.size;
         simplex.t = 0;
@@ -120,7 +122,7 @@ template <class Dims> struct Exchange {
             FOR_EACH(j, r) x[j] = times_power_of_two(start[problem * r + j], basis.exponent[j] - residual.exponent);
             measure_terms(team);
             const Measure given = residual.move(team, basis, x);
-            if (job.resume || larger(given.error, given.breach) < (shape.limits() ? 1e6 : 2) * residual.size) {
+            if (resuming || larger(given.error, given.breach) < (shape.limits() ? 1e6 : 2) * residual.size) {
                 keep_if_better(team, here = given);
             } else {
                 FOR_EACH(j, r) x[j] = 0;
@@ -131,7 +133,7 @@ template <class Dims> struct Exchange {
             if (is_exact(here)) return true;
             set_anchor(team, here, 0);
             // A good start needs no least squares, unless the fit may be exact.
-            if (!start || (!job.resume && here.error < 1e3 * rounding())) {
+            if (!start || (!resuming && here.error < 1e3 * rounding())) {
                 residual.least_squares(team, basis, simplex.y);
                 FOR_EACH(j, r) simplex.y_single[j] = float(simplex.y[j]);
                 team.sync();
@@ -163,7 +165,7 @@ template <class Dims> struct Exchange {
         const i64 first = problem * shape.slots();
         FOR_EACH(s, shape.slots()) {
             int row = OPEN;
-            if (job.resume) {
+            if (resuming) {
                 row = int(job.support[first + s]);
                 for (int p = 0; p < PLANES; ++p) simplex.listed_phase[PLANES * s + p] = job.dual[PLANES * (first + s) + p];
             } else if (PLANES == 1 && job.start_support[first + s] >= 0) {

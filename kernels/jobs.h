@@ -6,7 +6,8 @@ namespace cheb {
 
 using i64 = long long;
 
-enum Status { CONVERGED, UNCONVERGED, INFEASIBLE, NOT_FINITE, OUT_OF_RANGE, PAUSED };
+// The last two never reach users: a PAUSED fit goes on from its outputs, and a PENDING one starts anew.
+enum Status { CONVERGED, UNCONVERGED, INFEASIBLE, NOT_FINITE, OUT_OF_RANGE, PAUSED, PENDING };
 
 // Minimise max w|a - V x| subject to C x >= h, for each problem. Complex numbers are pairs of reals.
 struct FitJob {
@@ -20,7 +21,7 @@ struct FitJob {
     i64 basis_single;  // 1 for float32, 0 for float64
     const void* data;
     i64 data_stride;
-    i64 data_step;  // between the entries of one problem; the GPU needs 1
+    i64 data_step;  // between the entries of one problem
     i64 data_single;
     const double* weights;  // or null
     i64 weights_stride;
@@ -32,7 +33,7 @@ struct FitJob {
     const i64* start_support;  // or null
     i64 round_to_single;       // x is wanted in float32
     i64 pause_after;           // exchanges in one launch; 0 for no limit
-    i64 resume;                // go on with the PAUSED problems only
+    i64 resume;                // take the PAUSED and PENDING problems only
     double* x;
     double* error;
     double* lower_bound;
@@ -55,6 +56,20 @@ struct FitLaunch {
     i64 inverse_bytes;
     i64 working_bytes;
     i64 rows_bytes;
+    const int* leftovers;  // of a lean launch, or null; at 0 there is nothing to do
+};
+
+// One GPU launch of the lean kernels, for problems [first, last).
+struct LeanLaunch {
+    i64 first;
+    i64 last;
+    i64 depth;   // rows for each thread of a block
+    i64 pieces;  // teams that share the preparation of one basis
+    char* bases;
+    i64 basis_bytes;
+    double* partial_grams;  // for each piece
+    float* residuals;       // for each team
+    int* leftovers;         // counts the problems that the general kernel must take
 };
 
 enum PnormMode { PNORM_VALUE, PNORM_SLOPE, PNORM_CURVATURE };

@@ -10,12 +10,14 @@
 #define CHEB_ROLLED _Pragma("unroll 1")  // unrolling short or cold loops costs registers and compile time
 #define CHEB_CAPPED _Pragma("unroll 3")  // keeps loads in flight; any more spills registers
 #define CHEB_UNROLLED
+#define CHEB_WHOLE _Pragma("unroll")
 #else
 #define CHEB_FN inline __attribute__((always_inline))
 #define CHEB_COLD inline __attribute__((noinline))
 #define CHEB_ROLLED
 #define CHEB_CAPPED
 #define CHEB_UNROLLED _Pragma("GCC unroll 8")  // where counting the turns would cost as much as the work
+#define CHEB_WHOLE _Pragma("GCC unroll 32")
 #if defined(__AVX2__)
 #include <immintrin.h>
 #endif
@@ -192,6 +194,8 @@ struct Arena {
 
 // A loop that one lane runs alone.
 #define FOR_ALL(i, n) CHEB_ROLLED for (int i = 0; i < (n); ++i)
+// One that is unrolled whole, so that the arrays it indexes stay in registers.
+#define FOR_FIXED(i, n) CHEB_WHOLE for (int i = 0; i < (n); ++i)
 // Loops shared among the lanes of `team`. FOR_PACKS needs n padded to whole packs.
 #define FOR_EACH(i, n) CHEB_ROLLED for (int i = team.lane(); i < (n); i += team.size())
 #define FOR_PACKS(T, i, n) CHEB_ROLLED for (int i = team.lane() * WIDTH<T>; i < (n); i += team.size() * WIDTH<T>)

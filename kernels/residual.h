@@ -36,9 +36,9 @@ template <class Dims> struct Residual {
 
     // Reads and scales the data; false if some of it is not finite. The anchor is x = 0.
     template <class Team>
-    CHEB_FN bool read(Team& team, const FitJob& job, i64 problem, const void* data, const Basis<Dims>& basis) {
-        if (job.data_single) copy_rows(team, static_cast<const float*>(data));
-        else copy_rows(team, static_cast<const double*>(data));
+    CHEB_FN bool read(Team& team, const FitJob& job, i64 problem, const void* data, i64 step, const Basis<Dims>& basis) {
+        if (job.data_single) copy_rows(team, static_cast<const float*>(data), step);
+        else copy_rows(team, static_cast<const double*>(data), step);
         if (job.weights) {
             const double scale = power_of_two(-basis.facts->weight_exponent);
             FOR_EACH(i, shape.rows) {
@@ -195,11 +195,11 @@ template <class Dims> struct Residual {
         return load(edges + shape.padded + first) == ABSENT ? larger(b, splat(0.f)) : b;
     }
 
-    template <class Team, class T> CHEB_FN void copy_rows(Team& team, const T* __restrict__ data) {
+    template <class Team, class T> CHEB_FN void copy_rows(Team& team, const T* __restrict__ data, i64 step) {
         const int rows = shape.rows, padded = shape.padded;
         for (int p = 0; p < PLANES; ++p) {
             double* __restrict__ plane = target + p * padded;
-            FOR_EACH(i, padded) plane[i] = i < rows ? double(data[i64(i) * PLANES + p]) : 0;
+            FOR_EACH(i, padded) plane[i] = i < rows ? double(data[i * step * PLANES + p]) : 0;
         }
     }
 

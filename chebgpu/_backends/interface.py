@@ -15,7 +15,7 @@ from .._arrays import Array, float_dtype
 class Status:
     """How a fit ended; the values are those of kernels/jobs.h."""
 
-    CONVERGED, UNCONVERGED, INFEASIBLE, NOT_FINITE, OUT_OF_RANGE, PAUSED = range(6)
+    CONVERGED, UNCONVERGED, INFEASIBLE, NOT_FINITE, OUT_OF_RANGE, PAUSED, PENDING = range(7)
 
 
 @dataclass

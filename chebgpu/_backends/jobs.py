@@ -21,8 +21,10 @@ FIT_JOB = _struct(
     round_to_single pause_after resume x error lower_bound support dual iterations status"""
 )
 FIT_LAUNCH = _struct(
-    "first last lanes basis scratch scratch_bytes shared_bytes shared_arenas inverse_bytes working_bytes rows_bytes"
+    """first last lanes basis scratch scratch_bytes shared_bytes shared_arenas inverse_bytes working_bytes rows_bytes
+    leftovers"""
 )
+LEAN_LAUNCH = _struct("first last depth pieces bases basis_bytes partial_grams residuals leftovers")
 PNORM_JOB = _struct(
     """rows columns rank planes single data data_stride data_single data_factor weights weights_stride weights_step
     weights_single weights_factor left right inverse_scale squarings mode left_out right_out totals""",

@@ -59,7 +59,7 @@ template <class Dims> void fit_batch(const FitJob& job, const Host& host) {
                 for (i64 at = 0; at < smaller(job.rows * entry_bytes, i64(1024)); at += 64)
                     __builtin_prefetch(data + job.data_stride * entry_bytes + at);
             }
-            exchange.solve(team, problem, data);
+            exchange.solve(team, problem, data, 1);
         }
     });
 }

@@ -6,6 +6,7 @@ using namespace cheb;
 using namespace cheb::gpu;
 
 extern "C" __global__ void __launch_bounds__(256, 1) fit(const FitJob job, const FitLaunch launch) {
+    if (launch.leftovers && *launch.leftovers == 0) return;
     GpuTeam team{int(launch.lanes)};
     const unsigned per_block = blockDim.x / team.lanes, in_block = threadIdx.x / team.lanes;
     const unsigned index = blockIdx.x * per_block + in_block;
@@ -19,5 +20,5 @@ extern "C" __global__ void __launch_bounds__(256, 1) fit(const FitJob job, const
     Exchange<Shape<CHEB_PLANES>> exchange(job, memory);
     const i64 problem_bytes = job.data_stride * CHEB_PLANES * (job.data_single ? 4 : 8);
     for (i64 problem = launch.first + index; problem < launch.last; problem += gridDim.x * per_block)
-        exchange.solve(team, problem, static_cast<const char*>(job.data) + problem * problem_bytes);
+        exchange.solve(team, problem, static_cast<const char*>(job.data) + problem * problem_bytes, job.data_step);
 }

@@ -13,8 +13,9 @@ extern "C" __global__ void __launch_bounds__(32) measure(const FitJob job, i64* 
 }
 
 // Steps [first, last) of orthogonalising the basis that the batch shares.
-extern "C" __global__ void __launch_bounds__(256, 1) prepare(const FitJob job, char* basis, int first, int last) {
+extern "C" __global__ void __launch_bounds__(256, 1) prepare(const FitJob job, const FitLaunch launch) {
+    if (launch.leftovers && *launch.leftovers == 0) return;
     GpuTeam team{256};
-    Arena arena{basis};
-    Basis<Shape<CHEB_PLANES>>(Shape<CHEB_PLANES>(job), arena).prepare(team, job, 0, first, last);
+    Arena arena{launch.basis};
+    Basis<Shape<CHEB_PLANES>>(Shape<CHEB_PLANES>(job), arena).prepare(team, job, 0, int(launch.first), int(launch.last));
 }

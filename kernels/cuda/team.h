@@ -1,13 +1,10 @@
 // On the GPU a team is a warp or a block. Every reduction gives all lanes the same bits, so their
 // branches agree, and is also a barrier.
 #pragma once
-#include "../pack.h"
-
-extern __shared__ __align__(16) char shared_memory[];
+#include "device.h"
 
 namespace cheb::CHEB_TARGET {
 
-constexpr unsigned ALL_LANES = 0xffffffff;
 constexpr int MOST_WARPS = 8;
 constexpr int REDUCTION_BYTES = 2 * MOST_WARPS * sizeof(double);  // at the start of shared memory
 

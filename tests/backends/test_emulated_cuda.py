@@ -14,13 +14,14 @@ import pytest
 from emulator import compiler, state, workload
 
 import chebgpu
-from chebgpu._backends import cuda_plan, cuda_source, jobs
+from chebgpu._backends import jobs
+from chebgpu._backends.cuda import plan, source
 from chebgpu._factorizations.monitor import Monitor
 
 EMULATOR = Path(emulator.__file__).parent
 RACE_FOUND = 42
 BARRIERS = sorted(
-    {place for variant in cuda_source.VARIANTS for place in compiler.barriers(cuda_source.source(variant))}
+    {place for variant in source.VARIANTS for place in compiler.barriers(source.text(variant))}
 )
 
 
@@ -88,7 +89,7 @@ def test_both_sides_of_each_switch(rng, rows, unknowns, shared, lanes, arenas):
 
 
 def test_long_fits_pause_for_the_watchdog(rng, monkeypatch):
-    monkeypatch.setattr(cuda_plan, "TEAM_WORK", 3000)
+    monkeypatch.setattr(plan, "TEAM_WORK", 3000)
     with emulator.emulated():
         assert chebgpu.fit(rng.standard_normal((200, 9)), rng.standard_normal(200), backend="cuda").converged
         assert len(launches_of("prepare")) > 1 and any(
@@ -131,7 +132,7 @@ def test_an_input_larger_than_the_device_streams(rng):
     ("name", "struct"), [("FitJob", jobs.FIT_JOB), ("FitLaunch", jobs.FIT_LAUNCH), ("PnormJob", jobs.PNORM_JOB)]
 )
 def test_the_structs_match_the_header(name, struct):
-    body = re.search(rf"struct {name} {{(.*?)}};", (cuda_source.kernel_directory() / "jobs.h").read_text(), re.DOTALL)[
+    body = re.search(rf"struct {name} {{(.*?)}};", (source.kernel_directory() / "jobs.h").read_text(), re.DOTALL)[
         1
     ]
     fields = re.findall(r"^ +(?:const )?(\S+) (\w+);", body, re.MULTILINE)

@@ -18,7 +18,7 @@ CHECKS = {
     "races": ["-O1", "-g1", "-fsanitize=thread"],
     "sanitizers": ["-O1", "-g1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all", "--param=asan-stack=0"],
 }
-KERNEL = re.compile(r'extern "C" __global__ void (?:__launch_bounds__\((\d+)[^)]*\) )?(\w+)\(')
+KERNEL = re.compile(r'extern "C" __global__ void\s+(?:__launch_bounds__\((\w+)[^)]*\)\s+)?(\w+)\(')
 BARRIER = re.compile(r"\b(?:team\.sync|__syncwarp|__syncthreads)\(\)")
 
 
@@ -78,7 +78,7 @@ def _with_removable_barriers(code):
 
 @functools.cache
 def compile_module(code, options, checks, mutable):
-    exports = "".join(f"\nEXPORT_KERNEL({name})" for _, name in KERNEL.findall(code))
+    exports = "".join(f"\nEXPORT_KERNEL({name}, {threads or 1024})" for threads, name in KERNEL.findall(code))
     text = (_with_removable_barriers(code) if mutable else code) + exports + "\n"
     flags = [
         *FLAGS,

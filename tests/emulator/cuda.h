@@ -24,6 +24,11 @@ extern Index thread_index, block_index, block_size, grid_size;
 void sync_warp();
 void sync_block();
 unsigned long long shuffle(unsigned mask, unsigned long long bits, int from);
+bool vote(unsigned mask, bool condition);
+bool sync_block_or(bool condition);
+// The runtime is not instrumented, so these two never count as races.
+int add_atomically(int* at, int value);
+int raise_atomically(int* at, int value);
 bool is_removed(int barrier);
 
 template <class To, class From> To bit_cast(From value) {
@@ -60,7 +65,8 @@ template <class... Parameter> int describe(void (*)(Parameter...), int* out) {
 #define blockDim emulator::block_size
 #define gridDim emulator::grid_size
 
-#define EXPORT_KERNEL(name)                                                             \
+#define EXPORT_KERNEL(name, threads)                                                   \
+    extern "C" int most_threads_##name() { return threads; }                           \
     extern "C" void call_##name(void** arguments) { emulator::call(name, arguments); } \
     extern "C" int describe_##name(int* out) { return emulator::describe(name, out); }
 
@@ -72,6 +78,13 @@ template <class T> T __shfl_up_sync(unsigned mask, T v, int by) {
     const int lane = threadIdx.x % 32;
     return emulator::shuffle_from(mask, v, lane >= by ? lane - by : lane);
 }
+inline bool __any_sync(unsigned mask, bool condition) { return emulator::vote(mask, condition); }
+inline bool __syncthreads_or(bool condition) { return emulator::sync_block_or(condition); }
+inline int atomicAdd(int* at, int value) { return emulator::add_atomically(at, value); }
+inline int atomicMax(int* at, int value) { return emulator::raise_atomically(at, value); }
+inline float __fdividef(float a, float b) { return a / b; }
+inline float rsqrtf(float v) { return 1 / std::sqrt(v); }
+inline int __clz(int v) { return v ? __builtin_clz(v) : 32; }
 inline int __popc(unsigned v) { return __builtin_popcount(v); }
 inline int __ffs(int v) { return __builtin_ffs(v); }
 inline int __float_as_int(float v) { return emulator::bit_cast<int>(v); }

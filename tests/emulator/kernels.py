@@ -24,8 +24,9 @@ class RawModule:
 
 class RawKernel:
     def __init__(self, code, name, options=()):
-        bounds = {found: int(threads or 1024) for threads, found in compiler.KERNEL.findall(code)}
-        self.code, self.name, self.options, self.most_threads = code, name, options, bounds[name]
+        if name not in [found for _, found in compiler.KERNEL.findall(code)]:
+            raise EmulationError(f"there is no kernel called {name}")
+        self.code, self.name, self.options = code, name, options
         self._shared_limit = {}
 
     @property
@@ -62,11 +63,11 @@ class RawKernel:
         if not all(type(shape) is tuple for shape in (grid, block, args)):
             raise TypeError("grid, block and args must be tuples")
         (blocks,), (threads,) = grid, block
-        if not (0 < blocks < 2**31 and 0 < threads <= min(self.most_threads, 1024)):
+        library = compiler.compile_module(self.code, self.options, state.checks, state.removed_barrier is not None)
+        if not (0 < blocks < 2**31 and 0 < threads <= min(getattr(library, f"most_threads_{self.name}")(), 1024)):
             raise EmulationError(f"{self.name} cannot be launched with {blocks} blocks of {threads} threads")
         if shared_mem > min(self.max_dynamic_shared_size_bytes, state.shared_per_block):
             raise EmulationError(f"{self.name} is not allowed {shared_mem} bytes of shared memory")
-        library = compiler.compile_module(self.code, self.options, state.checks, state.removed_barrier is not None)
         values = list(self._packed(library, args))
         pointers = (ctypes.c_void_p * len(values))(*(value.ctypes.data for value in values))
         entry, barriers = getattr(library, f"call_{self.name}"), ctypes.c_ulonglong()

@@ -2,7 +2,7 @@
 
 import re
 
-from chebgpu._backends import cuda_source
+from chebgpu._backends.cuda import source
 
 ARCHITECTURES = (75, 80, 89, 90, 120)
 
@@ -11,10 +11,10 @@ def compile_variant(variant, architecture):
     """The machine code, and for each kernel its registers and its bytes of spills and of stack."""
     from cupy_backends.cuda.libs import nvrtc
 
-    program = nvrtc.createProgram(cuda_source.source(variant), "kernel.cu", [], [])
+    program = nvrtc.createProgram(source.text(variant), "kernel.cu", [], [])
     added_by_cupy = ["-ftz=true", f"-arch=sm_{architecture}"]
     try:
-        nvrtc.compileProgram(program, [*cuda_source.options(variant), *added_by_cupy, "--ptxas-options=-v"])
+        nvrtc.compileProgram(program, [*source.options(variant), *added_by_cupy, "--ptxas-options=-v"])
     except nvrtc.NVRTCError as error:
         raise RuntimeError(nvrtc.getProgramLog(program)) from error
     log, cubin = nvrtc.getProgramLog(program), nvrtc.getCUBIN(program)

@@ -149,6 +149,24 @@ unsigned long long shuffle(unsigned mask, unsigned long long bits, int from) {
     return values[from];
 }
 
+bool vote(unsigned mask, bool condition) {
+    const unsigned long long* values = warps[thread_index.x / 32].values[fibers[thread_index.x].shuffles % 2];
+    shuffle(mask, condition, 0);
+    return std::count(values, values + 32, 1) > 0;
+}
+
+bool sync_block_or(bool condition) {
+    static bool votes[2][MOST_THREADS];
+    bool* mine = votes[fibers[thread_index.x].block_barriers % 2];
+    mine[thread_index.x] = condition;
+    sync_block();
+    return std::memchr(mine, true, block_size.x);
+}
+
+int add_atomically(int* at, int value) { return std::exchange(*at, *at + value); }
+
+int raise_atomically(int* at, int value) { return std::exchange(*at, std::max(*at, value)); }
+
 bool is_removed(int barrier) { return barrier == removed_barrier; }
 
 Moment now() {

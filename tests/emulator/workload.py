@@ -5,7 +5,7 @@ from unittest import mock
 import numpy as np
 
 import chebgpu
-from chebgpu._backends import cuda_plan
+from chebgpu._backends.cuda import plan
 
 
 def _agrees(V, a, **options):
@@ -49,7 +49,7 @@ def degenerate():
 
 
 def short_launches():
-    with mock.patch.multiple(cuda_plan, TEAM_WORK=900, LAUNCH_WORK=5000):
+    with mock.patch.multiple(plan, TEAM_WORK=900, LAUNCH_WORK=5000):
         _agrees(_normal(90, 6), _normal(20, 90))
         _agrees(_normal(2, 40, 4).view(complex), _normal(2, 80).view(complex))
 
@@ -57,7 +57,7 @@ def short_launches():
 def smoothing():
     A = _normal(70, 132)
     for data, weights in ((A.astype(np.float32), None), (A.view(complex), abs(_normal(66)))):
-        with mock.patch.object(cuda_plan, "LAUNCH_WORK", 3 * 10**5):
+        with mock.patch.object(plan, "LAUNCH_WORK", 3 * 10**5):
             ours, theirs = (
                 chebgpu.lowrank(
                     data,

@@ -4,8 +4,14 @@ import functools
 import re
 from pathlib import Path
 
-# variant: (file in kernels/cuda, definition). Each is compiled when it is first needed.
+LEAN_SIZES = (4, 8, 16, 32, 64)
+# variant: (file in kernels/cuda, definitions). Each is compiled when it is first needed.
 VARIANTS = {
+    **{
+        f"lean-{size}-{basis}": ("lean.cu", f"CHEB_SIZE={size} CHEB_OWN_BASIS={own}")
+        for size in LEAN_SIZES
+        for own, basis in enumerate(("shared", "own"))
+    },
     "prepare-real": ("prepare.cu", "CHEB_PLANES=1"),
     "prepare-complex": ("prepare.cu", "CHEB_PLANES=2"),
     "fit-real": ("fit.cu", "CHEB_PLANES=1"),
@@ -16,7 +22,7 @@ VARIANTS = {
 
 
 def kernel_directory() -> Path:
-    package = Path(__file__).resolve().parents[1]
+    package = Path(__file__).resolve().parents[2]
     return package / "_kernels" if (package / "_kernels").is_dir() else package.parent / "kernels"
 
 
@@ -27,17 +33,17 @@ def _expanded(path: Path, seen: set[Path]) -> str:
 
     def include(match: re.Match[str]) -> str:
         header = _expanded((path.parent / match[1]).resolve(), seen)
-        return f'{header}\n#line {text.count(chr(10), 0, match.start()) + 2} "{path.name}"'
+        return f'{header}\n#line {code.count(chr(10), 0, match.start()) + 2} "{path.name}"'
 
-    text = path.read_text(encoding="utf-8").replace("#pragma once", "")
-    return f'#line 1 "{path.name}"\n' + re.sub(r'^#include "(.+)"$', include, text, flags=re.MULTILINE)
+    code = path.read_text(encoding="utf-8").replace("#pragma once", "")
+    return f'#line 1 "{path.name}"\n' + re.sub(r'^#include "(.+)"$', include, code, flags=re.MULTILINE)
 
 
 @functools.cache
-def source(variant: str) -> str:
+def text(variant: str) -> str:
     """One string with the headers in it: CuPy's cache on disk does not notice when an included file changes."""
     return _expanded(kernel_directory() / "cuda" / VARIANTS[variant][0], set())
 
 
 def options(variant: str) -> tuple[str, ...]:
-    return ("--std=c++17", f"-D{VARIANTS[variant][1]}")
+    return ("--std=c++17", *(f"-D{definition}" for definition in VARIANTS[variant][1].split()))

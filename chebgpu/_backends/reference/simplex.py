@@ -7,8 +7,8 @@ until no face carries a multiplier.
 
 import numpy as np
 
-from .._linalg import EPS, apply
-from .interface import Status, share
+from ..._linalg import EPS, apply
+from ..interface import Status, share
 
 NEGLIGIBLE = 1e-13
 FACE = -1

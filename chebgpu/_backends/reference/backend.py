@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .._arrays import Array
-from .host import HostBackend
-from .interface import Derivative, FitBatch, FitOutput, Penalty
-from .reference_fit import solve
+from ..._arrays import Array
+from ..host import HostBackend
+from ..interface import Derivative, FitBatch, FitOutput, Penalty
+from .exchange import solve
 
 
 class NumpyBackend(HostBackend):

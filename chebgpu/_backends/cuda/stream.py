@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, on_device, working_dtype
+from ..._arrays import Array, on_device, working_dtype
 
 
 class _Buffer:

@@ -7,6 +7,7 @@ MOST_WARP_UNKNOWNS = 31  # one slot for each lane
 THREADS_PER_PROCESSOR = 256  # what the registers allow
 # In multiply-adds. A display's watchdog ends a launch after about two seconds.
 LAUNCH_WORK = 10**10
+LEAN_LAUNCH_WORK = 10**11  # in float32, and from registers
 TEAM_WORK = 2 * 10**8
 
 

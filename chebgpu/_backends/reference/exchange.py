@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .._arrays import float_dtype
-from .._linalg import EPS, EPS_SINGLE, apply, orthonormalise, stack_rows
-from .interface import FitBatch, FitOutput, Status
-from .reference_simplex import FACE, NEGLIGIBLE, Simplex
+from ..._arrays import float_dtype
+from ..._linalg import EPS, EPS_SINGLE, apply, orthonormalise, stack_rows
+from ..interface import FitBatch, FitOutput, Status
+from .simplex import FACE, NEGLIGIBLE, Simplex
 
 ACCEPTED_GAP = 1e-9
 MOST_ROUNDS = 5

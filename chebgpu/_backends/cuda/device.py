@@ -1,0 +1,84 @@
+"""Opens a GPU through CuPy, and compiles kernels for it as they are needed."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._arrays import Array
+from ..._errors import BackendError
+from . import plan, source
+
+_DEFAULT_SHARED_BYTES = 48 << 10  # more needs an opt-in
+_INSTALL = "install chebgpu[cuda12] or chebgpu[cuda13], whichever matches the driver"
+
+
+def address(array: Array) -> int:
+    return array.data.ptr
+
+
+class Gpu:
+    """What is known of one device, and the kernels compiled for it."""
+
+    def __init__(self, cupy: Any, index: int) -> None:
+        self.cupy, self.device = cupy, cupy.cuda.Device(index)
+        names = ("MultiProcessorCount", "MaxSharedMemoryPerBlockOptin", "MaxSharedMemoryPerMultiprocessor")
+        attributes = self.device.attributes
+        self.limits = plan.Device(*(attributes[name] for name in names))
+        self.arenas: dict[tuple[int, ...], tuple[int, ...]] = {}
+        self._modules: dict[str, Any] = {}
+        self._kernels: dict[tuple[str, str], Any] = {}
+        with self.device:
+            self.kernel("pnorm-float64", "pnorm")
+            cupy.ones((2, 2)) @ cupy.ones((2, 2))  # CuPy finds its headers and cuBLAS only on first use
+
+    def kernel(self, variant: str, name: str) -> Any:
+        if variant not in self._modules:
+            self._modules[variant] = self.cupy.RawModule(code=source.text(variant), options=source.options(variant))
+        if (variant, name) not in self._kernels:
+            self._kernels[variant, name] = self._modules[variant].get_function(name)
+        return self._kernels[variant, name]
+
+    def launch(self, variant: str, name: str, blocks: int, threads: int, *arguments: Any, shared: int = 0) -> None:
+        """Python integers go as 32 bits."""
+        kernel = self.kernel(variant, name)
+        if shared > _DEFAULT_SHARED_BYTES:
+            kernel.max_dynamic_shared_size_bytes = self.limits.shared_per_block
+        values = tuple(np.int32(value) if isinstance(value, int) else value for value in arguments)
+        kernel((blocks,), (threads,), values, shared_mem=shared)
+
+    def wait(self) -> None:
+        self.cupy.cuda.get_current_stream().synchronize()
+
+
+# Only successes are kept: a start may fail for a passing reason, such as full memory.
+_opened: dict[tuple[Any, int], Gpu] = {}
+
+
+def _cause_of(error: BaseException) -> str:
+    """CuPy wraps the cause of a failed import in a banner."""
+    while error.__cause__ is not None:
+        error = error.__cause__
+    lines = [line.strip() for line in str(error).splitlines() if any(map(str.isalnum, line))]
+    return lines[-1] if len(lines) > 1 and "Original error" in str(error) else " ".join(lines[:1]) or repr(error)
+
+
+def open_gpu(index: int | None) -> Gpu:
+    try:
+        import cupy
+    except ImportError as error:
+        raise BackendError(f"the cuda backend needs CuPy ({_cause_of(error)}): {_INSTALL}") from error
+    try:
+        if cupy.cuda.runtime.getDeviceCount() == 0:
+            raise RuntimeError("no device is visible")
+        key = cupy, cupy.cuda.runtime.getDevice() if index is None else index
+    except RuntimeError as error:  # without a driver, counting the devices raises
+        raise BackendError(
+            f"CuPy finds no GPU ({error}): the cuda backend needs an NVIDIA GPU and its driver installed"
+        ) from error
+    if key not in _opened:
+        try:
+            _opened[key] = Gpu(*key)
+        except Exception as error:  # the driver, NVRTC and the loader each have their own
+            advice = "free some of its memory" if isinstance(error, MemoryError) else _INSTALL
+            raise BackendError(f"the GPU cannot start ({type(error).__name__}: {error}): {advice}") from error
+    return _opened[key]

@@ -1,0 +1,110 @@
+"""Launches the lean fit kernels, which take the usual problem. The sizes mirror kernels/cuda/lean/lean_layout.h."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._arrays import Array
+from .. import jobs
+from ..interface import FitBatch, FitOutput
+from . import plan
+from .device import Gpu, address
+from .source import LEAN_SIZES
+
+_SUM_GRAM, _FACTOR_GRAM, _WRITE_Q = 1, 2, 4
+_WARP = 32
+_MOST_ROWS_PER_LANE = 1 << 15  # beyond this, a row's tag would take too many bits of its key
+_MOST_PIECES = 512
+_THREADS_PER_PROCESSOR = 1024  # no variant has room for more
+_TYPICAL_SCANS = 16
+
+
+class Layout(NamedTuple):
+    size: int  # the most unknowns, and the lanes of a team
+    rows: int
+
+    @property
+    def teams(self) -> int:
+        return 4 if self.size > _WARP else 8
+
+    @property
+    def threads(self) -> int:
+        return self.size * self.teams
+
+    @property
+    def depth(self) -> int:
+        strip = 2 if self.size == 4 else 4
+        return -(-self.rows // (strip * self.threads)) * strip
+
+    @property
+    def places(self) -> int:
+        return self.depth * self.threads
+
+    @property
+    def basis_bytes(self) -> int:
+        return 4 * self.size * (4 * self.size + 4 + self.places)
+
+    @property
+    def shared_bytes(self) -> int:
+        boards = self.teams * (40 * self.size + 4 * self.threads + 48)
+        swaps = 16 * self.threads if self.size > _WARP else 0
+        return boards + swaps
+
+    @property
+    def workbench_bytes(self) -> int:
+        return 8 * (self.size * (self.size + 9) + (2 if self.size == 4 else 4))
+
+
+def layout_for(batch: FitBatch) -> Layout | None:
+    """None for a batch that the lean kernels do not take."""
+    rows, unknowns = batch.basis.shape[1:]
+    size = next((size for size in LEAN_SIZES if size >= unknowns), None)
+    if size is None or batch.planes == 2 or batch.limit_rows is not None:
+        return None
+    return Layout(size, rows) if unknowns < rows <= _MOST_ROWS_PER_LANE * size else None
+
+
+def _pieces(device: plan.Device, layout: Layout, bases: int) -> int:
+    """How many teams share a basis. One team adds up their sums, which takes about as long for a piece as for a row."""
+    idle_teams = device.processors * 256 // layout.size // bases
+    balanced = min(math.isqrt(2 * layout.places), idle_teams, _MOST_PIECES) if layout.places > 64 else 1
+    return max(balanced, -(-layout.places * layout.size**2 // plan.TEAM_WORK))
+
+
+def _orthogonalise(gpu: Gpu, variant: str, layout: Layout, bases: int, job: np.ndarray, launch: np.ndarray) -> None:
+    threads = max(_WARP, layout.size)
+    teams, pieces = threads // layout.size, int(launch["pieces"])
+    passes = [(_SUM_GRAM, pieces), (_FACTOR_GRAM, 1), (_WRITE_Q, pieces)]
+    for stages, count in passes if pieces > 1 else [(_SUM_GRAM | _FACTOR_GRAM | _WRITE_Q, 1)]:
+        blocks, shared = -(-bases * count // teams), teams * layout.workbench_bytes
+        gpu.launch(variant, "orthogonalise", blocks, threads, job, launch, stages, shared=shared)
+
+
+def solve(gpu: Gpu, layout: Layout, batch: FitBatch, output: FitOutput) -> Array:
+    """Returns the count, on the device, of the problems that are left for the general kernel."""
+    xp, problems, own = gpu.cupy, len(batch.data), not batch.shares_basis
+    variant = f"lean-{layout.size}-{'own' if own else 'shared'}"
+    memory = max(batch.data.nbytes, batch.basis.nbytes, 16 << 20)
+    work = layout.size * (_TYPICAL_SCANS + own * layout.size) * (layout.places + 4 * layout.size**2)
+    per_launch = min(plan.LEAN_LAUNCH_WORK // work, memory // layout.basis_bytes if own else problems)
+    per_launch = min(max(per_launch, 1), problems)
+    resident = gpu.limits.processors * _THREADS_PER_PROCESSOR // layout.threads
+    blocks = max(1, min(-(-per_launch // layout.teams), resident, memory // (4 * layout.teams * layout.places)))
+    base_count = per_launch if own else 1
+    pieces = _pieces(gpu.limits, layout, base_count)
+
+    bases = xp.empty(base_count * layout.basis_bytes, np.uint8)
+    grams = xp.empty(base_count * pieces * (layout.size + 1) * layout.size if pieces > 1 else 1, np.float64)
+    residuals, leftovers = xp.empty(blocks * layout.teams * layout.places, np.float32), xp.empty(1, np.int32)
+    places = (address(bases), layout.basis_bytes, address(grams), address(residuals), address(leftovers))
+    job, shared = jobs.fit_job(batch, output, address), layout.shared_bytes
+    for first in range(0, problems, per_launch):
+        count = min(per_launch, problems - first)
+        launch = np.array((first, first + count, layout.depth, pieces, *places), jobs.LEAN_LAUNCH)
+        if own or first == 0:
+            _orthogonalise(gpu, variant, layout, count if own else 1, job, launch)
+        gpu.launch(variant, "lean", min(blocks, -(-count // layout.teams)), layout.threads, job, launch, shared=shared)
+        if first + count < problems:
+            gpu.wait()  # a long queue would not notice Ctrl-C
+    return leftovers

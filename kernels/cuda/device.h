@@ -1,0 +1,52 @@
+// What every CUDA kernel needs: shared memory, vector loads and sums over the lanes of a warp.
+#pragma once
+#include "../pack.h"
+
+extern __shared__ __align__(16) char shared_memory[];
+
+namespace cheb::CHEB_TARGET {
+
+constexpr int WARP = 32;
+constexpr unsigned ALL_LANES = 0xffffffff;
+
+// Four numbers that move in one instruction, or in two if they are doubles.
+template <class T> struct alignas(16) Four {
+    T at[4];
+};
+using Quad = Four<float>;
+
+template <int LANES, class T> CHEB_FN T lanes_sum(T value) {
+    CHEB_WHOLE
+    for (int step = LANES / 2; step > 0; step /= 2)
+        value += __shfl_xor_sync(ALL_LANES, value, step);
+    return value;
+}
+
+template <int LANES, class T> CHEB_FN T lanes_max(T value) {
+    CHEB_WHOLE
+    for (int step = LANES / 2; step > 0; step /= 2)
+        value = larger(value, __shfl_xor_sync(ALL_LANES, value, step));
+    return value;
+}
+
+#if defined(__CUDA_ARCH__) && __CUDA_ARCH__ >= 800
+template <> CHEB_FN int lanes_max<WARP, int>(int value) {
+    return __reduce_max_sync(ALL_LANES, value);
+}
+#endif
+
+// Lane j of each group of LANES gets the group's sum of values[j], for one shuffle a value. This uses up `values`.
+template <int LANES, int HALF = LANES / 2> CHEB_FN float transposed_sum(float (&values)[LANES]) {
+    const bool is_upper = threadIdx.x & HALF;
+    FOR_FIXED(j, HALF) {
+        const float kept = is_upper ? values[j + HALF] : values[j];
+        const float sent = is_upper ? values[j] : values[j + HALF];
+        values[j] = kept + __shfl_xor_sync(ALL_LANES, sent, HALF);
+    }
+    if constexpr (HALF > 1)
+        return transposed_sum<LANES, HALF / 2>(values);
+    else
+        return values[0];
+}
+
+}  // namespace cheb::CHEB_TARGET

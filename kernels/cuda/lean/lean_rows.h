@@ -1,0 +1,203 @@
+// The passes over all rows. The block makes each for all of its problems at once, so they share the loads of Q.
+#pragma once
+#include "lean_team.h"
+
+namespace cheb::CHEB_TARGET {
+
+constexpr float NO_ROW = -1e38f;  // a key below every other
+
+// Where the lanes of a team, and the block, leave things for each other.
+struct alignas(16) Board {
+    Quad y[QUADS];  // the correction to the anchor, in the coordinates of Q
+    Quad entering[QUADS];
+    Quad direction[QUADS];
+    float keys[THREADS];  // from each thread of the block
+    double x[SIZE];  // the anchor, until the proof begins
+    double wide[SIZE];
+    double duals[SIZE];
+    int rows[SIZE];
+    float floor;  // that the keys are measured from
+    float size;  // of the data
+    float anchor_size;  // of the residual at the anchor
+    float first_peak;  // the largest residual of least squares
+    float peak;  // the same of the last scan, which passes over the slots
+    float entering_residual;
+    int entering_place;
+    float pivot;
+    float climb;
+    int moves_anchor;
+    int index;  // of the problem within the launch
+    int bank_offset;  // an odd number of quads in all keeps the teams of a warp on different banks
+};
+
+CHEB_FN float& entry_of(Quad* quads, int j) {
+    return reinterpret_cast<float*>(quads)[j];
+}
+
+CHEB_FN float dot(const Quad& a, const Quad& b, float sum) {
+    FOR_FIXED(c, 4)
+        sum += a.at[c] * b.at[c];
+    return sum;
+}
+
+// The problems that a pass takes together. Those with their own bases share no loads, and would only hold registers.
+constexpr int GROUP = OWN_BASIS ? 2 : TEAMS;
+#define FOR_GROUPS(first) CHEB_ROLLED for (int first = 0; first < TEAMS; first += GROUP)
+
+struct BlockRows {
+    const FitJob& job;
+    const LeanLaunch& launch;
+
+    static CHEB_FN Board& board(int team) { return reinterpret_cast<Board*>(shared_memory + SWAP_BYTES)[team]; }
+    CHEB_FN Places places() const { return {int(launch.depth)}; }
+    CHEB_FN i64 problem(int team) const { return launch.first + board(team).index; }
+    CHEB_FN LeanBasis& basis(int team) const { return basis_of(launch, board(team).index); }
+    CHEB_FN const Quad* quads(int team) const { return basis(team).quads(); }
+    // The weighted residual at the anchor, by places.
+    CHEB_FN float* base(int team) const {
+        return launch.residuals + i64(blockIdx.x) * TEAMS * places().count() + team * places().count();
+    }
+    CHEB_FN int tag_bits() const { return (1 << (32 - __clz(int(launch.depth) * TEAMS - 1))) - 1; }
+
+    // Puts the anchors at 0. A thread's key is the largest magnitude that it saw.
+    template <class T> CHEB_FN void read() const {
+        FOR_GROUPS(group) {
+            int tops[GROUP] = {};
+            CHEB_ROLLED
+            for (int place = threadIdx.x; place < places().count(); place += THREADS) {
+                const int row = places().row_of(place);
+                const bool exists = row < int(job.rows);
+                const T* data = static_cast<const T*>(job.data) + row * job.data_step;
+                T values[GROUP];
+                FOR_FIXED(p, GROUP)
+                    values[p] = exists ? data[problem(group + p) * job.data_stride] : 0;
+                float narrow[GROUP];
+                if (job.weights && exists) {
+                    FOR_FIXED(p, GROUP)
+                        narrow[p] = float(Input{job, problem(group + p)}.weighted(row, values[p]));
+                } else {
+                    FOR_FIXED(p, GROUP)
+                        narrow[p] = float(values[p]);
+                }
+                FOR_FIXED(p, GROUP)
+                    keep(group + p, place, narrow[p], tops[p]);
+            }
+            FOR_FIXED(p, GROUP)
+                board(group + p).keys[threadIdx.x] = from_bits(tops[p]);
+        }
+    }
+
+    // Moves the anchors that ask for it to their board's x, in float64. The keys are those of read().
+    CHEB_FN void move_anchors() const {
+        constexpr int COUNT = OWN_BASIS ? 1 : 4;
+        CHEB_ROLLED
+        for (int group = 0; group < TEAMS; group += COUNT) {
+            int tops[COUNT] = {};
+            CHEB_ROLLED
+            for (int place = threadIdx.x; place < places().count(); place += THREADS) {
+                const int row = places().row_of(place);
+                if (row >= int(job.rows))
+                    continue;
+                double values[COUNT];
+                FOR_FIXED(p, COUNT)
+                    values[p] = Input{job, problem(group + p)}.datum(row);
+#pragma unroll 2
+                for (int j = 0; j < int(job.columns); ++j) {
+                    const double entry = Input{job, problem(group)}.entry(row, j);
+                    FOR_FIXED(p, COUNT)
+                        values[p] -= entry * board(group + p).x[j];
+                }
+                FOR_FIXED(p, COUNT)
+                    if (board(group + p).moves_anchor)
+                        keep(group + p, place, float(Input{job, problem(group)}.weighted(row, values[p])), tops[p]);
+            }
+            FOR_FIXED(p, COUNT)
+                board(group + p).keys[threadIdx.x] = from_bits(tops[p]);
+        }
+    }
+
+    // Leaves the least-squares corrections in the boards' y. Each warp takes a few columns.
+    CHEB_FN void project() const {
+        constexpr int COLUMNS = WARP / TEAMS;
+        const int count = places().count();
+        const int first_quad = threadIdx.x / WARP * (COLUMNS / 4);
+        float sums[WARP] = {};
+#pragma unroll(OWN_BASIS || SIZE > WARP ? 1 : 2)
+        for (int place = threadIdx.x % WARP; place < count; place += WARP) {
+            FOR_FIXED(p, TEAMS) {
+                const float b = base(p)[place];
+                FOR_FIXED(k, COLUMNS / 4) {
+                    const Quad q = quads(p)[(first_quad + k) * count + place];
+                    FOR_FIXED(c, 4)
+                        sums[p * COLUMNS + 4 * k + c] += q.at[c] * b;
+                }
+            }
+        }
+        const float sum = transposed_sum(sums);
+        const int lane = threadIdx.x % WARP;
+        entry_of(board(lane / COLUMNS).y, 4 * first_quad + lane % COLUMNS) = __fdividef(sum, float(int(job.rows)));
+    }
+
+    // A thread's key is its largest |residual| less the floor, with place / SIZE in the low bits. NaN is passed over.
+    CHEB_FN void scan() const {
+        FOR_GROUPS(group)
+            scan_group(group);
+    }
+
+    // One row's residual in float32, at the board's y.
+    CHEB_FN float residual(int team, int place) const {
+        const Quad* row = quads(team) + place;
+        float value = -base(team)[place];
+#pragma unroll 4
+        for (int k = 0; k < QUADS; ++k) {
+            const Quad q = row[k * places().count()];
+            const Quad y = board(team).y[k];
+            value = dot(q, y, value);
+        }
+        return -value;
+    }
+
+   private:
+    CHEB_FN void scan_group(int group) const {
+        const int count = places().count();
+        const int mask = tag_bits();
+        float keys[GROUP];
+        FOR_FIXED(p, GROUP)
+            keys[p] = NO_ROW;
+        CHEB_ROLLED
+        for (int place = threadIdx.x; place < count; place += STRIP * THREADS) {
+            float values[GROUP][STRIP];
+            const float* residuals = base(group) + place;
+            FOR_FIXED(p, GROUP)
+                FOR_FIXED(i, STRIP)
+                    values[p][i] = -residuals[p * count + i * THREADS];
+#pragma unroll(SIZE == WARP && !OWN_BASIS ? 2 : 1)
+            for (int k = 0; k < QUADS; ++k) {
+                FOR_FIXED(p, GROUP) {
+                    const Quad y = board(group + p).y[k];
+                    const Quad* column = quads(group + p) + (k * count + place);
+                    FOR_FIXED(i, STRIP) {
+                        const Quad q = column[i * THREADS];
+                        values[p][i] = dot(q, y, values[p][i]);
+                    }
+                }
+            }
+            FOR_FIXED(p, GROUP) {
+                const float floor = board(group + p).floor;
+                FOR_FIXED(i, STRIP) {
+                    const int tag = unsigned(place) / SIZE + i * TEAMS;
+                    keys[p] = fmaxf(keys[p], tagged(fabsf(values[p][i]) - floor, tag, mask));
+                }
+            }
+        }
+        FOR_FIXED(p, GROUP)
+            board(group + p).keys[threadIdx.x] = keys[p];
+    }
+
+    CHEB_FN void keep(int team, int place, float value, int& top) const {
+        base(team)[place] = value;
+        top = larger(top, bits_of(value) & 0x7fffffff);
+    }
+};
+
+}  // namespace cheb::CHEB_TARGET

@@ -1,0 +1,86 @@
+// The rows that are priced between two scans. Each lane keeps a few in registers, so no selection crosses lanes.
+#pragma once
+#include "lean_simplex.h"
+
+namespace cheb::CHEB_TARGET {
+
+constexpr int MEMBERS = SIZE > WARP ? 2 : 4;  // what the registers hold
+constexpr int MEMBER_BITS = 4 * SIZE - 1;  // a tag is 4 * lane + member
+constexpr int NO_PLACE = -1;
+
+// The lane's highest keys of a scan, in falling order.
+struct Shortlist {
+    float keys[MEMBERS];
+
+    CHEB_FN Shortlist(const Board& board) {
+        FOR_FIXED(m, MEMBERS)
+            keys[m] = NO_ROW;
+        FOR_FIXED(p, TEAMS)
+            insert(board.keys[p * SIZE + LaneTeam::lane()]);
+    }
+
+    CHEB_FN void insert(float key) {
+        FOR_FIXED(m, MEMBERS) {
+            const float lower = fminf(key, keys[m]);
+            keys[m] = fmaxf(key, keys[m]);
+            key = lower;
+        }
+    }
+
+    CHEB_FN int place(int m, int mask) const {
+        return keys[m] > NO_ROW ? (bits_of(keys[m]) & mask) * SIZE + LaneTeam::lane() : NO_PLACE;
+    }
+};
+
+struct WorkingSet {
+    int places[MEMBERS];
+    float residuals[MEMBERS];
+    Quad rows[MEMBERS][QUADS];
+
+    // Loads the rows at `places`, with their residuals at the board's y. An empty member is a row of zeros.
+    CHEB_FN void gather(const BlockRows& block, Board& board) {
+        const Quad* quads = block.quads(LaneTeam::index());
+        const int count = block.places().count();
+        FOR_FIXED(m, MEMBERS) {
+            const bool exists = places[m] != NO_PLACE;
+            board.keys[m * SIZE + LaneTeam::lane()] = from_bits(places[m]);  // which frees a register
+            residuals[m] = exists ? block.base(LaneTeam::index())[places[m]] : 0;
+            FOR_FIXED(k, QUADS)
+                rows[m][k] = exists ? quads[k * count + places[m]] : Quad{};
+        }
+        move(board.y);
+    }
+
+    CHEB_FN void move(const Quad* change) {
+        FOR_FIXED(k, QUADS) {
+            const Quad step = change[k];
+            FOR_FIXED(m, MEMBERS)
+                residuals[m] = -dot(rows[m][k], step, -residuals[m]);
+        }
+    }
+
+    // The tag of the member whose |residual| is farthest above the bar, or -1.
+    CHEB_FN int worst(LaneTeam& team, float bar) const {
+        int key = 0;
+        FOR_FIXED(m, MEMBERS)
+            key = larger(key, bits_of(tagged(fabsf(residuals[m]) - bar, 4 * team.lane() + m, MEMBER_BITS)));
+        key = team.max(key);
+        return key > MEMBER_BITS ? key & MEMBER_BITS : -1;
+    }
+
+    // Puts a member on the board. One that is `used_up` is not found again while the point stays where it is.
+    CHEB_FN void announce(LaneTeam& team, Board& board, int tag, bool used_up) {
+        FOR_FIXED(m, MEMBERS) {
+            if (tag == 4 * team.lane() + m) {
+                FOR_FIXED(k, QUADS)
+                    board.entering[k] = rows[m][k];
+                board.entering_residual = residuals[m];
+                board.entering_place = bits_of(board.keys[m * SIZE + team.lane()]);
+                residuals[m] = used_up ? 0 : residuals[m];
+            }
+        }
+        team.sync();
+    }
+};
+
+}  // namespace cheb::CHEB_TARGET
