@@ -34,23 +34,55 @@ constexpr int UNROLL = 1;
 constexpr int TILE = 32;
 constexpr int ALIGNMENT = 16;
 
-template <class T> CHEB_FN T load(const T* p) { return *p; }
-template <class T> CHEB_FN void store(T* p, T v) { *p = v; }
-CHEB_FN void store_narrow(float* p, double v) { *p = float(v); }
-template <class T> CHEB_FN T splat(T v) { return v; }
-template <class T> CHEB_FN T iota() { return T(0); }
-template <class T> CHEB_FN T fold_sum(T v) { return v; }
-template <class T> CHEB_FN T fold_max(T v) { return v; }
+template <class T> CHEB_FN T load(const T* p) {
+    return *p;
+}
+template <class T> CHEB_FN void store(T* p, T v) {
+    *p = v;
+}
+CHEB_FN void store_narrow(float* p, double v) {
+    *p = float(v);
+}
+template <class T> CHEB_FN T splat(T v) {
+    return v;
+}
+template <class T> CHEB_FN T iota() {
+    return T(0);
+}
+template <class T> CHEB_FN T fold_sum(T v) {
+    return v;
+}
+template <class T> CHEB_FN T fold_max(T v) {
+    return v;
+}
 using Hits = unsigned;
-CHEB_FN Hits above(float v, float threshold) { return v > threshold; }
-CHEB_FN int count_bits(Hits v) { return __popc(v); }
-CHEB_FN int lowest_bit(Hits v) { return __ffs(v) - 1; }
-CHEB_FN int bits_of(float v) { return __float_as_int(v); }
-CHEB_FN i64 bits_of(double v) { return __double_as_longlong(v); }
-CHEB_FN float from_bits(int v) { return __int_as_float(v); }
-CHEB_FN double from_bits(i64 v) { return __longlong_as_double(v); }
-CHEB_FN double root(double v) { return sqrt(v); }
-template <class T> CHEB_FN T magnitude(T v) { return v > -v ? v : -v; }
+CHEB_FN Hits above(float v, float threshold) {
+    return v > threshold;
+}
+CHEB_FN int count_bits(Hits v) {
+    return __popc(v);
+}
+CHEB_FN int lowest_bit(Hits v) {
+    return __ffs(v) - 1;
+}
+CHEB_FN int bits_of(float v) {
+    return __float_as_int(v);
+}
+CHEB_FN i64 bits_of(double v) {
+    return __double_as_longlong(v);
+}
+CHEB_FN float from_bits(int v) {
+    return __int_as_float(v);
+}
+CHEB_FN double from_bits(i64 v) {
+    return __longlong_as_double(v);
+}
+CHEB_FN double root(double v) {
+    return sqrt(v);
+}
+template <class T> CHEB_FN T magnitude(T v) {
+    return v > -v ? v : -v;
+}
 
 #else
 
@@ -82,14 +114,15 @@ CHEB_FN void store_narrow(float* p, Pack<double> v) {
     using Half = Vector<float, VECTOR_BYTES / 2>;
     *reinterpret_cast<Half::unaligned*>(p) = __builtin_convertvector(v, Half::type);
 }
-template <class T> CHEB_FN Pack<T> splat(T v) { return v - Pack<T>{}; }
+template <class T> CHEB_FN Pack<T> splat(T v) {
+    return v - Pack<T>{};
+}
 template <class T> CHEB_FN Pack<T> iota() {
     static constexpr T counting[16] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
     return load(counting);
 }
 
-template <class T, int BYTES, class Combine>
-CHEB_FN T fold(typename Vector<T, BYTES>::type v, Combine combine) {
+template <class T, int BYTES, class Combine> CHEB_FN T fold(typename Vector<T, BYTES>::type v, Combine combine) {
     if constexpr (BYTES == 2 * sizeof(T)) {
         return combine(v[0], v[1]);
     } else if constexpr (BYTES == 16) {
@@ -121,25 +154,51 @@ CHEB_FN Hits above(Pack<float> v, float threshold) {
     return bits[0] | bits[1] | bits[2] | bits[3];
 #endif
 }
-CHEB_FN int count_bits(Hits v) { return __builtin_popcountll(v); }
-CHEB_FN int lowest_bit(Hits v) { return __builtin_ctzll(v); }
+CHEB_FN int count_bits(Hits v) {
+    return __builtin_popcountll(v);
+}
+CHEB_FN int lowest_bit(Hits v) {
+    return __builtin_ctzll(v);
+}
 
 template <class To, class From> CHEB_FN To bit_cast(From v) {
     To out;
     __builtin_memcpy(&out, &v, sizeof out);
     return out;
 }
-CHEB_FN int bits_of(float v) { return bit_cast<int>(v); }
-CHEB_FN i64 bits_of(double v) { return bit_cast<i64>(v); }
-CHEB_FN double from_bits(i64 v) { return bit_cast<double>(v); }
-CHEB_FN float from_bits(int v) { return bit_cast<float>(v); }
-CHEB_FN Pack<int> bits_of(Pack<float> v) { return (Pack<int>)v; }
-CHEB_FN Pack<i64> bits_of(Pack<double> v) { return (Pack<i64>)v; }
-CHEB_FN Pack<float> from_bits(Pack<int> v) { return (Pack<float>)v; }
-CHEB_FN Pack<double> from_bits(Pack<i64> v) { return (Pack<double>)v; }
-CHEB_FN double root(double v) { return __builtin_sqrt(v); }
-CHEB_FN double magnitude(double v) { return __builtin_fabs(v); }
-template <class V> CHEB_FN V magnitude(V v) { return from_bits(bits_of(v) & ~bits_of(-V{})); }
+CHEB_FN int bits_of(float v) {
+    return bit_cast<int>(v);
+}
+CHEB_FN i64 bits_of(double v) {
+    return bit_cast<i64>(v);
+}
+CHEB_FN double from_bits(i64 v) {
+    return bit_cast<double>(v);
+}
+CHEB_FN float from_bits(int v) {
+    return bit_cast<float>(v);
+}
+CHEB_FN Pack<int> bits_of(Pack<float> v) {
+    return (Pack<int>)v;
+}
+CHEB_FN Pack<i64> bits_of(Pack<double> v) {
+    return (Pack<i64>)v;
+}
+CHEB_FN Pack<float> from_bits(Pack<int> v) {
+    return (Pack<float>)v;
+}
+CHEB_FN Pack<double> from_bits(Pack<i64> v) {
+    return (Pack<double>)v;
+}
+CHEB_FN double root(double v) {
+    return __builtin_sqrt(v);
+}
+CHEB_FN double magnitude(double v) {
+    return __builtin_fabs(v);
+}
+template <class V> CHEB_FN V magnitude(V v) {
+    return from_bits(bits_of(v) & ~bits_of(-V{}));
+}
 
 #endif
 
@@ -147,14 +206,23 @@ constexpr double EPS = 0x1p-52;
 constexpr double EPS_SINGLE = 0x1p-23;
 constexpr double LARGEST = 0x1.fffffffffffffp1023;
 
-template <class V> CHEB_FN V larger(V a, V b) { return a > b ? a : b; }
-template <class V> CHEB_FN V smaller(V a, V b) { return a < b ? a : b; }
-CHEB_FN bool is_finite(double v) { return magnitude(v) <= LARGEST; }
-CHEB_FN constexpr int round_up(int n, int step) { return (n + step - 1) / step * step; }
+template <class V> CHEB_FN V larger(V a, V b) {
+    return a > b ? a : b;
+}
+template <class V> CHEB_FN V smaller(V a, V b) {
+    return a < b ? a : b;
+}
+CHEB_FN bool is_finite(double v) {
+    return magnitude(v) <= LARGEST;
+}
+CHEB_FN constexpr int round_up(int n, int step) {
+    return (n + step - 1) / step * step;
+}
 
 CHEB_FN Hits strip_above(const float* values, float threshold) {
     Hits hits = 0;
-    for (int u = 0; u < UNROLL; ++u) hits |= above(load(values + u * WIDTH<float>), threshold) << u * WIDTH<float>;
+    for (int u = 0; u < UNROLL; ++u)
+        hits |= above(load(values + u * WIDTH<float>), threshold) << u * WIDTH<float>;
     return hits;
 }
 
@@ -164,7 +232,8 @@ template <class V, class Index> CHEB_FN V tagged(V value, Index first, Index mas
 }
 CHEB_FN constexpr int tag_mask(int count) {
     int mask = 1;
-    while (mask < count - 1) mask = 2 * mask + 1;
+    while (mask < count - 1)
+        mask = 2 * mask + 1;
     return mask;
 }
 
@@ -172,7 +241,9 @@ CHEB_FN constexpr int tag_mask(int count) {
 CHEB_FN int exponent_of(double v) {
     return v == 0 ? 0 : smaller(larger(int(bits_of(v) >> 52) - 1023, -1022), 1022);
 }
-CHEB_FN double power_of_two(int e) { return from_bits(i64(e + 1023) << 52); }
+CHEB_FN double power_of_two(int e) {
+    return from_bits(i64(e + 1023) << 52);
+}
 CHEB_FN double times_power_of_two(double v, int e) {
     return v * power_of_two(e / 2) * power_of_two(e - e / 2);
 }
@@ -193,13 +264,20 @@ struct Arena {
 };
 
 // A loop that one lane runs alone.
-#define FOR_ALL(i, n) CHEB_ROLLED for (int i = 0; i < (n); ++i)
+#define FOR_ALL(i, n) \
+    CHEB_ROLLED       \
+    for (int i = 0; i < (n); ++i)
 // One that is unrolled whole, so that the arrays it indexes stay in registers.
 #define FOR_FIXED(i, n) CHEB_WHOLE for (int i = 0; i < (n); ++i)
 // Loops shared among the lanes of `team`. FOR_PACKS needs n padded to whole packs.
-#define FOR_EACH(i, n) CHEB_ROLLED for (int i = team.lane(); i < (n); i += team.size())
-#define FOR_PACKS(T, i, n) CHEB_ROLLED for (int i = team.lane() * WIDTH<T>; i < (n); i += team.size() * WIDTH<T>)
+#define FOR_EACH(i, n) \
+    CHEB_ROLLED        \
+    for (int i = team.lane(); i < (n); i += team.size())
+#define FOR_PACKS(T, i, n) \
+    CHEB_ROLLED            \
+    for (int i = team.lane() * WIDTH<T>; i < (n); i += team.size() * WIDTH<T>)
 #define FOR_STRIPS(T, i, n) \
-    CHEB_ROLLED for (int i = team.lane() * UNROLL * WIDTH<T>; i < (n); i += team.size() * UNROLL * WIDTH<T>)
+    CHEB_ROLLED             \
+    for (int i = team.lane() * UNROLL * WIDTH<T>; i < (n); i += team.size() * UNROLL * WIDTH<T>)
 
 }  // namespace cheb::CHEB_TARGET

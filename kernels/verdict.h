@@ -9,6 +9,33 @@ constexpr double ROUNDING_UNITS = 16;      // of the last place, for the sum tha
 constexpr double HARMLESS_GROWTH = 16;     // terms this much above the data still round at the level of the data
 constexpr double MOST_EXCUSED_GAP = 1e-3;  // where the rounding comes from larger coefficients than that
 
+// True if columns count as dependent when float32 cannot tell them apart.
+CHEB_FN bool is_coarse(const FitJob& job) {
+    return job.round_to_single && job.basis_single;
+}
+
+// Of a dual on a dropped column, relative to its terms there.
+constexpr double MOST_IMBALANCE = 1e-9;
+constexpr double MOST_IMBALANCE_SINGLE = 1e-4;
+// Of the other columns. Up to this, a clear gap parts them from the dropped ones, which count as exactly dependent.
+constexpr double MOST_GROWTH_BESIDE_DROPPED = 1e9;
+constexpr double MOST_GROWTH_BESIDE_DROPPED_SINGLE = 1e4;
+constexpr double AMBIGUOUS_LEAK = 1e-4;
+
+struct Conditioning {
+    double growth;  // of rounding in the basis, on its way to orthogonal columns
+    bool has_dropped;
+    bool is_single;
+
+    CHEB_FN double leak() const {
+        const double most = is_single ? MOST_GROWTH_BESIDE_DROPPED_SINGLE : MOST_GROWTH_BESIDE_DROPPED;
+        return has_dropped && growth > most ? 1 : smaller(EPS * growth, 1.0);
+    }
+
+    // Very different x are equally good. The host then looks for a small one.
+    CHEB_FN bool is_ambiguous() const { return leak() > AMBIGUOUS_LEAK; }
+};
+
 struct Evidence {
     double error;
     double size;   // the largest weighted |a|
@@ -27,12 +54,5 @@ struct Evidence {
         return ACCEPTED_GAP * error + from_data + smaller(from_coefficients, MOST_EXCUSED_GAP * error);
     }
 };
-
-// Above this growth of rounding through the triangular factor, a basis is left to pivoted Gram-Schmidt.
-constexpr double MOST_LEAN_GROWTH = 2e5;
-// The lean kernels keep the data in float32 as they are, without scaling.
-constexpr float LEAST_LEAN_SIZE = 0x1p-50f;
-constexpr float MOST_LEAN_SIZE = 0x1p50f;
-constexpr double LEAN_GAP = 1e-12;  // what their refinement aims at
 
 }  // namespace cheb::CHEB_TARGET

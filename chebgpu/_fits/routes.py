@@ -20,6 +20,7 @@ from .request import Request
 from .rescue import solve
 from .residuals import remeasured, with_limits_checked
 from .strict import make_strict
+from .wide import with_wide_start
 from .working_sets import candidate_count, fit_by_working_sets
 
 _SMALL = 32 << 20  # bytes; below this nothing is worth planning
@@ -117,7 +118,7 @@ def _solve_on_workers(request: Request) -> tuple[slice, FitOutput, Array]:
 
 
 def _exchange(backend: Backend, batch: FitBatch, strict: bool) -> FitOutput:
-    output = solve(backend, batch)
+    output = solve(backend, with_wide_start(backend, batch))
     if batch.limit_rows is not None:
         with np.errstate(all="ignore"):  # the status already reports what is not finite
             output = with_limits_checked(batch, output)

@@ -20,7 +20,8 @@ std::map<std::string, const Kernels*> usable_kernels() {
     std::map<std::string, const Kernels*> found{{"baseline", &baseline::kernels}};
 #ifdef CHEB_X86
     __builtin_cpu_init();
-    if (!(__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))) return found;
+    if (!(__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")))
+        return found;
     found["avx2"] = &avx2::kernels;
     if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl") &&
         __builtin_cpu_supports("avx512bw"))
@@ -52,7 +53,8 @@ struct Interrupts {
 template <class Job, void (*Kernels::*KERNEL)(const Job&, const Host&)>
 void run(nb::bytes packed, const std::string& instruction_set, int threads) {
     Job job;
-    if (packed.size() != sizeof job) throw nb::value_error("the chebgpu extension is out of date: reinstall chebgpu");
+    if (packed.size() != sizeof job)
+        throw nb::value_error("the chebgpu extension is out of date: reinstall chebgpu");
     std::memcpy(&job, packed.c_str(), sizeof job);
     Interrupts interrupts;
     {
@@ -60,13 +62,15 @@ void run(nb::bytes packed, const std::string& instruction_set, int threads) {
         (KERNELS.at(instruction_set)->*KERNEL)(job, Host{threads, Interrupts::poll, &interrupts});
         release_large_scratch();
     }
-    if (interrupts.raised) throw nb::python_error();
+    if (interrupts.raised)
+        throw nb::python_error();
 }
 
 // Several times faster than ndarray.ctypes.data, which counts in a loop of short kernels.
 std::uintptr_t address(nb::handle array) {
     Py_buffer view;
-    if (PyObject_GetBuffer(array.ptr(), &view, PyBUF_STRIDES) != 0) throw nb::python_error();
+    if (PyObject_GetBuffer(array.ptr(), &view, PyBUF_STRIDES) != 0)
+        throw nb::python_error();
     const auto start = reinterpret_cast<std::uintptr_t>(view.buf);
     PyBuffer_Release(&view);
     return start;
@@ -77,7 +81,8 @@ std::uintptr_t address(nb::handle array) {
 NB_MODULE(_native, module) {
     nb::list names;
     for (const char* name : {"avx512", "avx2", "baseline"})
-        if (KERNELS.count(name)) names.append(name);
+        if (KERNELS.count(name))
+            names.append(name);
     module.attr("instruction_sets") = nb::tuple(names);
     module.def("address", address);
     module.def("fit", run<FitJob, &Kernels::fit>);

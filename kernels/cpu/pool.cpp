@@ -37,8 +37,10 @@ inline void relax() {
 template <class Condition> bool spin_until(Condition done) {
     const auto end = std::chrono::steady_clock::now() + SPIN;
     while (!done()) {
-        if (std::chrono::steady_clock::now() > end) return false;
-        for (int i = 0; i < 64; ++i) relax();
+        if (std::chrono::steady_clock::now() > end)
+            return false;
+        for (int i = 0; i < 64; ++i)
+            relax();
         std::this_thread::yield();
     }
     return true;
@@ -51,7 +53,8 @@ class Pool {
 
     void run(const Host& host, int count, void (*task)(void*, int), void* context) {
         const int helpers = std::min(host.threads, count) - 1;
-        for (; workers < helpers; ++workers) std::thread(&Pool::serve, this).detach();
+        for (; workers < helpers; ++workers)
+            std::thread(&Pool::serve, this).detach();
         std::unique_lock lock(mutex);
         job = {task, context, count, 0, helpers, nullptr};
         unfinished = count;
@@ -67,7 +70,8 @@ class Pool {
             host.stop_requested(host.context);  // only the calling thread can notice Ctrl-C
             lock.lock();
         }
-        if (job.failure) std::rethrow_exception(job.failure);
+        if (job.failure)
+            std::rethrow_exception(job.failure);
     }
 
    private:
@@ -94,24 +98,29 @@ class Pool {
                 failure = std::current_exception();
             }
             acquire(lock);
-            if (failure) job.failure = failure;
-            if (--unfinished == 0) finished.notify_one();
+            if (failure)
+                job.failure = failure;
+            if (--unfinished == 0)
+                finished.notify_one();
         }
     }
 
     static void acquire(std::unique_lock<std::mutex>& lock) {
-        if (!spin_until([&] { return lock.try_lock(); })) lock.lock();
+        if (!spin_until([&] { return lock.try_lock(); }))
+            lock.lock();
     }
 
     void serve() {
         for (unsigned seen = 0;;) {
             const auto has_news = [&] { return generation != seen; };
-            if (!spin_until(has_news)) release_large_scratch();
+            if (!spin_until(has_news))
+                release_large_scratch();
             std::unique_lock lock(mutex, std::defer_lock);
             acquire(lock);
             wake.wait(lock, has_news);
             seen = generation;
-            if (job.seats-- > 0) work(lock);
+            if (job.seats-- > 0)
+                work(lock);
         }
     }
 };
@@ -120,7 +129,8 @@ class Pool {
 Pool& current_pool() {
     static std::atomic<Pool*> pool{nullptr};
     Pool* known = pool;
-    if (!known || known->owner != getpid()) pool = known = new Pool;
+    if (!known || known->owner != getpid())
+        pool = known = new Pool;
     return *known;
 }
 
@@ -129,9 +139,11 @@ Pool& current_pool() {
 void run_parallel(const Host& host, int count, void (*task)(void*, int), void* context) {
     if (host.threads > 1 && count > 1) {
         Pool& pool = current_pool();
-        if (std::unique_lock lock{pool.in_use, std::try_to_lock}) return pool.run(host, count, task, context);
+        if (std::unique_lock lock{pool.in_use, std::try_to_lock})
+            return pool.run(host, count, task, context);
     }
-    for (int i = 0; i < count; ++i) task(context, i);
+    for (int i = 0; i < count; ++i)
+        task(context, i);
 }
 
 char* scratch(ScratchSlot slot, i64 bytes) {
@@ -146,7 +158,8 @@ char* scratch(ScratchSlot slot, i64 bytes) {
 
 void release_large_scratch() {
     for (Buffer& buffer : buffers)
-        if (buffer.size > KEPT_SCRATCH) buffer = {};
+        if (buffer.size > KEPT_SCRATCH)
+            buffer = {};
 }
 
 }  // namespace cheb

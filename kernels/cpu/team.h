@@ -19,7 +19,10 @@ struct ThreadTeam {
 
     // Asks the host about Ctrl-C once for every few million operations.
     CHEB_FN bool interrupted(i64 operations) {
-        if ((work += operations) > (1 << 21)) work = 0, stopped = host.stop_requested(host.context);
+        if ((work += operations) > (1 << 21)) {
+            work = 0;
+            stopped = host.stop_requested(host.context);
+        }
         return stopped;
     }
 };

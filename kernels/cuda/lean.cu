@@ -24,8 +24,10 @@ extern "C" __global__ void __launch_bounds__(PREPARING_THREADS)
     const Places places{int(launch.depth)};
     const int length = round_up((places.count() + pieces - 1) / pieces, STAGED_ROWS);
     Workbench& bench = reinterpret_cast<Workbench*>(shared_memory)[team.index()];
-    BasisPiece piece{team,   bench, {job, problem}, basis_of(launch, index / teams_per_basis), places, index % teams_per_basis * length,
-                     length, given < count};
+    BasisPiece piece{team,           bench,
+                     {job, problem}, basis_of(launch, index / teams_per_basis),
+                     places,         index % teams_per_basis * length,
+                     length,         given < count};
     double largest = 0;
     if (stages & SUM_GRAM) {
         largest = piece.sum_gram();

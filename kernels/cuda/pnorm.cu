@@ -11,8 +11,12 @@ constexpr int SIDE = 64, DEPTH = 16;  // of a tile; each of 16 x 16 threads has 
 constexpr int STRIDE = SIDE + 2;      // spreads the transposing writes over the banks
 
 // A thread's columns come in pairs, so that it has both parts of a complex entry.
-CHEB_FN int column_of(int j) { return threadIdx.x % 16 * 2 + j % 2 + j / 2 * 32; }
-CHEB_FN int row_of(int i) { return threadIdx.x / 16 + 16 * i; }
+CHEB_FN int column_of(int j) {
+    return threadIdx.x % 16 * 2 + j % 2 + j / 2 * 32;
+}
+CHEB_FN int row_of(int i) {
+    return threadIdx.x / 16 + 16 * i;
+}
 
 CHEB_FN void stage(T* tile, const void* factor, i64 first, i64 length, int first_k, int rank) {
     for (int at = threadIdx.x; at < SIDE * DEPTH; at += 256) {
@@ -23,7 +27,8 @@ CHEB_FN void stage(T* tile, const void* factor, i64 first, i64 length, int first
 }
 
 CHEB_FN T read_scaled(const void* array, i64 single, i64 at, double factor) {
-    return single ? T(static_cast<const float*>(array)[at] * float(factor)) : T(static_cast<const double*>(array)[at] * factor);
+    return single ? T(static_cast<const float*>(array)[at] * float(factor))
+                  : T(static_cast<const double*>(array)[at] * factor);
 }
 
 extern "C" __global__ void __launch_bounds__(256, 2) pnorm(const PnormJob job) {
@@ -45,7 +50,8 @@ extern "C" __global__ void __launch_bounds__(256, 2) pnorm(const PnormJob job) {
             team.sync();
             for (int k = 0; k < smaller(DEPTH, rank - first_k); ++k)
                 for (int i = 0; i < 4; ++i)
-                    for (int j = 0; j < 4; ++j) product[i][j] += left[k * STRIDE + row_of(i)] * right[k * STRIDE + column_of(j)];
+                    for (int j = 0; j < 4; ++j)
+                        product[i][j] += left[k * STRIDE + row_of(i)] * right[k * STRIDE + column_of(j)];
             team.sync();
         }
         T tile_sum = 0;
@@ -63,20 +69,25 @@ extern "C" __global__ void __launch_bounds__(256, 2) pnorm(const PnormJob job) {
                 }
                 x[j] = 0;  // a missing entry may be NaN
                 if (w[j] > 0)
-                    x[j] = w[j] * scale * (product[i][j] - read_scaled(job.data, job.data_single, row * job.data_stride + column, job.data_factor));
+                    x[j] = w[j] * scale *
+                           (product[i][j] -
+                            read_scaled(job.data, job.data_single, row * job.data_stride + column, job.data_factor));
             }
-            for (int j = 0; j < 4; ++j) top = larger(top, power[j] = x[j] * x[j] + (job.planes == 2 ? x[j ^ 1] * x[j ^ 1] : 0));
+            for (int j = 0; j < 4; ++j)
+                top = larger(top, power[j] = x[j] * x[j] + (job.planes == 2 ? x[j ^ 1] * x[j ^ 1] : 0));
             penalty.raise(power);
 #pragma unroll
             for (int j = 0; j < 4; ++j) {
                 const i64 column = first_column + column_of(j);
                 tile_sum += power[j] * x[j] * x[j];
                 if (job.mode != PNORM_VALUE && row < job.rows && column < job.columns)
-                    static_cast<T*>(job.left_out)[row * job.columns + column] = w[j] * power[j] * (job.mode == PNORM_SLOPE ? x[j] : w[j]);
+                    static_cast<T*>(job.left_out)[row * job.columns + column] =
+                        w[j] * power[j] * (job.mode == PNORM_SLOPE ? x[j] : w[j]);
             }
         }
         sum += tile_sum;
     }
     sum = team.sum(sum), top = team.max(top);
-    if (team.lane() == 0) job.totals[2 * blockIdx.x] = sum, job.totals[2 * blockIdx.x + 1] = root(top);
+    if (team.lane() == 0)
+        job.totals[2 * blockIdx.x] = sum, job.totals[2 * blockIdx.x + 1] = root(top);
 }

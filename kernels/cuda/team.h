@@ -17,8 +17,10 @@ struct GpuTeam {
     CHEB_FN int size() const { return lanes; }
     CHEB_FN bool interrupted(i64) const { return false; }
     CHEB_FN void sync() const {
-        if (lanes == 32) __syncwarp();
-        else __syncthreads();
+        if (lanes == 32)
+            __syncwarp();
+        else
+            __syncthreads();
     }
     template <class T> CHEB_FN T sum(T v) { return reduce<T, true>(v, lanes, next_half()); }
     template <class T> CHEB_FN T max(T v) { return reduce<T, false>(v, lanes, next_half()); }
@@ -26,13 +28,17 @@ struct GpuTeam {
     // The sum over the lanes below this one. Unlike the others, it is no barrier for a warp.
     CHEB_FN int sum_before(int v) {
         int total = v;
-        CHEB_ROLLED for (int step = 1; step < 32; step *= 2) {
+        CHEB_ROLLED
+        for (int step = 1; step < 32; step *= 2) {
             const int lower = __shfl_up_sync(ALL_LANES, total, step);
-            if (lane() % 32 >= step) total += lower;
+            if (lane() % 32 >= step)
+                total += lower;
         }
-        if (lanes == 32) return total - v;
+        if (lanes == 32)
+            return total - v;
         const int* parts = publish(total, next_half());
-        FOR_ALL(warp, lane() / 32) total += parts[warp];
+        FOR_ALL(warp, lane() / 32)
+            total += parts[warp];
         return total - v;
     }
 
@@ -42,7 +48,8 @@ struct GpuTeam {
     // Shares the value of each warp's last lane with the block.
     template <class T> static CHEB_FN const T* publish(T v, int offset) {
         T* parts = reinterpret_cast<T*>(shared_memory + offset);
-        if (threadIdx.x % 32 == 31) parts[threadIdx.x / 32] = v;
+        if (threadIdx.x % 32 == 31)
+            parts[threadIdx.x / 32] = v;
         __syncthreads();
         return parts;
     }
@@ -54,12 +61,13 @@ struct GpuTeam {
             v = ADD ? v + other : larger(v, other);
         }
         if (lanes == 32) {
-            __syncwarp();  // a shuffle alone does not order memory
+            __syncwarp();                                   // a shuffle alone does not order memory
             return ADD ? v : __shfl_sync(ALL_LANES, v, 0);  // with a NaN among them, the maxima would differ
         }
         const T* parts = publish(v, offset);
         v = parts[0];
-        FOR_ALL(warp, lanes / 32 - 1) v = ADD ? v + parts[warp + 1] : larger(v, parts[warp + 1]);
+        FOR_ALL(warp, lanes / 32 - 1)
+            v = ADD ? v + parts[warp + 1] : larger(v, parts[warp + 1]);
         return v;
     }
 };

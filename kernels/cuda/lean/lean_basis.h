@@ -24,7 +24,7 @@ struct BasisPiece {
     LeanBasis& basis;
     Places places;
     int first_row;
-    int length;  // the same for all pieces; rows past the end count as zeros
+    int length;    // the same for all pieces; rows past the end count as zeros
     bool is_real;  // false for a team that only keeps its warp complete
 
     // Leaves the piece's share in bench.matrix, and returns the largest entry of the lane's column.

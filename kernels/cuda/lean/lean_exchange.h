@@ -7,11 +7,9 @@ namespace cheb::CHEB_TARGET {
 constexpr int MOST_ANCHORS = 4;
 constexpr int MOST_ROUNDS = 16 + SIZE / 2;
 constexpr int MOST_EXCHANGES = 32 + 16 * SIZE;
-constexpr float LEAST_VISIBLE = 1.f / 32;   // of the residual at the anchor; below it the anchor moves
-constexpr float LEAST_INEXACT = 0x1p-38f;   // of the data; the general kernel takes the fits that may be exact
-constexpr float FLOOR_DEPTH = 1.f / 1024;   // below the level: keys near the level keep their digits beside the tag
-constexpr float TOLERANCE = 0x1p-22f;       // of the level; a smaller violation does not enter
-constexpr float FIRST_RADIUS = 0.35f;  // of the box, in units of the largest residual over the root of r
+constexpr float FLOOR_DEPTH = 1.f / 1024;  // below the level: keys near the level keep their digits beside the tag
+constexpr float TOLERANCE = 0x1p-22f;      // of the level; a smaller violation does not enter
+constexpr float FIRST_RADIUS = 0.35f;      // of the box, in units of the largest residual over the root of r
 
 struct LeanExchange {
     const BlockRows& block;

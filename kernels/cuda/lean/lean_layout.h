@@ -1,13 +1,13 @@
 // The sizes of a lean variant, and where it keeps rows. chebgpu/_backends/cuda/lean.py mirrors the sizes.
 #pragma once
-#include "../../verdict.h"
+#include "../../lean_limits.h"
 #include "../device.h"
 
 namespace cheb::CHEB_TARGET {
 
-constexpr int SIZE = CHEB_SIZE;               // the most unknowns, and the lanes of a team
-constexpr bool OWN_BASIS = CHEB_OWN_BASIS;    // each problem has its own basis or its own weights
-constexpr int TEAMS = SIZE > WARP ? 4 : 8;    // problems in a block, which scans the rows for all of them at once
+constexpr int SIZE = CHEB_SIZE;             // the most unknowns, and the lanes of a team
+constexpr bool OWN_BASIS = CHEB_OWN_BASIS;  // each problem has its own basis or its own weights
+constexpr int TEAMS = SIZE > WARP ? 4 : 8;  // problems in a block, which scans the rows for all of them at once
 constexpr int THREADS = SIZE * TEAMS;
 constexpr int QUADS = SIZE / 4;
 constexpr int STRIP = SIZE == 4 ? 2 : 4;  // rows that a thread scans at a time

@@ -61,11 +61,9 @@ struct LeanProof {
         const double slots_error = larger(team.largest_magnitude(slot.residual), magnitude(last.residual));
         const Evidence evidence{measure_near_rows(slots_error, is_refined), board.size, terms, leak};
         const double lower = evidence.proven(bound);
-        const double eps = job.round_to_single ? EPS_SINGLE : EPS;
-        const bool has_fault = team.max(team.lane() < r && !(slot.multiplier > LEAN_GAP)) || !(last.multiplier > LEAN_GAP);
-        const bool is_tight = evidence.error - bound <= 8 * LEAN_GAP * bound + ROUNDING_UNITS * eps * terms;
-        const bool is_proven = is_refined && !has_fault && is_tight && lower > 0 &&
-                               evidence.error - lower <= evidence.allowed_gap(job.round_to_single);
+        const bool has_fault =
+            team.max(team.lane() < r && !(slot.multiplier > LEAN_GAP)) || !(last.multiplier > LEAN_GAP);
+        const bool is_proven = is_refined && !has_fault && is_tight(evidence, bound, job.round_to_single);
         if (!is_real)
             return;
         if (team.lane() < r) {

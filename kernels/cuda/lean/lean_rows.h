@@ -12,21 +12,21 @@ struct alignas(16) Board {
     Quad entering[QUADS];
     Quad direction[QUADS];
     float keys[THREADS];  // from each thread of the block
-    double x[SIZE];  // the anchor, until the proof begins
+    double x[SIZE];       // the anchor, until the proof begins
     double wide[SIZE];
     double duals[SIZE];
     int rows[SIZE];
-    float floor;  // that the keys are measured from
-    float size;  // of the data
+    float floor;        // that the keys are measured from
+    float size;         // of the data
     float anchor_size;  // of the residual at the anchor
-    float first_peak;  // the largest residual of least squares
-    float peak;  // the same of the last scan, which passes over the slots
+    float first_peak;   // the largest residual of least squares
+    float peak;         // the same of the last scan, which passes over the slots
     float entering_residual;
     int entering_place;
     float pivot;
     float climb;
     int moves_anchor;
-    int index;  // of the problem within the launch
+    int index;        // of the problem within the launch
     int bank_offset;  // an odd number of quads in all keeps the teams of a warp on different banks
 };
 
@@ -42,7 +42,9 @@ CHEB_FN float dot(const Quad& a, const Quad& b, float sum) {
 
 // The problems that a pass takes together. Those with their own bases share no loads, and would only hold registers.
 constexpr int GROUP = OWN_BASIS ? 2 : TEAMS;
-#define FOR_GROUPS(first) CHEB_ROLLED for (int first = 0; first < TEAMS; first += GROUP)
+#define FOR_GROUPS(first) \
+    CHEB_ROLLED           \
+    for (int first = 0; first < TEAMS; first += GROUP)
 
 struct BlockRows {
     const FitJob& job;

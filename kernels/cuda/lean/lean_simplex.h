@@ -6,8 +6,6 @@
 namespace cheb::CHEB_TARGET {
 
 constexpr int LANE_BITS = 63;
-constexpr float LEAST_PIVOT = 0x1p-16f;
-constexpr float LEAST_MULTIPLIER = 0x1p-30f;  // keeps the ratio test finite
 
 struct Slot {
     static constexpr int FACE = -1;  // of the box

@@ -5,7 +5,7 @@
 namespace cheb::CHEB_TARGET {
 
 constexpr int MEMBERS = SIZE > WARP ? 2 : 4;  // what the registers hold
-constexpr int MEMBER_BITS = 4 * SIZE - 1;  // a tag is 4 * lane + member
+constexpr int MEMBER_BITS = 4 * SIZE - 1;     // a tag is 4 * lane + member
 constexpr int NO_PLACE = -1;
 
 // The lane's highest keys of a scan, in falling order.

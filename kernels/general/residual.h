@@ -29,16 +29,20 @@ template <class Dims> struct Residual {
     double size = 0;   // the largest scaled |a|
 
     CHEB_FN Residual(Dims dims, Arena& arena) : shape(dims) {
-        base = target = arena.take<double>(i64(PLANES) * shape.padded);
+        target = arena.take<double>(i64(PLANES) * shape.padded);
+        base = target;
         moved = arena.take<double>(i64(PLANES) * shape.padded);
         edges = arena.take<float>(i64(EDGES) * shape.padded);
     }
 
     // Reads and scales the data; false if some of it is not finite. The anchor is x = 0.
     template <class Team>
-    CHEB_FN bool read(Team& team, const FitJob& job, i64 problem, const void* data, i64 step, const Basis<Dims>& basis) {
-        if (job.data_single) copy_rows(team, static_cast<const float*>(data), step);
-        else copy_rows(team, static_cast<const double*>(data), step);
+    CHEB_FN bool read(Team& team, const FitJob& job, i64 problem, const void* data, i64 step,
+                      const Basis<Dims>& basis) {
+        if (job.data_single)
+            copy_rows(team, static_cast<const float*>(data), step);
+        else
+            copy_rows(team, static_cast<const double*>(data), step);
         if (job.weights) {
             const double scale = power_of_two(-basis.facts->weight_exponent);
             FOR_EACH(i, shape.rows) {
@@ -49,23 +53,28 @@ template <class Dims> struct Residual {
                 }
             }
         }
-        Pack<double> top = {}, poison = {};
+        Pack<double> top = {};
+        Pack<double> poison = {};
         for (int p = 0; p < PLANES; ++p) {
             const double* plane = target + p * shape.padded;
             FOR_STRIPS(double, i, shape.padded) {
-                Pack<double> strip_top = {}, strip_poison = {};
+                Pack<double> strip_top = {};
+                Pack<double> strip_poison = {};
                 for (int u = 0; u < UNROLL; ++u) {
                     const Pack<double> value = load(plane + i + u * WIDTH<double>);
                     strip_top = larger(strip_top, magnitude(value));
                     strip_poison += value * 0;
                 }
-                top = larger(top, strip_top), poison += strip_poison;
+                top = larger(top, strip_top);
+                poison += strip_poison;
             }
         }
         const double* limit_values = job.limit_values + problem * job.limit_values_stride;
-        FOR_EACH(i, shape.limits()) top = larger(top, splat(limit_values[i] * basis.limit_scale[i]));
+        FOR_EACH(i, shape.limits())
+            top = larger(top, splat(limit_values[i] * basis.limit_scale[i]));
         size = team.max(fold_max(poison == 0 ? top : splat(LARGEST) * 2));
-        if (!is_finite(size)) return false;
+        if (!is_finite(size))
+            return false;
         exponent = exponent_of(size);
         const double scale = power_of_two(-exponent);
         size *= scale;
@@ -94,7 +103,8 @@ template <class Dims> struct Residual {
             Pack<double> values[UNROLL][PLANES];
             evaluate<UNROLL>(basis, x, i, values);
             for (int u = 0; u < UNROLL; ++u) {
-                for (int p = 0; p < PLANES; ++p) store(moved + p * shape.padded + i + u * WIDTH<double>, values[u][p]);
+                for (int p = 0; p < PLANES; ++p)
+                    store(moved + p * shape.padded + i + u * WIDTH<double>, values[u][p]);
                 tally.add(shape, i + u * WIDTH<double>, values[u]);
             }
         }
@@ -109,10 +119,12 @@ template <class Dims> struct Residual {
         constexpr int PARTS = WIDTH<float> / WIDTH<double>;
         Tally tally;
         FOR_PACKS(float, i, shape.padded) {
-            if (!above(load(scores + i), threshold)) continue;
+            if (!above(load(scores + i), threshold))
+                continue;
             Pack<double> values[PARTS][PLANES];
             evaluate<PARTS>(basis, x, i, values);
-            for (int u = 0; u < PARTS; ++u) tally.add(shape, i + u * WIDTH<double>, values[u]);
+            for (int u = 0; u < PARTS; ++u)
+                tally.add(shape, i + u * WIDTH<double>, values[u]);
         }
         return tally.total(team, shape);
     }
@@ -144,23 +156,27 @@ template <class Dims> struct Residual {
     template <class Team> CHEB_FN void least_squares(Team& team, const Basis<Dims>& basis, double* y) const {
         constexpr int GROUP = 4;
         const int r = shape.r();
-        CHEB_ROLLED for (int first = 0; first < r; first += GROUP) {
+        CHEB_ROLLED
+        for (int first = 0; first < r; first += GROUP) {
             Pack<float> sums[GROUP] = {};
             FOR_STRIPS(float, i, shape.padded) {
                 for (int p = 0; p < PLANES; ++p) {
                     Pack<float> b[UNROLL];
-                    for (int u = 0; u < UNROLL; ++u) b[u] = pull(p, i + u * WIDTH<float>);
+                    for (int u = 0; u < UNROLL; ++u)
+                        b[u] = pull(p, i + u * WIDTH<float>);
                     for (int g = 0; g < GROUP; ++g) {
                         const float* q = basis.q_tiles + shape.tiled(i) + (p * r + smaller(first + g, r - 1)) * TILE;
                         Pack<float> sum = b[0] * load(q);
-                        for (int u = 1; u < UNROLL; ++u) sum += b[u] * load(q + u * WIDTH<float>);
+                        for (int u = 1; u < UNROLL; ++u)
+                            sum += b[u] * load(q + u * WIDTH<float>);
                         sums[g] += sum;
                     }
                 }
             }
             for (int g = 0; g < GROUP && first + g < r; ++g) {
                 const float sum = team.sum(fold_sum(sums[g]));
-                if (team.lane() == 0) y[first + g] = sum * (1 / basis.q_norm_squared());
+                if (team.lane() == 0)
+                    y[first + g] = sum * (1 / basis.q_norm_squared());
             }
         }
         team.sync();
@@ -168,7 +184,9 @@ template <class Dims> struct Residual {
 
    private:
     struct Tally {
-        Pack<double> error = {}, breach = {}, poison = {};
+        Pack<double> error = {};
+        Pack<double> breach = {};
+        Pack<double> poison = {};
 
         CHEB_FN void add(const Dims& shape, int first, const Pack<double> (&value)[PLANES]) {
             poison += value[0] * 0;
@@ -191,15 +209,18 @@ template <class Dims> struct Residual {
     // One plane of the residual at level 0. A constraint pulls only where it is violated.
     CHEB_FN Pack<float> pull(int plane, int first) const {
         const Pack<float> b = load(edges + (PLANES - 1 + plane) * shape.padded + first);
-        if (!shape.limits()) return b;
+        if (!shape.limits())
+            return b;
         return load(edges + shape.padded + first) == ABSENT ? larger(b, splat(0.f)) : b;
     }
 
     template <class Team, class T> CHEB_FN void copy_rows(Team& team, const T* __restrict__ data, i64 step) {
-        const int rows = shape.rows, padded = shape.padded;
+        const int rows = shape.rows;
+        const int padded = shape.padded;
         for (int p = 0; p < PLANES; ++p) {
             double* __restrict__ plane = target + p * padded;
-            FOR_EACH(i, padded) plane[i] = i < rows ? double(data[i * step * PLANES + p]) : 0;
+            FOR_EACH(i, padded)
+                plane[i] = i < rows ? double(data[i * step * PLANES + p]) : 0;
         }
     }
 
@@ -211,8 +232,10 @@ template <class Dims> struct Residual {
             const int at = p * shape.padded + first;
             Pack<double> sums[COUNT] = {};
             FOR_ALL(j, shape.r())
-                for (int u = 0; u < COUNT; ++u) sums[u] += x[j] * load(basis.column(j) + at + u * WIDTH<double>);
-            for (int u = 0; u < COUNT; ++u) values[u][p] = load(target + at + u * WIDTH<double>) - sums[u];
+                for (int u = 0; u < COUNT; ++u)
+                    sums[u] += x[j] * load(basis.column(j) + at + u * WIDTH<double>);
+            for (int u = 0; u < COUNT; ++u)
+                values[u][p] = load(target + at + u * WIDTH<double>) - sums[u];
         }
     }
 };

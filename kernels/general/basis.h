@@ -1,15 +1,21 @@
 // Scales a basis and orthogonalises it by pivoted Gram-Schmidt, V = Q R, dropping dependent columns.
 // The exchange works on Q, so it never sees the conditioning of V.
 #pragma once
+#include "../verdict.h"
 #include "shape.h"
 
 namespace cheb::CHEB_TARGET {
 
+constexpr double CANCELLED = 1e-10;         // of a squared norm
+constexpr double LEAST_TILE_ENTRY = 1e-15;  // denormals are slow
+
 template <class Team> CHEB_FN double dot(Team& team, const double* a, const double* b, int n) {
     Pack<double> sums[UNROLL] = {};
     FOR_STRIPS(double, i, n)
-        for (int u = 0; u < UNROLL; ++u) sums[u] += load(a + i + u * WIDTH<double>) * load(b + i + u * WIDTH<double>);
-    for (int u = 1; u < UNROLL; ++u) sums[0] += sums[u];
+        for (int u = 0; u < UNROLL; ++u)
+            sums[u] += load(a + i + u * WIDTH<double>) * load(b + i + u * WIDTH<double>);
+    for (int u = 1; u < UNROLL; ++u)
+        sums[0] += sums[u];
     return team.sum(fold_sum(sums[0]));
 }
 
@@ -20,6 +26,7 @@ template <class Dims> struct Basis {
         int finite;
         int weight_exponent;
         double largest_q;
+        double growth;  // of rounding in V, on its way to Q
     };
 
     Dims shape;
@@ -35,7 +42,8 @@ template <class Dims> struct Basis {
     float* q_tiles;       // Q again, for scans
 
     CHEB_FN Basis(Dims dims, Arena& arena) : shape(dims) {
-        const i64 r = shape.r(), height = i64(PLANES) * shape.padded;
+        const i64 r = shape.r();
+        const i64 height = i64(PLANES) * shape.padded;
         facts = arena.take<Facts>(1);
         exponent = arena.take<int>(r);
         order = arena.take<int>(r);
@@ -57,15 +65,21 @@ template <class Dims> struct Basis {
 
     // Steps [first, last) of the r steps; a GPU may spread them over several launches.
     template <class Team> CHEB_COLD void prepare(Team& team, const FitJob& job, i64 problem, int first, int last) {
-        if (first == 0) begin(team, job, problem);
-        if (!facts->finite) return;
+        if (first == 0)
+            begin(team, job, problem);
+        if (!facts->finite)
+            return;
         // float32 cannot hold the large coefficients that nearly dependent columns would need.
-        const double least = job.round_to_single ? 2 * EPS_SINGLE : 16 * EPS;
-        CHEB_ROLLED for (int step = first; step < last && step == facts->rank; ++step) {
-            if (team.interrupted(i64(height()) * shape.r())) return;
+        const double least = is_coarse(job) ? 2 * EPS_SINGLE : 16 * EPS;
+        CHEB_ROLLED
+        for (int step = first; step < last && step == facts->rank; ++step) {
+            if (team.interrupted(i64(height()) * shape.r()))
+                return;
             orthogonalise(team, step, least * least);
         }
-        if (last < shape.r()) return;
+        if (last < shape.r())
+            return;
+        estimate_growth(team);
         publish(team);
         fill(team, job, problem, facts->weight_exponent);
     }
@@ -75,15 +89,21 @@ template <class Dims> struct Basis {
         double heaviest = 1;
         if (job.weights) {
             heaviest = 0;
-            FOR_EACH(i, shape.rows) heaviest = larger(heaviest, job.weights[problem * job.weights_stride + i]);
+            FOR_EACH(i, shape.rows)
+                heaviest = larger(heaviest, job.weights[problem * job.weights_stride + i]);
             heaviest = team.max(heaviest);
         }
         const bool finite = fill(team, job, problem, exponent_of(heaviest));
         FOR_ALL(j, shape.r()) {
             const double norm = dot(team, column(j), column(j), height());
-            if (team.lane() == 0) order[j] = j, full_norm[j] = norm, share[j] = norm > 0;
+            if (team.lane() == 0) {
+                order[j] = j;
+                full_norm[j] = norm;
+                share[j] = norm > 0;
+            }
         }
-        if (team.lane() == 0) *facts = {0, finite, exponent_of(heaviest), 0};
+        if (team.lane() == 0)
+            *facts = {0, finite, exponent_of(heaviest), 0, 0};
         team.sync();
     }
 
@@ -93,7 +113,8 @@ template <class Dims> struct Basis {
         const double weight_scale = power_of_two(-weight_exponent);
         FOR_EACH(i, shape.padded) {
             double weight = i < shape.rows;
-            if (job.weights && weight > 0) weight = job.weights[problem * job.weights_stride + i] * weight_scale;
+            if (job.weights && weight > 0)
+                weight = job.weights[problem * job.weights_stride + i] * weight_scale;
             const i64 at = problem * job.basis_stride + i64(i) * r;
             FOR_ALL(j, r) {
                 const double value = weight > 0 ? weight * read_number(job.basis, job.basis_single, at + j) : 0;
@@ -105,23 +126,32 @@ template <class Dims> struct Basis {
                 }
             }
         }
-        if constexpr (PLANES == 2) team.sync();
+        if constexpr (PLANES == 2)
+            team.sync();
         Pack<double> poison = {};
         FOR_ALL(j, r) {
             double* v = column(j);
             Pack<double> top = {};
-            FOR_PACKS(double, i, height()) top = larger(top, magnitude(load(v + i))), poison += load(v + i) * 0;
+            FOR_PACKS(double, i, height()) {
+                top = larger(top, magnitude(load(v + i)));
+                poison += load(v + i) * 0;
+            }
             const int e = exponent_of(team.max(fold_max(top)));
-            FOR_PACKS(double, i, height()) store(v + i, load(v + i) * power_of_two(-e));
-            if (team.lane() == 0) exponent[j] = e;
+            FOR_PACKS(double, i, height())
+                store(v + i, load(v + i) * power_of_two(-e));
+            if (team.lane() == 0)
+                exponent[j] = e;
         }
         team.sync();
         FOR_EACH(i, shape.limits()) {
             const double* row = job.limit_rows + problem * job.limit_rows_stride + i64(i) * r;
             double top = 0;
-            FOR_ALL(j, r) top = larger(top, magnitude(row[j]) * power_of_two(-exponent[j]));
-            const double scale = limit_scale[i] = power_of_two(-exponent_of(top));
-            FOR_ALL(j, r) column(j)[shape.rows + i] = row[j] * power_of_two(-exponent[j]) * scale;
+            FOR_ALL(j, r)
+                top = larger(top, magnitude(row[j]) * power_of_two(-exponent[j]));
+            const double scale = power_of_two(-exponent_of(top));
+            limit_scale[i] = scale;
+            FOR_ALL(j, r)
+                column(j)[shape.rows + i] = row[j] * power_of_two(-exponent[j]) * scale;
             poison += top * 0;
         }
         return team.sum(fold_sum(poison)) == 0;
@@ -130,28 +160,35 @@ template <class Dims> struct Basis {
     // Takes the direction of column `q` out of column `v`, and returns how much of it there was.
     template <class Team> CHEB_FN double project_out(Team& team, const double* q, double* v) const {
         const double amount = dot(team, q, v, height()) / q_norm_squared();
-        FOR_PACKS(double, i, height()) store(v + i, load(v + i) - amount * load(q + i));
+        FOR_PACKS(double, i, height())
+            store(v + i, load(v + i) - amount * load(q + i));
         return amount;
     }
 
     template <class Team> CHEB_FN void orthogonalise(Team& team, int step, double least_share) {
         const int r = shape.r();
         int best = step;
-        CHEB_ROLLED for (int k = step + 1; k < r; ++k)
-            if (share[order[k]] > share[order[best]]) best = k;
+        CHEB_ROLLED
+        for (int k = step + 1; k < r; ++k)
+            if (share[order[k]] > share[order[best]])
+                best = k;
         const int chosen = order[best];
         double* q = column(chosen);
         double* coefficients = triangle + i64(chosen) * r;
-        if (share[chosen] < 1e-10) {  // after such cancellation, what is left is no longer orthogonal
+        if (share[chosen] < CANCELLED) {  // after such cancellation, what is left is no longer orthogonal
             FOR_ALL(k, step) {
                 const double amount = project_out(team, column(order[k]), q);
-                if (team.lane() == 0) coefficients[k] += amount;
+                if (team.lane() == 0)
+                    coefficients[k] += amount;
             }
         }
         const double norm = dot(team, q, q, height());
-        if (!(norm > least_share * full_norm[chosen])) return;
-        const double length = root(norm / q_norm_squared()), scale = 1 / length;
-        FOR_PACKS(double, i, height()) store(q + i, load(q + i) * scale);
+        if (!(norm > least_share * full_norm[chosen]))
+            return;
+        const double length = root(norm / q_norm_squared());
+        const double scale = 1 / length;
+        FOR_PACKS(double, i, height())
+            store(q + i, load(q + i) * scale);
         if (team.lane() == 0) {
             order[best] = order[step];
             order[step] = chosen;
@@ -159,17 +196,41 @@ template <class Dims> struct Basis {
             facts->rank = step + 1;
         }
         team.sync();
-        CHEB_ROLLED for (int k = step + 1; k < r; ++k) {
+        CHEB_ROLLED
+        for (int k = step + 1; k < r; ++k) {
             const int j = order[k];
             const double amount = project_out(team, q, column(j));
             const double left = dot(team, column(j), column(j), height());
-            if (team.lane() == 0) triangle[i64(j) * r + step] = amount, share[j] = left > 0 ? left / full_norm[j] : 0;
+            if (team.lane() == 0) {
+                triangle[i64(j) * r + step] = amount;
+                share[j] = left > 0 ? left / full_norm[j] : 0;
+            }
         }
         team.sync();
     }
 
+    // The length of z in R' z = e, where each entry of e is 1 with the sign that does most harm. This uses up `share`.
+    template <class Team> CHEB_FN void estimate_growth(Team& team) {
+        double* z = share;
+        double square = 0;
+        FOR_ALL(k, facts->rank) {
+            const double* coefficients = triangle + i64(order[k]) * shape.r();
+            double sum = 0;
+            FOR_EACH(i, k)
+                sum -= coefficients[i] * z[i];
+            sum = team.sum(sum);
+            const double entry = (sum < 0 ? sum - 1 : sum + 1) / coefficients[k];
+            if (team.lane() == k % team.size())
+                z[k] = entry;
+            square += entry * entry;
+        }
+        if (team.lane() == 0)
+            facts->growth = root(square);
+    }
+
     template <class Team> CHEB_FN void publish(Team& team) {
-        const int r = shape.r(), rank = facts->rank;
+        const int r = shape.r();
+        const int rank = facts->rank;
         double top = 0;
         FOR_EACH(i, shape.padded) {
             for (int plane = 0; plane < PLANES; ++plane) {
@@ -178,14 +239,17 @@ template <class Dims> struct Basis {
                 FOR_ALL(k, r) {
                     const double value = k < rank ? column(order[k])[plane * shape.padded + i] : 0;
                     row[k] = value;
-                    tile[k * TILE] = magnitude(value) < 1e-15 ? 0.f : float(value);  // denormals are slow
+                    tile[k * TILE] = magnitude(value) < LEAST_TILE_ENTRY ? 0.f : float(value);
                     top = larger(top, magnitude(value));
                 }
-                CHEB_ROLLED for (int k = r; k < shape.r_packed(); ++k) row[k] = 0;
+                CHEB_ROLLED
+                for (int k = r; k < shape.r_packed(); ++k)
+                    row[k] = 0;
             }
         }
         top = team.max(top);
-        if (team.lane() == 0) facts->largest_q = top;
+        if (team.lane() == 0)
+            facts->largest_q = top;
     }
 };
 

@@ -8,6 +8,7 @@ namespace cheb::CHEB_TARGET {
 template <class Dims> struct Pricing {
     static constexpr int PLANES = Dims::PLANES;
     static constexpr int EDGES = Residual<Dims>::EDGES;
+    static constexpr int BISECTIONS = 16;
     struct Rows {
         const float* tiles;
         const float* edges;
@@ -32,10 +33,12 @@ template <class Dims> struct Pricing {
         // A longer scan is worth a larger working set that saves one.
         wanted = round_up(larger(4 * r / PLANES, smaller(shape.padded / 32, 16 * r)), TILE);
         capacity = wanted + round_up(2 * r, TILE);
-        if (shape.padded <= 2 * capacity) capacity = 0;
+        if (shape.padded <= 2 * capacity)
+            capacity = 0;
         mask = tag_mask(capacity ? capacity : shape.padded);
         scores = far.take<float>(shape.padded + 2 * TILE);
-        if (scores) scores += TILE;  // room for the neighbours of the first and last row
+        if (scores)
+            scores += TILE;  // room for the neighbours of the first and last row
         peaks = far.take<float>(shape.padded);
         members = near.take<int>(capacity);
         edges = near.take<float>(EDGES * capacity);
@@ -51,11 +54,13 @@ template <class Dims> struct Pricing {
         FOR_STRIPS(float, i, is_whole() ? shape.padded : round_up(count, TILE)) {
             Pack<float> strip[UNROLL];
             score(rows, i, y, rise, strip);
-            for (int u = 0; u < UNROLL; ++u) strip[u] = tagged(strip[u], i + u * WIDTH<float>, mask);
+            for (int u = 0; u < UNROLL; ++u)
+                strip[u] = tagged(strip[u], i + u * WIDTH<float>, mask);
             top = larger(top, largest(strip));
         }
         const int best = bits_of(team.max(fold_max(top)));
-        if (best <= mask) return -1;
+        if (best <= mask)
+            return -1;
         return is_whole() ? best & mask : members[best & mask];
     }
 
@@ -65,7 +70,8 @@ template <class Dims> struct Pricing {
         FOR_STRIPS(float, i, shape.padded) {
             Pack<float> strip[UNROLL];
             score(all, i, y, rise, strip);
-            for (int u = 0; u < UNROLL; ++u) store(scores + i + u * WIDTH<float>, strip[u]);
+            for (int u = 0; u < UNROLL; ++u)
+                store(scores + i + u * WIDTH<float>, strip[u]);
             top = larger(top, largest(strip));
         }
         return team.max(fold_max(top));
@@ -77,24 +83,31 @@ template <class Dims> struct Pricing {
     template <class Team> CHEB_COLD void extend(Team& team, float top, float floor, float reset_floor) {
         int mine = count ? count_above(team, scores, floor) : 0;
         int found = count ? team.sum(mine) : 0;
-        if (count && count + found <= capacity) return append(team, scores, floor, mine, found);
+        if (count && count + found <= capacity)
+            return append(team, scores, floor, mine, found);
         count = 0;
         keep_peaks(team);
-        float low = reset_floor, high = top, threshold = low + (top - low) / 2;
-        CHEB_ROLLED for (int round = 0;; ++round) {
+        float low = reset_floor;
+        float high = top;
+        float threshold = low + (top - low) / 2;
+        CHEB_ROLLED
+        for (int round = 0;; ++round) {
             mine = count_above(team, peaks, threshold);
             found = team.sum(mine);
-            if ((found <= wanted && (8 * found >= 7 * wanted || threshold == reset_floor)) || round == 16) break;
+            if ((found <= wanted && (8 * found >= 7 * wanted || threshold == reset_floor)) || round == BISECTIONS)
+                break;
             (found > wanted ? low : high) = threshold;
             threshold = low == reset_floor && round == 2 ? low : low + (high - low) / 2;
-            if (round == 15) threshold = has_peak_above(team, high) ? high : low;  // ties: no threshold divides them
+            if (round == BISECTIONS - 1)
+                threshold = has_peak_above(team, high) ? high : low;  // ties: no threshold divides them
         }
         append(team, peaks, threshold, mine, smaller(found, wanted));
     }
 
    private:
     static CHEB_FN Pack<float> largest(const Pack<float> (&strip)[UNROLL]) {
-        if constexpr (UNROLL == 4) return larger(larger(strip[0], strip[1]), larger(strip[UNROLL - 2], strip[UNROLL - 1]));
+        if constexpr (UNROLL == 4)
+            return larger(larger(strip[0], strip[1]), larger(strip[UNROLL - 2], strip[UNROLL - 1]));
         return strip[0];
     }
 
@@ -102,26 +115,31 @@ template <class Dims> struct Pricing {
         const int r = shape.r();
         const float* q = rows.tiles + shape.tiled(first);
         Pack<float> step[PLANES][UNROLL] = {};
-        CHEB_UNROLLED for (int j = 0; j < r; ++j)
+        CHEB_UNROLLED
+        for (int j = 0; j < r; ++j)
             for (int p = 0; p < PLANES; ++p)
-                for (int u = 0; u < UNROLL; ++u) step[p][u] += y[j] * load(q + (p * r + j) * TILE + u * WIDTH<float>);
+                for (int u = 0; u < UNROLL; ++u)
+                    step[p][u] += y[j] * load(q + (p * r + j) * TILE + u * WIDTH<float>);
         for (int u = 0; u < UNROLL; ++u) {
             const float* edge = rows.edges + first + u * WIDTH<float>;
             if constexpr (PLANES == 2) {
                 out[u] = load(edge) - rise;
-                for (int p = 0; p < 2; ++p) out[u] += step[p][u] * (step[p][u] - 2 * load(edge + (p + 1) * rows.stride));
+                for (int p = 0; p < 2; ++p)
+                    out[u] += step[p][u] * (step[p][u] - 2 * load(edge + (p + 1) * rows.stride));
             } else {
                 const Pack<float> lower = load(edge + rows.stride);
                 const Pack<float> worse = larger(load(edge) - step[0][u], lower + step[0][u]);
                 out[u] = worse - rise;
-                if (shape.limits()) out[u] = lower == ABSENT ? worse : out[u];  // constraints do not move with the level
+                if (shape.limits())
+                    out[u] = lower == ABSENT ? worse : out[u];  // constraints do not move with the level
             }
         }
     }
 
     template <class Team> CHEB_FN int count_above(Team& team, const float* values, float threshold) const {
         int mine = 0;
-        FOR_STRIPS(float, i, shape.padded) mine += count_bits(strip_above(values + i, threshold));
+        FOR_STRIPS(float, i, shape.padded)
+            mine += count_bits(strip_above(values + i, threshold));
         return mine;
     }
 
@@ -130,7 +148,10 @@ template <class Dims> struct Pricing {
     }
 
     template <class Team> CHEB_FN void keep_peaks(Team& team) {
-        if (team.lane() == 0) scores[-1] = scores[shape.padded] = ABSENT;
+        if (team.lane() == 0) {
+            scores[-1] = ABSENT;
+            scores[shape.padded] = ABSENT;
+        }
         team.sync();
         FOR_PACKS(float, i, shape.padded) {
             const Pack<float> here = load(scores + i);
@@ -140,7 +161,9 @@ template <class Dims> struct Pricing {
     }
 
     template <class Team> CHEB_FN void append(Team& team, const float* values, float threshold, int mine, int added) {
-        const int r = shape.r(), first = count, end = count + added;
+        const int r = shape.r();
+        const int first = count;
+        const int end = count + added;
         int at = first + team.sum_before(mine);
         FOR_STRIPS(float, i, shape.padded)
             for (Hits hits = strip_above(values + i, threshold); hits && at < end; hits &= hits - 1)
@@ -152,12 +175,17 @@ template <class Dims> struct Pricing {
             if (slot < end) {
                 const int row = members[slot];
                 const float* from = all.tiles + shape.tiled(row);
-                CHEB_UNROLLED for (int j = 0; j < PLANES * r; ++j) to[j * TILE] = from[j * TILE];
-                for (int e = 0; e < EDGES; ++e) edges[e * capacity + slot] = all.edges[i64(e) * all.stride + row];
+                CHEB_UNROLLED
+                for (int j = 0; j < PLANES * r; ++j)
+                    to[j * TILE] = from[j * TILE];
+                for (int e = 0; e < EDGES; ++e)
+                    edges[e * capacity + slot] = all.edges[i64(e) * all.stride + row];
             } else {
                 members[slot] = 0;  // once the scores overflow, padding can be the worst
-                FOR_ALL(j, PLANES * r) to[j * TILE] = 0;
-                for (int e = 0; e < EDGES; ++e) edges[e * capacity + slot] = ABSENT;
+                FOR_ALL(j, PLANES * r)
+                    to[j * TILE] = 0;
+                for (int e = 0; e < EDGES; ++e)
+                    edges[e * capacity + slot] = ABSENT;
             }
         }
         count = end;

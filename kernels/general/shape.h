@@ -1,12 +1,12 @@
 // The dimensions of one fit. FIXED > 0 is for fits with that many unknowns and no constraints, known at compile time.
 #pragma once
-#include "pack.h"
+#include "../pack.h"
 
 namespace cheb::CHEB_TARGET {
 
 template <int PLANE_COUNT, int FIXED = 0> struct Shape {
     static constexpr int PLANES = PLANE_COUNT;
-    int rows;    // of data; the constraints follow them
+    int rows;  // of data; the constraints follow them
     int constraints;
     int padded;  // all rows, filled up to whole tiles with zeros
     int unknowns;
@@ -29,9 +29,7 @@ template <int PLANE_COUNT, int FIXED = 0> struct Shape {
     CHEB_FN bool is_limit(int row) const { return unsigned(row - rows) < unsigned(limits()); }
 
     // Where a row starts in tiled storage; its entries, plane after plane, are TILE apart.
-    CHEB_FN i64 tiled(int row) const {
-        return i64(unsigned(row) / TILE) * TILE * PLANES * r() + unsigned(row) % TILE;
-    }
+    CHEB_FN i64 tiled(int row) const { return i64(unsigned(row) / TILE) * TILE * PLANES * r() + unsigned(row) % TILE; }
 };
 
 }  // namespace cheb::CHEB_TARGET

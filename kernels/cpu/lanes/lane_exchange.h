@@ -1,0 +1,262 @@
+// The exchange of ../../general/simplex.h in float32, without branches: each SIMD lane has a problem of its own.
+#pragma once
+#include "lane_basis.h"
+
+namespace cheb::CHEB_TARGET {
+
+template <int R> struct LaneExchange {
+    static constexpr int FACE = -1;
+    static constexpr int MOST_ROUNDS = 24;
+    static constexpr int MOST_EXCHANGES = 4 * R;  // in one round
+    static constexpr int MEMBERS = 4 * R;
+    static constexpr int MOST_ANCHORS = 4;
+    static constexpr float FIRST_RADIUS = 0.35f;  // of the box, in units of the largest residual over the root of r
+    static constexpr float TOLERANCE = 0x1p-21f;  // of the level; a smaller violation does not enter
+
+    struct Member {
+        Floats q[R];
+        Floats base;
+        Ints row;
+    };
+
+    const LaneBasis<R>& basis;
+    Doubles data[MOST_LANE_ROWS][2];  // weighted
+    Floats base[MOST_LANE_ROWS];      // the residual at the anchor
+    Doubles anchor[2][R];
+    Floats size;                   // of the data
+    Floats inverse[R + 1][R + 1];  // its last row holds the multipliers
+    Floats point[R + 1];           // y, then the level
+    Ints row_of[R + 1];
+    Floats sign_of[R + 1];
+    Member members[MEMBERS];  // the working set: the worst row of each stretch, at the last scan
+    int member_count;
+    Ints exchanges;
+    Ints is_lost;
+
+    explicit LaneExchange(const LaneBasis<R>& shared) : basis(shared) {}
+
+    // The spare lanes at the end of a batch repeat its last problem.
+    template <class T> CHEB_FN void read(const FitJob& job, i64 first) {
+        const T* starts[LANES];
+        for (int lane = 0; lane < LANES; ++lane)
+            starts[lane] = static_cast<const T*>(job.data) + smaller(first + lane, job.problems - 1) * job.data_stride;
+        for (int i = 0; i < basis.rows; ++i) {
+            FOR_FIXED(half, 2) {
+                Doubles values =
+                    gather<double>([&](int k) { return starts[half * HALF_LANES + k][i * job.data_step]; });
+                if (job.weights)
+                    values = job.weights[i] > 0 ? job.weights[i] * values : Doubles{};
+                data[i][half] = values;
+                set_half(base[i], half, values);
+            }
+        }
+    }
+
+    CHEB_FN void run() {
+        const Worst first = choose_anchor();
+        Floats radius = first.height * float(FIRST_RADIUS / root(R));
+        start(examine(first.row), radius);
+        exchanges = Ints{};
+        Ints is_running = ~is_lost;
+        for (int round = 0; round < MOST_ROUNDS && any_lane(is_running); ++round) {
+            const Ints before = exchanges;
+            for (int turn = 0; turn < MOST_EXCHANGES; ++turn) {
+                const Worst worst = price();
+                const Ints enters = is_running & (worst.height > point[R] * (1 + TOLERANCE));
+                if (!any_lane(enters))
+                    break;
+                exchange(examine(worst.row), enters);
+            }
+            is_running = widen(is_running, radius) | (exchanges != before) | (is_running & splat(-(round == 0)));
+            if (any_lane(is_running))
+                scan();
+        }
+        is_lost |= is_running;
+    }
+
+   private:
+    struct Worst {
+        Floats height;
+        Ints row;
+    };
+
+    struct Entering {
+        Floats q[R];  // signed
+        Floats sign;
+        Floats height;
+        Ints row;
+    };
+
+    // Fills the working set. A row's number within its stretch rides in the low bits of its height.
+    CHEB_FN void scan() {
+        const int stretch = (basis.rows - 1) / MEMBERS + 1;
+        const int mask = tag_mask(stretch);
+        Floats y[R];
+        FOR_FIXED(j, R)
+            y[j] = point[j];
+        member_count = 0;
+        for (int first = 0; first < basis.rows; first += stretch) {
+            Ints top = {};
+            Ints tag = {};
+            const int end = smaller(first + stretch, basis.rows);
+#pragma GCC unroll 2
+            for (int i = first; i < end; ++i) {
+                Floats value = base[i];
+                FOR_FIXED(j, R)
+                    value -= basis.q[i][j] * y[j];
+                top = larger(top, (bits_of(value) & (0x7fffffff & ~mask)) | tag);
+                tag += 1;
+            }
+            members[member_count++].row = (top & mask) + first;
+        }
+        for (int m = 0; m < member_count; ++m) {
+            Member& member = members[m];
+            basis.gather_rows(member.row, member.q);
+            member.base = gather<float>([&](int lane) { return base[member.row[lane]][lane]; });
+        }
+    }
+
+    CHEB_FN Worst price() const {
+        Worst worst = {};
+        for (int m = 0; m < member_count; ++m) {
+            Floats value = members[m].base;
+            FOR_FIXED(j, R)
+                value -= members[m].q[j] * point[j];
+            value = magnitude(value);
+            worst.row = larger(worst.row, (value > worst.height) & members[m].row);
+            worst.height = from_bits(larger(bits_of(worst.height), bits_of(value)));  // NaN wins
+        }
+        return worst;
+    }
+
+    // Puts y at the least-squares fit, and returns the largest residual at the anchor.
+    CHEB_FN Floats project() {
+        Floats sums[R] = {};
+        Ints top = {};
+        for (int i = 0; i < basis.rows; ++i) {
+            top = larger(top, bits_of(magnitude(base[i])));
+            FOR_FIXED(j, R)
+                sums[j] += basis.q[i][j] * base[i];
+        }
+        FOR_FIXED(j, R)
+            point[j] = sums[j] * (1.f / float(basis.rows));
+        return from_bits(top);
+    }
+
+    CHEB_FN Worst choose_anchor() {
+        FOR_FIXED(j, R) {
+            anchor[0][j] = Doubles{};
+            anchor[1][j] = Doubles{};
+        }
+        size = project();
+        is_lost = ~((size > LEAST_LEAN_SIZE) & (size < MOST_LEAN_SIZE));
+        Floats anchor_size = size;
+        for (int attempt = 1;; ++attempt) {
+            scan();
+            const Worst worst = price();
+            is_lost |= ~(worst.height > LEAST_INEXACT * size);
+            const Ints moves = ~is_lost & (worst.height < LEAST_VISIBLE * anchor_size);
+            if (attempt == MOST_ANCHORS || !any_lane(moves))
+                return worst;
+            move_anchors(moves);
+            anchor_size = project();
+        }
+    }
+
+    CHEB_FN void move_anchors(Ints moves) {
+        for (int half = 0; half < 2; ++half) {
+            Doubles y[R];
+            FOR_FIXED(j, R)
+                y[j] = half_of(moves ? point[j] : Floats{}, half);
+            basis.advance(anchor[half], y);
+            for (int i = 0; i < basis.rows; ++i)
+                set_half(base[i], half, basis.residual(i, data[i][half], anchor[half]));
+        }
+    }
+
+    CHEB_FN Entering examine(Ints row) const {
+        Entering entering;
+        Floats value = gather<float>([&](int lane) { return base[row[lane]][lane]; });
+        basis.gather_rows(row, entering.q);
+        FOR_FIXED(j, R)
+            value -= entering.q[j] * point[j];
+        entering.sign = value < 0 ? splat(-1.f) : splat(1.f);
+        entering.height = magnitude(value);
+        entering.row = row;
+        FOR_FIXED(j, R)
+            entering.q[j] *= entering.sign;
+        return entering;
+    }
+
+    // Starts from one row, at the corner of the box that suits it best.
+    CHEB_FN void start(const Entering& first, Floats radius) {
+        point[R] = first.height;
+        FOR_FIXED(j, R) {
+            const Floats side = first.q[j] > 0 ? splat(-1.f) : splat(1.f);
+            FOR_FIXED(s, R + 1)
+                inverse[j][s] = s == j ? side : Floats{};
+            inverse[R][j] = magnitude(first.q[j]);
+            point[j] -= side * radius;
+            point[R] -= inverse[R][j] * radius;
+            row_of[j] = splat(FACE);
+            sign_of[j] = Floats{};
+        }
+        inverse[R][R] = splat(1.f);
+        row_of[R] = first.row;
+        sign_of[R] = first.sign;
+    }
+
+    // Moves the faces outward in the chosen lanes, and returns those of them that have any.
+    CHEB_FN Ints widen(Ints chosen, Floats& radius) {
+        Ints has_faces = {};
+        FOR_FIXED(s, R + 1)
+            has_faces |= chosen & (row_of[s] == FACE);
+        if (!any_lane(has_faces))
+            return has_faces;
+        for (int s = 0; s <= R; ++s) {
+            const Floats distance = has_faces & (row_of[s] == FACE) ? radius : Floats{};
+            FOR_FIXED(j, R + 1)
+                point[j] -= inverse[j][s] * distance;
+        }
+        radius = has_faces ? 2 * radius : radius;
+        return has_faces;
+    }
+
+    CHEB_FN void exchange(const Entering& entering, Ints enters) {
+        Floats alpha[R + 1];
+        Floats most_urgent = {};
+        Floats pivot = splat(1.f);
+        Ints leaving = splat(NO_SLOT);
+        FOR_FIXED(s, R + 1) {
+            alpha[s] = inverse[R][s];
+            FOR_FIXED(j, R)
+                alpha[s] += entering.q[j] * inverse[j][s];
+            const Floats urgency = alpha[s] / larger(inverse[R][s], splat(LEAST_MULTIPLIER));
+            const Ints leads = enters & (alpha[s] > LEAST_PIVOT) & (urgency > most_urgent);
+            most_urgent = leads ? urgency : most_urgent;
+            pivot = leads ? alpha[s] : pivot;
+            leaving = leads ? splat(s) : leaving;
+        }
+        Floats leaves[R + 1];  // 1 or 0
+        FOR_FIXED(s, R + 1) {
+            leaves[s] = leaving == s ? splat(1.f) : Floats{};
+            alpha[s] -= leaves[s];
+            row_of[s] = leaving == s ? entering.row : row_of[s];
+            sign_of[s] = leaving == s ? entering.sign : sign_of[s];
+        }
+        const Floats scale = 1 / pivot;
+        const Floats violation = entering.height - point[R];
+        for (int j = 0; j <= R; ++j) {
+            Floats direction = {};
+            FOR_FIXED(s, R + 1)
+                direction += leaves[s] * inverse[j][s];
+            direction *= scale;
+            point[j] += direction * violation;
+            FOR_FIXED(s, R + 1)
+                inverse[j][s] -= direction * alpha[s];
+        }
+        exchanges -= enters;
+    }
+};
+
+}  // namespace cheb::CHEB_TARGET

@@ -1,0 +1,184 @@
+// The exchange method for one problem of any kind: rounds of a search from an anchor and a check of its
+// answer against the input, which is iterative refinement.
+#pragma once
+#include "answer.h"
+
+namespace cheb::CHEB_TARGET {
+
+CHEB_FN bool has_own_basis(const FitJob& job) {
+    return job.basis_stride || job.weights_stride || job.limit_rows_stride;
+}
+
+template <class Dims> struct Exchange {
+    static constexpr int PLANES = Dims::PLANES;
+    static constexpr int MOST_ROUNDS = 12;
+    static constexpr int MOST_IDLE_ROUNDS = 3;
+    static constexpr int MOST_ANCHOR_MOVES = 3;
+    // Of the first box, in units of the largest residual over the root of r.
+    static constexpr double COLD_RADIUS = 0.08;
+    static constexpr double WARM_RADIUS = 0.02;
+    // Of the residual at the anchor. Below it, float32 cannot see what is left.
+    static constexpr double LEAST_VISIBLE = PLANES == 2 ? 3e-2 : 1e-3;
+    // Of the data. Constraints can force a large error, but beyond these a point is of no use.
+    static constexpr double WORST_START = 2;
+    static constexpr double WORST_CONSTRAINED_START = 1e6;
+    static constexpr double WORST_ANCHOR = 1e9;
+
+    const FitJob& job;
+    Search<Dims> search;
+    Answer<Dims> answer;
+
+    CHEB_FN Exchange(const FitJob& j, Memory& memory)
+        : job(j), search(j, memory), answer(search.shape, memory.inverse) {}
+
+    // `step` is the distance between the entries of `data`.
+    template <class Team> CHEB_FN void solve(Team& team, i64 index, const void* data, i64 step) {
+        const Dims& shape = search.shape;
+        problem = index;
+        if (job.resume && job.status[problem] < PAUSED)
+            return;
+        is_resumed = job.resume && job.status[problem] == PAUSED;
+        search.exchanges = job.resume ? job.iterations[problem] : 0;
+        search.pause_at = job.pause_after ? search.exchanges + job.pause_after : -1;
+        if (has_own_basis(job))
+            search.basis.prepare(team, job, problem, 0, shape.r());
+        Status status = NOT_FINITE;
+        if (search.basis.facts->finite && !team.interrupted(i64(shape.padded) * shape.r()) &&
+            search.residual.read(team, job, problem, data, step, search.basis))
+            status = refine(team);
+        if (team.lane() == 0) {
+            job.status[problem] = status;
+            job.iterations[problem] = search.exchanges;
+        }
+    }
+
+   private:
+    i64 problem;
+    bool is_resumed;
+
+    template <class Team> CHEB_FN Status refine(Team& team) {
+        bool warm = is_resumed || job.start_support;
+        const bool is_exact = choose_anchor(team);
+        if (!is_exact && warm)
+            list_start(team);
+        answer.lower = 0;
+        int idle_rounds = 0;
+        CHEB_ROLLED
+        for (int round = 0; !is_exact && round < MOST_ROUNDS && idle_rounds < MOST_IDLE_ROUNDS; ++round) {
+            const Status status = search.run(team, warm);
+            if (status == INFEASIBLE)
+                return status;
+            const float threshold = -search.scan_error(team);
+            answer.advance(team, search);
+            if (status == PAUSED)
+                return answer.pause(team, search, job, problem);
+            const double gap_before = answer.gap();
+            if (status == CONVERGED) {
+                const float* scores = search.pricing.scores;
+                answer.keep_if_better(team, search,
+                                      search.residual.measure(team, search.basis, answer.x, scores, threshold));
+                answer.lower = write_certificate(team, job, problem, search.simplex, answer.lower);
+            }
+            const double gap = answer.gap();
+            const double target = Search<Dims>::TARGET_GAP * answer.best.error + 2 * search.rounding();
+            if (gap <= target && answer.is_feasible(search, answer.best))
+                break;
+            const bool is_near = gap < 1e-6 * answer.best.error + 64 * search.rounding();
+            idle_rounds += !(gap < gap_before / 2) && (status != CONVERGED || is_near);
+            const Measure here = move_anchor(team);
+            if (status != CONVERGED || !(here.error < WORST_ANCHOR))
+                break;
+            search.simplex.t = larger(search.simplex.t, 0.0);
+            search.set_anchor(team, here, search.simplex.t);
+            list_slots(team, search.simplex);
+            warm = true;
+        }
+        return answer.finish(team, search, job, problem);
+    }
+
+    template <class Team> CHEB_FN Measure move_anchor(Team& team) {
+        const Measure here = search.residual.move(team, search.basis, answer.x);
+        answer.keep_if_better(team, search, here);
+        return here;
+    }
+
+    // Moves the anchor to the given x, unless that is worse than 0.
+    template <class Team> CHEB_FN bool take_start(Team& team, const double* start, Measure& here) {
+        const int r = search.shape.r();
+        Residual<Dims>& residual = search.residual;
+        FOR_EACH(j, r)
+            answer.x[j] = times_power_of_two(start[problem * r + j], -search.exponent_of_unknown(j));
+        answer.measure_terms(team, search);
+        const Measure given = residual.move(team, search.basis, answer.x);
+        const double worst = (search.shape.limits() ? WORST_CONSTRAINED_START : WORST_START) * residual.size;
+        if (is_resumed || larger(given.error, given.breach) < worst) {
+            here = given;
+            answer.keep_if_better(team, search, here);
+            return true;
+        }
+        FOR_EACH(j, r)
+            answer.x[j] = 0;
+        search.terms = residual.size;
+        residual.base = residual.target;
+        return false;
+    }
+
+    // Puts the anchor at the given start or near the least-squares fit. True if that fit is exact.
+    template <class Team> CHEB_FN bool choose_anchor(Team& team) {
+        const int r = search.shape.r();
+        Simplex<Dims>& simplex = search.simplex;
+        FOR_EACH(j, r) {
+            answer.x[j] = 0;
+            answer.best_x[j] = 0;
+        }
+        Measure here{search.residual.size, 0};
+        search.terms = here.error;
+        simplex.t = 0;
+        // For complex data and with constraints, the size is only an estimate: x = 0 counts as unmeasured.
+        const bool is_measured = (PLANES == 1 && !search.shape.limits()) || here.error == 0;
+        answer.best = is_measured ? here : Measure{LARGEST, LARGEST};
+        if (here.error == 0)
+            return true;
+        const double* start = is_resumed ? job.x : job.start_x;
+        const bool has_start = start && take_start(team, start, here);
+        CHEB_ROLLED
+        for (int moves = 0;; ++moves) {
+            if (larger(here.error, here.breach) <= 2 * search.rounding())
+                return true;
+            search.set_anchor(team, here, 0);
+            // A good start needs no least squares, unless the fit may be exact.
+            if (!has_start || (!is_resumed && here.error < 1e3 * search.rounding())) {
+                search.residual.least_squares(team, search.basis, simplex.y);
+                FOR_EACH(j, r)
+                    simplex.y_single[j] = float(simplex.y[j]);
+                team.sync();
+            }
+            const double top = search.scan_for_working_set(team);
+            search.radius = (has_start ? WARM_RADIUS : COLD_RADIUS) * larger(top, EPS_SINGLE * here.error) / root(r);
+            if (moves == MOST_ANCHOR_MOVES || !(top < LEAST_VISIBLE * here.error))
+                return false;
+            answer.advance(team, search);
+            here = move_anchor(team);
+        }
+    }
+
+    template <class Team> CHEB_FN void list_start(Team& team) {
+        const Dims& shape = search.shape;
+        Simplex<Dims>& simplex = search.simplex;
+        const i64 first = problem * shape.slots();
+        FOR_EACH(s, shape.slots()) {
+            int row = OPEN;
+            if (is_resumed) {
+                row = int(job.support[first + s]);
+                for (int p = 0; p < PLANES; ++p)
+                    simplex.listed_phase[PLANES * s + p] = job.dual[PLANES * (first + s) + p];
+            } else if (PLANES == 1 && job.start_support[first + s] >= 0) {
+                row = int(job.start_support[first + s]);
+                simplex.listed_phase[s] = search.residual.base[row] < 0 && !shape.is_limit(row) ? -1 : 1;
+            }
+            simplex.listed_row[s] = row;
+        }
+    }
+};
+
+}  // namespace cheb::CHEB_TARGET

@@ -1,0 +1,198 @@
+// The exchanges from one anchor: swap in the worst row until float32 shows none that is violated.
+#pragma once
+#include "../verdict.h"
+#include "pricing.h"
+#include "rebuild.h"
+
+namespace cheb::CHEB_TARGET {
+
+// Where a team keeps its state. On a GPU, `inverse` and `working` are shared memory when they fit.
+struct Memory {
+    Arena inverse;
+    Arena working;
+    Arena rows;
+    Arena basis;
+};
+
+template <class Dims> struct Search {
+    static constexpr int PLANES = Dims::PLANES;
+    // A complex fit converges linearly in the phases, and does not end at a vertex.
+    static constexpr double TARGET_GAP = PLANES == 2 ? 1e-10 : 1e-12;
+    // So many times the error out, the float32 scores are about to overflow. The complex ones are squares.
+    static constexpr double LOST = PLANES == 2 ? 1e15 : 1e25;
+    static constexpr float FAR_RETURN = 1e4f;    // the inverse has lost digits once the point is back by this factor
+    static constexpr double SHAKY_PIVOT = 1e-7;  // complex rows come in nearly parallel pairs
+    static constexpr double MOST_RADIUS = 1e12;
+    static constexpr int TRUSTED_WIDENINGS = 3;
+
+    Dims shape;
+    Basis<Dims> basis;
+    Residual<Dims> residual;
+    Pricing<Dims> pricing;
+    Simplex<Dims> simplex;
+    i64 exchanges;
+    i64 pause_at;
+    double anchor_level;  // the level that the float32 edges are measured from
+    double radius;        // of the box
+    double tolerance;     // a smaller violation does not enter
+    double terms;         // bounds the terms summed in one entry of a - V x
+
+    CHEB_FN Search(const FitJob& job, Memory& memory)
+        : shape(job),
+          basis(shape, memory.basis),
+          residual(shape, memory.rows),
+          pricing(shape, basis, residual, memory.working, memory.rows),
+          simplex(shape, basis, memory.inverse) {}
+
+    CHEB_FN double rounding() const { return EPS * terms; }
+    CHEB_FN int exponent_of_unknown(int j) const { return residual.exponent - basis.exponent[j]; }
+
+    template <class Team> CHEB_FN void set_anchor(Team& team, Measure here, double level) {
+        anchor_level = level;
+        tolerance = TARGET_GAP / 8 * larger(here.error, here.breach) + rounding() / 8;
+        residual.set_level(team, level);
+        simplex.set_anchor(team, residual.base);
+        pricing.count = 0;
+    }
+
+    // Returns the largest residual or breach. The level must be 0.
+    template <class Team> CHEB_FN double scan_for_working_set(Team& team) {
+        const float top = larger(pricing.scan(team, simplex.y_single, 0), 0.f);
+        if (!pricing.is_whole())
+            pricing.extend(team, top, 0, 0);
+        return PLANES == 2 ? root(top) : top;
+    }
+
+    // Bounds the difference between a score near 0 and what float64 would give from the input.
+    template <class Team> CHEB_FN float scan_error(Team& team) const {
+        Pack<double> length = {};
+        FOR_PACKS(double, j, shape.r_packed())
+            length += magnitude(load(simplex.y + j));
+        const double step = basis.facts->largest_q * team.sum(fold_sum(length));
+        const double moved = step + magnitude(simplex.t - anchor_level);
+        const double error = (shape.r() + 8) * EPS_SINGLE * moved + 2 * tolerance;
+        return float(PLANES == 2 ? 4 * error * (magnitude(simplex.t) + anchor_level + step) : error);
+    }
+
+    // A `warm` search starts from the simplex's list. CONVERGED leaves the scores of all rows current.
+    template <class Team> CHEB_FN Status run(Team& team, bool warm) {
+        const i64 m = shape.slots();
+        const i64 give_up_at = 2000 + m * (200 + 8 * m);
+        Course course{exchanges, warm};
+        bool started = false;
+        for (i64 turn = 0; turn < 2 * give_up_at && exchanges < give_up_at && course.setbacks < 16 + m; ++turn) {
+            if (team.interrupted(m * m))
+                break;
+            if (course.is_stale) {
+                if (started)
+                    list_slots(team, simplex);
+                started = rebuild(team, simplex);
+                course.is_stale = false;
+                course.rebuilt_at = exchanges;
+                course.farthest = 0;
+            }
+            const int row = pricing.worst(team, simplex.y_single, rise());
+            if (!started) {
+                simplex.start(team, simplex.examine(team, row >= 0 && row < shape.rows ? row : 0), radius);
+                started = true;
+                continue;
+            }
+            if (exchanges == pause_at)
+                return PAUSED;
+            const Entering entering = row >= 0 ? simplex.examine(team, row) : Entering{};
+            // Nearly singular rows throw the point far out. The inverse loses digits on the way back, and is
+            // rebuilt then; rebuilding out there would gain nothing, and move the box there too.
+            const double near = tolerance * (8 / TARGET_GAP);
+            if (entering.violation > LOST * near)
+                break;
+            const float distance = float(larger(entering.violation, near));
+            if (course.farthest > FAR_RETURN * distance) {
+                course.is_stale = true;
+                ++course.setbacks;
+                continue;
+            }
+            course.farthest = larger(course.farthest, distance);
+            if (entering.violation > tolerance) {
+                if (!admit(team, entering, course))
+                    return shape.is_limit(row) ? INFEASIBLE : UNCONVERGED;
+            } else if (!look_further(team, course)) {
+                return CONVERGED;
+            }
+        }
+        return UNCONVERGED;
+    }
+
+   private:
+    using Entering = typename Simplex<Dims>::Entering;
+
+    // What a search remembers between its turns.
+    struct Course {
+        i64 rebuilt_at;
+        bool is_stale;
+        i64 extended_at = -1;
+        int widenings = 0;
+        int setbacks = 0;
+        int last_row = -1;
+        float farthest = 0;  // the largest violation since the last rebuild
+    };
+
+    CHEB_FN float rise() const {
+        const double t = simplex.t;
+        return float(PLANES == 2 ? t * magnitude(t) - anchor_level * anchor_level : t - anchor_level);
+    }
+
+    // Swaps a violated row in, or makes room for it. False if nothing can satisfy it.
+    template <class Team> CHEB_FN bool admit(Team& team, const Entering& entering, Course& course) {
+        const int slot = simplex.leaving(team, entering);
+        if (slot != NO_SLOT) {
+            if (PLANES == 1) {
+                course.setbacks += entering.row == course.last_row;  // only rounding makes a row enter twice
+                course.last_row = entering.row;
+            }
+            const double pivot = simplex.exchange(team, entering, slot);
+            ++exchanges;
+            const bool is_worn = exchanges - course.rebuilt_at > 16 * shape.slots() + 64;
+            course.is_stale = is_worn || (PLANES == 2 && pivot < SHAKY_PIVOT);
+        } else if (simplex.widen(team, simplex.by_slot, -1, radius)) {
+            radius = smaller(4 * radius, MOST_RADIUS);
+        } else if (exchanges > course.rebuilt_at) {
+            course.is_stale = true;
+        } else if (entering.violation > ACCEPTED_GAP * terms) {
+            return false;
+        } else {
+            tolerance = 2 * entering.violation;  // constraints that conflict only by rounding
+        }
+        return true;
+    }
+
+    // The working set is satisfied: widens the box or takes in more rows. False if neither is needed.
+    template <class Team> CHEB_FN bool look_further(Team& team, Course& course) {
+        // Far from the start, the working set no longer speaks for the other rows.
+        const bool is_trusted = course.widenings < TRUSTED_WIDENINGS || pricing.is_whole();
+        if (is_trusted && widen(team, course))
+            return true;
+        const float top = pricing.scan(team, simplex.y_single, rise());
+        if (!pricing.is_whole() && exchanges > course.extended_at) {
+            const double t = magnitude(simplex.t);
+            const float floor = larger(scan_error(team) / 16, float(PLANES == 2 ? tolerance * t : tolerance));
+            if (top > floor) {
+                pricing.extend(team, top, floor, -float(PLANES == 2 ? t * t : t));
+                course.extended_at = exchanges;
+                return true;
+            }
+        }
+        return !is_trusted && widen(team, course);
+    }
+
+    template <class Team> CHEB_FN bool widen(Team& team, Course& course) {
+        const double growth = course.widenings < TRUSTED_WIDENINGS ? 1 : 7;
+        if (!simplex.widen(team, simplex.multipliers(), 1, radius * growth))
+            return false;
+        radius = smaller(radius * (1 + growth), MOST_RADIUS);
+        ++course.widenings;
+        course.extended_at = -1;
+        return true;
+    }
+};
+
+}  // namespace cheb::CHEB_TARGET

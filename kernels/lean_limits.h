@@ -1,0 +1,25 @@
+// Where the float32 kernels, on a GPU's lanes or in SIMD lanes, pass a problem on to the general one.
+#pragma once
+#include "verdict.h"
+
+namespace cheb::CHEB_TARGET {
+
+constexpr double MOST_LEAN_GROWTH = 2e5;  // of rounding through the triangular factor
+// They keep the data as they are, without scaling.
+constexpr float LEAST_LEAN_SIZE = 0x1p-50f;
+constexpr float MOST_LEAN_SIZE = 0x1p50f;
+constexpr float LEAST_VISIBLE = 1.f / 32;  // of the residual at the anchor; below it the anchor moves
+constexpr float LEAST_INEXACT = 0x1p-38f;  // of the data; below it the fit may be exact
+constexpr float LEAST_PIVOT = 0x1p-16f;
+constexpr float LEAST_MULTIPLIER = 0x1p-30f;  // keeps the ratio test finite
+constexpr double LEAN_GAP = 1e-12;            // what their refinement aims at
+
+// True if the general kernel would not close the gap to this value of the dual any further.
+CHEB_FN bool is_tight(const Evidence& evidence, double dual_value, bool is_single) {
+    const double rounding = ROUNDING_UNITS * (is_single ? EPS_SINGLE : EPS) * evidence.terms;
+    const double lower = evidence.proven(dual_value);
+    return evidence.error - dual_value <= 8 * LEAN_GAP * dual_value + rounding && lower > 0 &&
+           evidence.error - lower <= evidence.allowed_gap(is_single) && is_finite(evidence.terms);
+}
+
+}  // namespace cheb::CHEB_TARGET
