@@ -6,7 +6,7 @@ import nvtx
 
 from .._arrays import Array
 from .._backends.interface import Status
-from .limits import Limits
+from .variants.limits import Limits
 from .problems import Problems
 from .request import Request
 from .result import Fit

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, adopt, to_host
-from .._backends.interface import Backend, FitOutput
-from .._checks import check_finite, check_real, first_position, refuse
-from .._errors import InfeasibleError
+from ..._arrays import Array, adopt, to_host
+from ..._backends.interface import Backend, FitOutput
+from ..._checks import check_finite, check_real, first_position, refuse
+from ..._errors import InfeasibleError
 
 
 @dataclass

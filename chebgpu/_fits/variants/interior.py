@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, namespace
-from .._backends.interface import share
-from .._linalg import adjoint, apply, largest
+from ..._arrays import Array, namespace
+from ..._backends.interface import share
+from ..._linalg import adjoint, apply, largest
 
 MOST_STEPS = 300
 _PATIENCE = 40

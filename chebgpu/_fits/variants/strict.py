@@ -4,10 +4,10 @@ A row or limit with a multiplier has the same residual in every optimal fit. Eac
 minimises the largest residual that can still move. Every stage takes away at least one direction.
 """
 
-from .._backends.interface import Backend, FitBatch, FitOutput, Status
-from .._linalg import EPS, EPS_SINGLE, adjoint, apply, largest, orthonormalise, stack_rows
-from .rescue import solve
-from .residuals import remeasured, residual, rounded, weighted
+from ..._backends.interface import Backend, FitBatch, FitOutput, Status
+from ..._linalg import EPS, EPS_SINGLE, adjoint, apply, largest, orthonormalise, stack_rows
+from ..rescue import solve
+from ..residuals import remeasured, residual, rounded, weighted
 
 _STILL = 1e-10  # a row that moves by less than this share of its length is pinned
 

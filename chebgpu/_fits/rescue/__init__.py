@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import to_host
-from .._backends.interface import Backend, FitBatch, FitOutput, Status
-from .._serial_blas import serial_blas
-from . import barrier_rescue, linear_rescue
+from ..._arrays import to_host
+from ..._backends.interface import Backend, FitBatch, FitOutput, Status
+from ..._serial_blas import serial_blas
+from . import barrier, linear
 
 _MOST_BARRIER_ENTRIES = 1 << 22
 _PATIENCE = 8  # after so many failures in a row the basis is to blame, and the rest would fail too
@@ -43,14 +43,14 @@ def _is_closer(other: FitOutput, output: FitOutput, one: slice) -> bool:
 
 def _rescued(batch: FitBatch) -> FitOutput | None:
     if batch.planes == 2:
-        return barrier_rescue.rescued(batch)
+        return barrier.rescued(batch)
     # HiGHS is the faster on few rows or few unknowns, but crawls where thousands of dense rows nearly tie.
     rows, unknowns = batch.basis.shape[1:]
     if batch.limit_rows is None and rows > 1000 and unknowns > 12 and rows * unknowns <= _MOST_BARRIER_ENTRIES:
-        output = barrier_rescue.rescued(batch)
+        output = barrier.rescued(batch)
         if output is not None and output.status[0] == Status.CONVERGED:
             return output
-    return linear_rescue.rescued(batch)
+    return linear.rescued(batch)
 
 
 def _on_host(backend: Backend, batch: FitBatch) -> FitOutput | None:

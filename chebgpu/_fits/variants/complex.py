@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
-from .._arrays import Array
-from .._backends.interface import Backend, FitBatch, FitOutput, Status
-from .._linalg import EPS, adjoint, apply, largest
+from ..._arrays import Array
+from ..._backends.interface import Backend, FitBatch, FitOutput, Status
+from ..._linalg import EPS, adjoint, apply, largest
 from .limits import Limits
-from .residuals import rounded
+from ..residuals import rounded
 
 
 def tidy_certificate(backend: Backend, output: FitOutput) -> FitOutput:

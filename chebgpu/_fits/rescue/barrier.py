@@ -5,9 +5,9 @@ Where the optimum is very degenerate, the exchange's cuts become nearly parallel
 
 import numpy as np
 
-from .._backends.interface import FitBatch, FitOutput, Status
-from .._linalg import adjoint, apply, largest, orthonormalise
-from .residuals import residual, rounded, rounding, weighted
+from ..._backends.interface import FitBatch, FitOutput, Status
+from ..._linalg import adjoint, apply, largest, orthonormalise
+from ..residuals import residual, rounded, rounding, weighted
 from .support import on_few_rows
 
 ACCEPTED_GAPS = (1e-9, 1e-8)  # real, complex

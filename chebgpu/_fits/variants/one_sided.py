@@ -6,15 +6,15 @@ from typing import Any
 
 import nvtx
 
-from .._arrays import Array
-from .._backends.interface import Backend, FitBatch, FitOutput, Status
-from .._checks import as_number, check_choice, check_real
-from .._linalg import adjoint, apply, largest, orthonormalise
+from ..._arrays import Array
+from ..._backends.interface import Backend, FitBatch, FitOutput, Status
+from ..._checks import as_number, check_choice, check_real
+from ..._linalg import adjoint, apply, largest, orthonormalise
 from .interior import minimise_p_norm, p_norm
-from .problems import Problems
-from .rescue import solve
-from .residuals import residual, rounded, rounding
-from .result import Fit
+from ..problems import Problems
+from ..rescue import solve
+from ..residuals import residual, rounded, rounding
+from ..result import Fit
 
 ACCEPTED_GAP = 1e-8
 # Proximal terms. The tight one meets the data best, but stalls where a high p all but ignores part of a local basis.

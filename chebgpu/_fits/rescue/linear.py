@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backends.interface import FitBatch, FitOutput, Status
-from .._errors import InfeasibleError, UnboundedError
-from .._linalg import EPS, EPS_SINGLE, largest, orthonormalise
-from .._programs import linear_program
-from .residuals import rounded, weighted
+from ..._backends.interface import FitBatch, FitOutput, Status
+from ..._errors import InfeasibleError, UnboundedError
+from ..._linalg import EPS, EPS_SINGLE, largest, orthonormalise
+from ..._programs import linear_program
+from ..residuals import rounded, weighted
 
 ACCEPTED_GAP = 1e-9
 _MOST_ROUNDS, _MOST_CORRECTIONS = 50, 6

@@ -1,0 +1,1 @@
+"""What constraints, complex data, strictness and one-sidedness add to the plain fit."""
