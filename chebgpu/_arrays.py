@@ -12,27 +12,28 @@ from ._errors import BackendError
 from ._resources import free_host_memory, require_memory
 
 Array: TypeAlias = Any  # of NumPy or CuPy, unless it is said to be stored
+_LIBRARIES = {name: name for name in ("cupy", "torch", "jax", "pandas", "dask", "h5py", "zarr")} | {"jaxlib": "jax"}
 _DLPACK_CUDA = (2, 13)  # device and managed memory
 
 
-def _library(value: object) -> str:
+def library_of(value: object) -> str:
     roots = (kind.__module__.partition(".")[0] for kind in type(value).__mro__)
-    return next((root for root in roots if root in ("cupy", "torch", "pandas", "dask", "h5py", "zarr")), "")
+    return next((_LIBRARIES[root] for root in roots if root in _LIBRARIES), "")
 
 
 def on_device(array: object) -> bool:
-    return not isinstance(array, np.ndarray) and _library(array) == "cupy"
+    return not isinstance(array, np.ndarray) and library_of(array) == "cupy"
 
 
 def is_dask(array: object) -> bool:
-    return not isinstance(array, np.ndarray) and _library(array) == "dask"
+    return not isinstance(array, np.ndarray) and library_of(array) == "dask"
 
 
 def is_stored(array: object) -> bool:
     """True for an array that is read piece by piece: a memory map, HDF5, Zarr or Dask."""
     if isinstance(array, np.ndarray):
         return isinstance(array, np.memmap)
-    return _library(array) in ("h5py", "zarr", "dask") and hasattr(array, "dtype")
+    return library_of(array) in ("h5py", "zarr", "dask") and hasattr(array, "dtype")
 
 
 def namespace(array: Array) -> Any:
@@ -56,11 +57,11 @@ def _cupy() -> Any:
 
 
 def _from_dlpack(value: Any) -> Array:
-    if _library(value) == "torch":
+    if library_of(value) == "torch":
         value = value.detach().resolve_conj().resolve_neg()
         value = value.to_dense() if "sparse" in str(value.layout) else value
         value = value.float() if value.is_floating_point() and value.element_size() < 4 else value
-    elif str(getattr(value, "dtype", "")) == "bfloat16":
+    elif str(getattr(value, "dtype", "")).startswith(("bfloat", "float8", "float4")):
         value = value.astype("float32")
     return _cupy().from_dlpack(value) if value.__dlpack_device__()[0] in _DLPACK_CUDA else np.from_dlpack(value)
 
@@ -78,8 +79,11 @@ def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
 def adopt(value: Any, name: str, *, stored: bool = False) -> Array:
     """A numeric NumPy or CuPy array. With `stored`, an array on disk or on a cluster stays there."""
     if type(value) is np.ndarray or on_device(value) or (stored and is_stored(value)):
-        array = value
-    elif _library(value) == "pandas":
+        array = sys.modules["dask.array"].ma.getdata(value) if is_dask(value) and mask_of(value) is not None else value
+    elif is_dask(value) and hasattr(value, "dtype"):
+        array = value.compute()
+        array = array if on_device(array) else np.asarray(array)
+    elif library_of(value) == "pandas":
         array = value.to_numpy()
         array = value.to_numpy(na_value=np.nan) if array.dtype == object else array
     elif _is_foreign(value):
@@ -92,6 +96,8 @@ def adopt(value: Any, name: str, *, stored: bool = False) -> Array:
             array = np.asarray(value)
         except ValueError as error:
             raise ValueError(f"{name} is not a rectangular array: {error}") from None
+    if array.dtype.type.__module__ == "ml_dtypes":  # bfloat16 and smaller
+        array = array.astype(np.float32) if is_dask(array) else np.asarray(array, np.float32)
     if array.dtype == object and isinstance(array, np.ndarray):
         array = _from_objects(array, name)
     if array.dtype.kind not in "biufc":
@@ -100,9 +106,19 @@ def adopt(value: Any, name: str, *, stored: bool = False) -> Array:
     return array
 
 
-def mask_of(value: Any) -> np.ndarray | None:
+def mask_of(value: Any) -> Any:
+    """True where an entry is masked, or None if none can be. For a Dask array it is a Dask array."""
     masked = sys.modules.get("numpy.ma")
-    return masked.getmaskarray(value) if masked and masked.is_masked(value) else None
+    if masked and is_dask(value) and isinstance(getattr(value, "_meta", None), masked.MaskedArray):
+        return sys.modules["dask.array"].ma.getmaskarray(value)
+    return masked.getmaskarray(value) if masked and not is_dask(value) and masked.is_masked(value) else None
+
+
+def unmasked_weights(weights: Any) -> Any:
+    """A masked weight is 0."""
+    if mask_of(weights) is None:
+        return weights
+    return sys.modules["dask.array"].ma.filled(weights, 0) if is_dask(weights) else weights.filled(0)
 
 
 @functools.cache
@@ -134,7 +150,7 @@ def home_of(*inputs: Any) -> Callable[[Array], Any]:
         if _is_foreign(value):
             kind, index = value.__dlpack_device__()
             place = _onto(_cupy().cuda.Device(index)) if kind in _DLPACK_CUDA else to_host
-            if _library(value) == "torch":
+            if library_of(value) == "torch":
                 return _exported(sys.modules["torch"], place)
             if hasattr(value, "__array_namespace__"):
                 return _exported(value.__array_namespace__(), place)

@@ -10,6 +10,12 @@ import numpy as np
 
 from ._arrays import Array, namespace, to_host
 
+_MAY_MISS = ("A", "T", "a")
+_ON_MISSING = (
+    "; to mark entries as missing, mask them (numpy.ma.masked_invalid), give them weight 0, "
+    "or pass --missing nan to the command"
+)
+
 
 def first_position(flags: Array) -> tuple[int, ...]:
     return tuple(int(i) for i in np.unravel_index(int(flags.argmax()), flags.shape))
@@ -28,7 +34,7 @@ def refuse(flags: Array, array: Array, name: str, rule: str, origin: Sequence[in
 def check_finite(array: Array, name: str, weights: Array = None, origin: Sequence[int] = ()) -> None:
     flags = ~namespace(array).isfinite(array)
     if weights is None:
-        refuse(flags, array, name, "every entry must be finite", origin)
+        refuse(flags, array, name, f"every entry must be finite{_ON_MISSING * (name in _MAY_MISS)}", origin)
     else:
         refuse(flags & (weights > 0), array, name, "every entry must be finite, or have weight 0", origin)
 

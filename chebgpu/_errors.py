@@ -19,6 +19,10 @@ class SizeWarning(UserWarning):
     """The factors hold more numbers than the array that they approximate."""
 
 
+class PrecisionWarning(UserWarning):
+    """The input has more digits than float64, in which it is worked on."""
+
+
 class BackendError(RuntimeError):
     """The backend that was asked for cannot run."""
 

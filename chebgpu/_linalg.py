@@ -5,7 +5,9 @@ import math
 import operator
 from collections.abc import Iterable, Sequence
 
-from ._arrays import Array, namespace
+import numpy as np
+
+from ._arrays import Array, namespace, to_host
 
 EPS, EPS_SINGLE = 2.0**-52, 2.0**-23
 
@@ -31,6 +33,17 @@ def largest(array: Array, axis: int) -> Array:
     return top + (top == 0)
 
 
+def singular(matrices: Array, full: bool = False) -> tuple[Array, Array, Array]:
+    """The SVD of each matrix, by LAPACK: CuPy's of a batch is a loop, or a Jacobi method whose failure it ignores."""
+    left, sigma, right = map(namespace(matrices).asarray, np.linalg.svd(to_host(matrices), full_matrices=full))
+    return left, sigma, right
+
+
+def inverted(matrices: Array) -> Array:
+    """By LAPACK, since CuPy's inverse of a singular matrix is wrong without a word."""
+    return namespace(matrices).asarray(np.linalg.inv(to_host(matrices)))
+
+
 def orthonormalise(matrices: Array, least: float = 8 * EPS) -> tuple[Array, Array]:
     """Q and T with matrices @ T = Q, the columns of Q orthonormal. Dependent directions become zero columns."""
     xp = namespace(matrices)
@@ -39,7 +52,7 @@ def orthonormalise(matrices: Array, least: float = 8 * EPS) -> tuple[Array, Arra
     scaled = matrices / scale
     if height < width:
         scaled = stack_rows(scaled, xp.zeros((count, width - height, width)))
-    left, sigma, right = xp.linalg.svd(scaled, full_matrices=False)
+    left, sigma, right = singular(scaled)
     kept = sigma > least * sigma[:, :1]
     return left[:, :height] * kept[:, None], adjoint(right / scale) * (kept / (sigma + ~kept))[:, None]
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, float_dtype
+from .._arrays import Array, float_dtype, is_single
 
 
 class Status:
@@ -48,9 +48,9 @@ class FitBatch:
         return all(array is None or len(array) == 1 for array in (self.basis, self.weights, self.limit_rows))
 
     @property
-    def most_growth(self) -> float:
-        """How far cancellation between large coefficients may widen the allowance for rounding."""
-        return 2.0**9 if self.single else 2.0**24
+    def is_coarse(self) -> bool:
+        """True if columns count as dependent when float32 cannot tell them apart."""
+        return self.single and is_single(self.basis.dtype)
 
     def part(self, problems: slice) -> "FitBatch":
         return replace(self, **{name: share(value, problems) for name, value in vars(self).items() if name != "single"})

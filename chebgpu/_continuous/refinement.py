@@ -8,6 +8,7 @@ import numpy as np
 
 from .._backends import select_backend
 from .._backends.interface import FitBatch, FitOutput, Status
+from .._backends.verdict import ROUNDING_UNITS, Evidence
 from .._errors import InfeasibleError
 from .._fits.rescue import rescue
 from .._linalg import EPS, orthonormalise
@@ -24,6 +25,7 @@ class Step(NamedTuple):
     level: float  # bounds the error of x on the points
     lower_bound: float
     points: np.ndarray  # that prove the bound
+    leak: float  # half the relative gap that a converged fit has left
 
 
 class Refinement:
@@ -52,6 +54,11 @@ class Refinement:
     def rounding(self, x: np.ndarray) -> float:
         size = abs(self.on_grid[1]).max()
         return EPS * min(float(size + (abs(self.V) @ abs(x)).max()), 2.0**24 * size or math.inf)
+
+    def excused_gap(self, x: np.ndarray, error: float, leak: float) -> float:
+        """What rounding explains of a gap. The basis is itself rounded, and more so the more functions it has."""
+        size, unit = abs(self.on_grid[1]).max(), 2 + self.unknowns / ROUNDING_UNITS
+        return float(Evidence(error, unit * size, unit * self.rounding(x) / EPS, leak).allowed_gap(False, 0))
 
     def add_peaks(self, x: np.ndarray, level: float, noise: float) -> float:
         """Adds the points where the error of x peaks above the level, and returns the largest error."""
@@ -102,7 +109,9 @@ class Refinement:
     def _as_step(self, output: FitOutput) -> Step:
         support = np.unique(output.support[0])
         points = self.points[support[(support >= 0) & (support < len(self.a))]]
-        return Step(output.x[0], float(output.error[0]), float(output.lower_bound[0]), points)
+        error, bound = float(output.error[0]), float(output.lower_bound[0])
+        leak = (1 - bound / error) / 2 if bound and output.status[0] == Status.CONVERGED else 0.0
+        return Step(output.x[0], error, bound, points, leak if leak > 1e-9 else 0.0)
 
     @functools.cached_property
     def _to_orthonormal(self) -> np.ndarray:

@@ -4,13 +4,14 @@ from typing import Any
 
 import nvtx
 
-from .._arrays import Array
+from .._arrays import Array, to_host
 from .._backends.interface import Status
-from .variants.limits import Limits
+from .exact import exact_errors
 from .problems import Problems
 from .request import Request
 from .result import Fit
 from .routes import solve_all
+from .variants.limits import Limits
 
 
 def fit(
@@ -61,8 +62,12 @@ def _collect(request: Request, memory_limit: float | None) -> Fit:
         if request.limits and request.limits.bounds:
             part["bound_dual"] = limit_dual[:, request.limits.constraint_count :]
         if chunk.stop - chunk.start == problems.count:
-            return problems.result(part, all_converged)
+            fields = part
+            break
         fields = fields or {name: xp.empty((problems.count, *v.shape[1:]), v.dtype) for name, v in part.items()}
         for name, values in part.items():
             fields[name][chunk] = values
+    if problems.is_rounded:
+        fields["error"] = xp.asarray(exact_errors(problems, to_host(fields["x"])))
+        fields["lower_bound"] = xp.minimum(fields["lower_bound"], fields["error"])
     return problems.result(fields, all_converged)

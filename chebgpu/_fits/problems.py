@@ -16,11 +16,13 @@ from .._arrays import (
     mask_of,
     namespace,
     to_host,
+    unmasked_weights,
     working_dtype,
 )
 from .._backends.interface import FitBatch, Status
 from .._checks import check_finite, check_not_empty, check_real, check_weights
 from .._errors import ConvergenceWarning, InfeasibleError, warn
+from .._precision import integer_loss, keeps_only_single, rounded_to_single
 from .._sources import backend_for
 from .._sources.local import read
 from .result import Fit
@@ -45,14 +47,14 @@ def _check_shapes(V: Any, a: Any) -> None:
 def _row_weights(weights: Any, masks: list[Array], rows: int) -> Array:
     """The weights, with 0 on masked rows."""
     if weights is not None:
-        weights = weights.filled(0) if mask_of(weights) is not None else adopt(weights, "weights")
+        weights = adopt(unmasked_weights(weights), "weights")
         check_real(weights, "weights")
         check_not_empty(weights.shape, "weights")
         if weights.shape[-1:] not in ((), (1,), (rows,)):
             raise ValueError(f"weights must have shape (..., {rows}), not {weights.shape}")
         check_weights(weights)
         weights = namespace(weights).broadcast_to(weights, (*weights.shape[:-1], rows))
-    for mask in masks:
+    for mask in map(to_host, masks):
         weights = ~mask if weights is None else to_host(weights) * ~mask
     return weights
 
@@ -66,7 +68,9 @@ class Problems:
         masks = [] if (mask := mask_of(V)) is None else [mask.any(axis=-1)]
         self.weights = _row_weights(weights, masks if (mask := mask_of(a)) is None else [*masks, mask], self.rows)
         self.dtype = working_dtype(self.V.dtype, self.a.dtype)
-        self.is_complex = self.dtype.kind == "c"
+        self.is_complex, self.is_narrowed = self.dtype.kind == "c", keeps_only_single(a, V)
+        self.dtype = float_dtype(self.is_complex, True) if self.is_narrowed else self.dtype
+        self.is_rounded = integer_loss(self.V, "V") + integer_loss(self.a, "a") > 0
         self.shape: tuple[int, ...] = self.a.shape[:-1]
         self.include("V", self.V, 2)
         self.include("weights", self.weights, 1)
@@ -159,10 +163,13 @@ class Problems:
             warn(
                 f"{len(gaps)} of {self.count} fits are not proven optimal; the largest gap to the lower bound is "
                 f"{float(gaps.max()):.3g}. The columns of V may be nearly dependent in {self.dtype}: try a better "
-                "conditioned basis, or double precision.",
+                "conditioned basis, fewer columns or double precision, or weights that span fewer orders of magnitude.",
                 ConvergenceWarning,
             )
         fields["x"] = fields["x"].astype(self.dtype, copy=False)
+        if self.is_narrowed:
+            for name, direction in (("error", 1), ("lower_bound", -1)):
+                fields[name] = rounded_to_single(to_host(fields[name]), direction)
         if not self.shape and self.restore is to_host and self.backend.xp is np:  # the usual single fit, quickly
             return Fit(**{name: value[0] for name, value in fields.items()})
         shaped = {name: self.restore(value.reshape(self.shape + value.shape[1:])) for name, value in fields.items()}

@@ -6,10 +6,10 @@ from .._arrays import Array, adopt, float_dtype, namespace
 from .._backends.interface import FitOutput
 from .._checks import check_finite, check_real
 from .._linalg import largest
-from .variants.complex import check_equalities, tidy_certificate
-from .variants.limits import Limits
 from .problems import Problems
 from .result import Fit
+from .variants.complex import check_equalities, tidy_certificate
+from .variants.limits import Limits
 
 
 class Request:

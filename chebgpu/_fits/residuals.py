@@ -4,6 +4,7 @@ import numpy as np
 
 from .._arrays import Array, float_dtype, namespace
 from .._backends.interface import FitBatch, FitOutput, Status
+from .._backends.verdict import Evidence
 from .._linalg import EPS, EPS_SINGLE, apply, largest
 
 
@@ -29,6 +30,11 @@ def rounding(batch: FitBatch, x: Array) -> Array:
         )
 
 
+def evidence_for(batch: FitBatch, x: Array) -> Evidence:
+    terms = rounding(batch, x).max(axis=1) / (EPS_SINGLE if batch.single else EPS)
+    return Evidence(abs(residual(batch, x)).max(axis=1), abs(weighted(batch, batch.data)).max(axis=1), terms)
+
+
 def rounded(batch: FitBatch, x: Array) -> Array:
     """As the caller gets it, in double precision."""
     return x.astype(float_dtype(batch.planes == 2, batch.single)).astype(x.dtype)
@@ -46,7 +52,8 @@ def with_limits_checked(batch: FitBatch, output: FitOutput) -> FitOutput:
 
 def remeasured(batch: FitBatch, output: FitOutput) -> FitOutput:
     xp = namespace(output.x)
-    error = abs(residual(batch, output.x)).max(axis=1)
-    worse = error > output.error + 1e-9 * error + 16 * rounding(batch, output.x).max(axis=1)
+    evidence = evidence_for(batch, output.x)
+    error = evidence.error
+    worse = error > output.error + evidence.allowed_gap(batch.single)
     status = xp.maximum(output.status, worse * Status.UNCONVERGED)
     return output._replace(error=error, lower_bound=xp.minimum(output.lower_bound, error), status=status)

@@ -15,10 +15,10 @@ from .._sources import open_source
 from .._sources.blocks import Block
 from .._sources.cluster import client_of
 from .._sources.survey import survey
-from .variants.complex import Equalities, tidy_certificate
 from .request import Request
 from .rescue import solve
 from .residuals import remeasured, with_limits_checked
+from .variants.complex import Equalities, tidy_certificate
 from .variants.strict import make_strict
 from .wide import with_wide_start
 from .working_sets import candidate_count, fit_by_working_sets

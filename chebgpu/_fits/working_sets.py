@@ -9,6 +9,7 @@ import numpy as np
 
 from .._arrays import Array, is_stored, to_host
 from .._backends.interface import Backend, FitBatch, FitOutput, Status, share
+from .._backends.verdict import Evidence
 from .._linalg import EPS, apply
 from .._sources.blocks import Block
 from .._sources.candidates import Candidates, find_candidates
@@ -93,6 +94,12 @@ def fit_by_working_sets(
         is_open = ~(error <= output.error[live] * (1 + 1e-11) + 4 * rounding[live])
         if round_:
             is_open &= output.status[live] <= Status.UNCONVERGED
+        if round_:
+            with np.errstate(invalid="ignore"):
+                size = abs(xp.where(kept.weight > 0, kept.value * kept.weight, 0)).max(axis=1)
+                allowed = Evidence(error, size, rounding[live] / EPS).allowed_gap(single)
+            has_drifted = ~is_open & (error - output.error[live] > allowed)  # by the rounding of huge coefficients
+            output.status[live] = xp.maximum(output.status[live], has_drifted * Status.UNCONVERGED)
         output.error[live] = xp.maximum(error, output.error[live])
         done = live[~is_open]
         within = output.support[done]

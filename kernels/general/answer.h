@@ -11,7 +11,8 @@ template <class Dims> struct Answer {
     double* x;  // scaled, as is everything until finish()
     double* best_x;
     Measure best;
-    double lower;  // the value of the best dual
+    double lower;        // the value of the best dual
+    double lower_terms;  // of the anchor at which that value was taken
 
     CHEB_FN Answer(const Dims& shape, Arena& arena)
         : x(arena.take<double>(shape.r())), best_x(arena.take<double>(shape.r())) {}
@@ -86,9 +87,9 @@ template <class Dims> struct Answer {
         if (team.sum(changed))
             best = search.residual.move(team, basis, x);  // the error is that of the x returned
         measure_terms(team, search);
-        const Conditioning conditioning{basis.facts->growth, basis.facts->rank < r, is_coarse(job)};
+        const Conditioning conditioning = basis.conditioning(job);
         const Evidence evidence{best.error, search.residual.size, search.terms, conditioning.leak()};
-        lower = smaller(evidence.proven(lower), best.error);
+        lower = smaller(evidence.proven(lower - 2 * EPS * larger(lower_terms - search.terms, 0.0)), best.error);
         if (lower == 0)
             clear_certificate(team, job, problem, search.shape, 0);
         const int unit = search.residual.exponent + basis.facts->weight_exponent;

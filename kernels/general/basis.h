@@ -60,6 +60,9 @@ template <class Dims> struct Basis {
     CHEB_FN const double* q_row(int row, int plane) const {
         return q_rows + (i64(row) * PLANES + plane) * shape.r_packed();
     }
+    CHEB_FN Conditioning conditioning(const FitJob& job) const {
+        return {facts->growth, facts->rank < shape.r(), is_coarse(job)};
+    }
     CHEB_FN int height() const { return PLANES * shape.padded; }
     CHEB_FN double q_norm_squared() const { return double(PLANES) * (shape.rows + shape.limits()); }
 

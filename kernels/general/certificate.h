@@ -71,9 +71,11 @@ CHEB_FN bool balances_dropped_columns(Team& team, const FitJob& job, const Simpl
     return team.sum(faults) == 0;
 }
 
-// If the dual's value is above the scaled value `known`, writes the dual. Returns the better value.
+// If the dual's value at the anchor, less `doubt`, is above the scaled value `known`, writes the dual. Returns the
+// better value.
 template <class Team, class Dims>
-CHEB_FN double write_certificate(Team& team, const FitJob& job, i64 problem, Simplex<Dims>& simplex, double known) {
+CHEB_FN double write_certificate(Team& team, const FitJob& job, i64 problem, Simplex<Dims>& simplex, double known,
+                                 double doubt) {
     constexpr int PLANES = Dims::PLANES;
     const Dims& shape = simplex.shape;
     const Basis<Dims>& basis = simplex.basis;
@@ -101,7 +103,7 @@ CHEB_FN double write_certificate(Team& team, const FitJob& job, i64 problem, Sim
     }
     total = team.sum(total);
     const double scale = 1 / total;
-    const double bound = team.sum(value) * scale;
+    const double bound = team.sum(value) * scale - doubt;
     if (team.sum(faults) || !(total > 0.5 && bound > known))
         return known;
     if (basis.facts->rank < shape.r() && !balances_dropped_columns(team, job, simplex, kept_row))

@@ -62,6 +62,7 @@ template <class Dims> struct Exchange {
         if (!is_exact && warm)
             list_start(team);
         answer.lower = 0;
+        answer.lower_terms = 0;
         int idle_rounds = 0;
         CHEB_ROLLED
         for (int round = 0; !is_exact && round < MOST_ROUNDS && idle_rounds < MOST_IDLE_ROUNDS; ++round) {
@@ -73,15 +74,21 @@ template <class Dims> struct Exchange {
             if (status == PAUSED)
                 return answer.pause(team, search, job, problem);
             const double gap_before = answer.gap();
+            // The dual leaks on the way from the anchor to the answer.
+            const double doubt =
+                search.basis.conditioning(job).leak() * larger(search.anchor_error - search.simplex.t, 0.0);
             if (status == CONVERGED) {
                 const float* scores = search.pricing.scores;
                 answer.keep_if_better(team, search,
                                       search.residual.measure(team, search.basis, answer.x, scores, threshold));
-                answer.lower = write_certificate(team, job, problem, search.simplex, answer.lower);
+                const double lower = write_certificate(team, job, problem, search.simplex, answer.lower, doubt);
+                answer.lower_terms = lower > answer.lower ? search.anchor_terms : answer.lower_terms;
+                answer.lower = lower;
             }
             const double gap = answer.gap();
             const double target = Search<Dims>::TARGET_GAP * answer.best.error + 2 * search.rounding();
-            if (gap <= target && answer.is_feasible(search, answer.best))
+            if (gap <= target + smaller(doubt, ACCEPTED_GAP / 64 * answer.best.error) &&
+                answer.is_feasible(search, answer.best))
                 break;
             const bool is_near = gap < 1e-6 * answer.best.error + 64 * search.rounding();
             idle_rounds += !(gap < gap_before / 2) && (status != CONVERGED || is_near);

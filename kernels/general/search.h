@@ -33,9 +33,11 @@ template <class Dims> struct Search {
     i64 exchanges;
     i64 pause_at;
     double anchor_level;  // the level that the float32 edges are measured from
-    double radius;        // of the box
-    double tolerance;     // a smaller violation does not enter
-    double terms;         // bounds the terms summed in one entry of a - V x
+    double anchor_error;
+    double anchor_terms;
+    double radius;     // of the box
+    double tolerance;  // a smaller violation does not enter
+    double terms;      // bounds the terms summed in one entry of a - V x
 
     CHEB_FN Search(const FitJob& job, Memory& memory)
         : shape(job),
@@ -49,6 +51,8 @@ template <class Dims> struct Search {
 
     template <class Team> CHEB_FN void set_anchor(Team& team, Measure here, double level) {
         anchor_level = level;
+        anchor_error = here.error;
+        anchor_terms = terms;
         tolerance = TARGET_GAP / 8 * larger(here.error, here.breach) + rounding() / 8;
         residual.set_level(team, level);
         simplex.set_anchor(team, residual.base);

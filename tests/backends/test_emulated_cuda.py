@@ -20,9 +20,7 @@ from chebgpu._factorizations.monitor import Monitor
 
 EMULATOR = Path(emulator.__file__).parent
 RACE_FOUND = 42
-BARRIERS = sorted(
-    {place for variant in source.VARIANTS for place in compiler.barriers(source.text(variant))}
-)
+BARRIERS = sorted({place for variant in source.VARIANTS for place in compiler.barriers(source.text(variant))})
 
 
 def launches_of(name):
@@ -36,11 +34,17 @@ def test_no_data_races(case):
         assert state.counts["barriers"] > 0
 
 
+def cases_for(place):
+    if place.startswith("lean"):
+        return workload.LEAN_CASES
+    return workload.SMOOTHING_CASES if place.startswith(("pnorm", "descent")) else workload.GENERAL_CASES
+
+
 def run_without(place):
     faulthandler.disable()
     with emulator.emulated(checks="races", removed_barrier=compiler.barrier_number(place)):
         try:
-            for case in workload.CASES[:: -1 if place.startswith("pnorm") else 1]:
+            for case in cases_for(place):
                 case()
         except emulator.EmulationError:
             os._exit(RACE_FOUND)
@@ -76,6 +80,7 @@ def test_under_the_address_and_undefined_behaviour_sanitizers():
         (130, 84, 99, 128, 2),
     ],
 )
+@workload.general_only()
 def test_both_sides_of_each_switch(rng, rows, unknowns, shared, lanes, arenas):
     V, a = rng.standard_normal((rows, unknowns)), rng.standard_normal((2, rows))
     results = []
@@ -88,6 +93,7 @@ def test_both_sides_of_each_switch(rng, rows, unknowns, shared, lanes, arenas):
     np.testing.assert_allclose(results[0], chebgpu.fit(V, a, backend="cpu").x, atol=1e-9)
 
 
+@workload.general_only()
 def test_long_fits_pause_for_the_watchdog(rng, monkeypatch):
     monkeypatch.setattr(plan, "TEAM_WORK", 3000)
     with emulator.emulated():
@@ -129,12 +135,16 @@ def test_an_input_larger_than_the_device_streams(rng):
 
 
 @pytest.mark.parametrize(
-    ("name", "struct"), [("FitJob", jobs.FIT_JOB), ("FitLaunch", jobs.FIT_LAUNCH), ("PnormJob", jobs.PNORM_JOB)]
+    ("name", "struct"),
+    [
+        ("FitJob", jobs.FIT_JOB),
+        ("FitLaunch", jobs.FIT_LAUNCH),
+        ("LeanLaunch", jobs.LEAN_LAUNCH),
+        ("PnormJob", jobs.PNORM_JOB),
+    ],
 )
 def test_the_structs_match_the_header(name, struct):
-    body = re.search(rf"struct {name} {{(.*?)}};", (source.kernel_directory() / "jobs.h").read_text(), re.DOTALL)[
-        1
-    ]
+    body = re.search(rf"struct {name} {{(.*?)}};", (source.kernel_directory() / "jobs.h").read_text(), re.DOTALL)[1]
     fields = re.findall(r"^ +(?:const )?(\S+) (\w+);", body, re.MULTILINE)
     assert np.dtype([(field, "f8" if kind == "double" else "i8") for kind, field in fields]) == struct
 

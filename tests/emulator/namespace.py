@@ -8,13 +8,13 @@ import numpy as np
 from . import streams
 from .device_array import delegate, ndarray, unwrap
 from .kernels import RawKernel, RawModule
-from .state import state
+from .state import EmulationError, state
 
 # The functions that the package may use, with their keywords. A test checks them against the installed CuPy.
 FUNCTIONS = {
     **dict.fromkeys(
         """arange atleast_2d broadcast_to clip einsum eye flatnonzero full isfinite maximum minimum moveaxis
-        nonzero ones exp log sqrt unravel_index vdot where zeros empty empty_like linalg.inv linalg.qr""".split(),  # noqa: SIM905
+        nonzero ones exp log sqrt unravel_index vdot where zeros empty empty_like linalg.qr""".split(),  # noqa: SIM905
         "",
     ),
     **dict.fromkeys(("argpartition", "argsort", "concatenate", "cumsum", "stack", "take_along_axis"), "axis"),
@@ -58,6 +58,11 @@ def _function(name):
 
     def counted(*args, **kwargs):
         state.counts["synchronisations"] += name in _SYNCHRONISING
+        if name.startswith("linalg.") and name != "linalg.norm":
+            if not state.has_solver:
+                raise ImportError("libcusolver.so: cannot open shared object file: No such file or directory")
+            if args[0].ndim > 2:
+                raise EmulationError(f"CuPy's {name} of a batch is a loop, or ignores its own failure")
         return plain(*args, **kwargs)
 
     return delegate(name, counted, FUNCTIONS[name])

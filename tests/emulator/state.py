@@ -13,6 +13,7 @@ class State:
     checks: str = "none"  # or "races", or "sanitizers"
     seed: int = 0
     removed_barrier: int | None = None  # an index into compiler.barriers; -1 removes none of them
+    has_solver: bool = True
     devices: int = 2
     processors: int = 2
     shared_per_block: int = 64 << 10

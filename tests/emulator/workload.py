@@ -5,29 +5,54 @@ from unittest import mock
 import numpy as np
 
 import chebgpu
-from chebgpu._backends.cuda import plan
+from chebgpu._backends.cuda import lean, plan
 
 
-def _agrees(V, a, **options):
+def _agrees(V, a, rtol=1e-8, **options):
     ours, theirs = (chebgpu.fit(V, a, **options, backend=backend) for backend in ("cuda", "cpu"))
-    np.testing.assert_allclose(ours.error, theirs.error, rtol=1e-8, atol=1e-13)
+    np.testing.assert_allclose(ours.error, theirs.error, rtol=rtol, atol=1e-13)
     assert ours.converged.all()
     return ours
+
+
+def general_only():
+    return mock.patch.object(lean, "layout_for", lambda _: None)
 
 
 def _normal(*shape):
     return np.random.default_rng(shape).standard_normal(shape)
 
 
+def lean_teams():
+    V, a = _normal(45, 3), _normal(19, 45)
+    _agrees(V, a + 0.3 * a[::-1], start=_agrees(V, a))
+    V, a = _normal(301, 7), _normal(3, 301)
+    _agrees(V, a + 0.3 * a[::-1], start=_agrees(V, a))
+    _agrees(V, a + 1e4 * V[:, :3].T)
+    _agrees(V.astype(np.float32), a.astype(np.float32), rtol=1e-5)
+
+
+def lean_blocks():
+    V, a = _normal(70, 33), _normal(2, 70)
+    _agrees(V, a + 0.05 * a[::-1], start=_agrees(V, a))
+
+
+def many_small_bases():
+    _agrees(_normal(300, 11, 2), _normal(300, 11), weights=abs(_normal(300, 11)))
+
+
+@general_only()
 def warps():
     V, a = _normal(301, 5), _normal(2, 301)
     _agrees(V, a + 0.3 * a[::-1], start=_agrees(V, a))
 
 
+@general_only()
 def more_problems_than_teams():
     _agrees(_normal(40, 11, 2), _normal(40, 11), weights=abs(_normal(40, 11)))
 
 
+@general_only()
 def blocks():
     V, a = _normal(70, 33), _normal(2, 70)
     _agrees(V, a + 0.05 * a[::-1], start=_agrees(V, a))
@@ -48,6 +73,7 @@ def degenerate():
     _agrees(np.vander(t, 9), np.exp(t))
 
 
+@general_only()
 def short_launches():
     with mock.patch.multiple(plan, TEAM_WORK=900, LAUNCH_WORK=5000):
         _agrees(_normal(90, 6), _normal(20, 90))
@@ -73,7 +99,10 @@ def smoothing():
         np.testing.assert_allclose(ours.error, theirs.error, rtol=0.02)
 
 
-CASES = (warps, constraints, complex_data, degenerate, more_problems_than_teams, blocks, short_launches, smoothing)
+LEAN_CASES = (lean_teams, many_small_bases, lean_blocks)
+GENERAL_CASES = (warps, constraints, complex_data, degenerate, more_problems_than_teams, blocks, short_launches)
+SMOOTHING_CASES = (smoothing,)
+CASES = (*LEAN_CASES, *GENERAL_CASES, *SMOOTHING_CASES)
 
 if __name__ == "__main__":
     for case in CASES:

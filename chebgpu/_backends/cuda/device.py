@@ -28,8 +28,8 @@ class Gpu:
         self._modules: dict[str, Any] = {}
         self._kernels: dict[tuple[str, str], Any] = {}
         with self.device:
-            self.kernel("pnorm-float64", "pnorm")
-            cupy.ones((2, 2)) @ cupy.ones((2, 2))  # CuPy finds its headers and cuBLAS only on first use
+            square = cupy.ones((2, 2))  # CuPy finds NVRTC, its headers, cuBLAS and cuSOLVER only on first use
+            cupy.linalg.qr(square @ square)
 
     def kernel(self, variant: str, name: str) -> Any:
         if variant not in self._modules:

@@ -3,11 +3,11 @@
 import numpy as np
 
 from ..._arrays import float_dtype
-from ..._linalg import EPS, EPS_SINGLE, apply, orthonormalise, stack_rows
+from ..._linalg import EPS, apply, orthonormalise, stack_rows
 from ..interface import FitBatch, FitOutput, Status
+from ..verdict import ACCEPTED_GAP, AMBIGUOUS_LEAK, Evidence, leak_of, least_independent
 from .simplex import FACE, NEGLIGIBLE, Simplex
 
-ACCEPTED_GAP = 1e-9
 MOST_ROUNDS = 5
 
 
@@ -50,11 +50,12 @@ class _Scaled:
             self.b = np.maximum(self.b, -1e30)
         self.size = np.ldexp(size, -self.data_exponent)
 
-    def orthogonalise(self, single: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Q with entries of about 1, and T with V T = Q. Dependent directions become zero columns of both."""
+    def orthogonalise(self, coarse: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Q with entries of about 1, T with V T = Q, and the leak. Dependent directions become zero columns."""
         real = stack_rows(self.V.real, self.V.imag) if self.V.dtype.kind == "c" else self.V
-        T = orthonormalise(real, EPS_SINGLE if single else 16 * EPS)[1] * np.sqrt(real.shape[1])
-        return self.V @ T, T  # rows that are equal in V stay equal, as the two sides of an equality must
+        T = orthonormalise(real, least_independent(coarse))[1]
+        leak, T = leak_of(real, T, coarse), T * np.sqrt(real.shape[1])
+        return self.V @ T, T, leak  # rows that are equal in V stay equal, as the two sides of an equality must
 
     def measure(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The residual, the error and the largest breach of a limit."""
@@ -95,7 +96,7 @@ def _certificate(simplex: Simplex, residual: np.ndarray) -> tuple[np.ndarray, np
 
 def solve(batch: FitBatch) -> FitOutput:
     problem = _Scaled(batch)
-    Q, T = problem.orthogonalise(batch.single)
+    Q, T, leak = problem.orthogonalise(batch.is_coarse)
     count, r = len(problem.b), Q.shape[2]
     target_gap = 1e-10 if batch.planes == 2 else 1e-12
     x = _anchor(problem, Q, T, batch.start_x)
@@ -104,7 +105,7 @@ def solve(batch: FitBatch) -> FitOutput:
     simplex = Simplex(Q, problem.rows, residual, radius, batch.start_support)
     best_x, best_error, best_breach = x.copy(), error, breach
     lower, support, dual = np.zeros(count), np.full((count, r + 1), -1), np.zeros((count, r + 1), Q.dtype)
-    infeasible = np.zeros(count, bool)
+    infeasible, lower_terms = np.zeros(count, bool), np.zeros(count)
     for _ in range(MOST_ROUNDS):
         rounding = EPS * problem.terms(x)
         gap = np.maximum(best_error - lower, best_breach)
@@ -115,8 +116,10 @@ def solve(batch: FitBatch) -> FitOutput:
         status = simplex.optimise(residual, live, tolerance, ACCEPTED_GAP * problem.terms(x))
         infeasible |= status == Status.INFEASIBLE
         bound, rows, multipliers = _certificate(simplex, residual)
+        bound -= leak * np.maximum(error - bound, 0)  # on the way from the anchor to the answer
         tighter = live[bound[live] > lower[live]]
         lower[tighter], support[tighter], dual[tighter] = bound[tighter], rows[tighter], multipliers[tighter]
+        lower_terms[tighter] = problem.terms(x)[tighter]
         y = np.zeros((count, r))
         y[live] = simplex.point(live)[:, :-1]
         simplex.move_anchor(y)
@@ -131,12 +134,11 @@ def solve(batch: FitBatch) -> FitOutput:
     x = np.ldexp(unscaled, -problem.x_exponent)
     _, error, breach = problem.measure(x)  # of the x that is returned
     terms = problem.terms(x)
-    exact = lower <= 2 * EPS * terms
-    lower[exact], support[exact] = 0, -1
-    eps = EPS_SINGLE if batch.single else EPS
-    slack = ACCEPTED_GAP * error + 16 * eps * np.minimum(terms, batch.most_growth * problem.size)
-    met = np.maximum(error - lower, breach) <= slack
-    lower, error = np.ldexp([np.minimum(lower, error), error], problem.data_exponent + problem.weight_exponent)
+    evidence = Evidence(error, problem.size, terms, leak)
+    lower = evidence.proven(lower - 2 * EPS * np.maximum(lower_terms - terms, 0))
+    support[lower == 0] = -1
+    met = (np.maximum(error - lower, breach) <= evidence.allowed_gap(batch.single)) & (leak <= AMBIGUOUS_LEAK)
+    lower, error = np.ldexp([lower, error], problem.data_exponent + problem.weight_exponent)
     status = np.select(
         [~problem.finite, infeasible, ~np.isfinite(terms) | ~np.isfinite(error), met],
         [Status.NOT_FINITE, Status.INFEASIBLE, Status.OUT_OF_RANGE, Status.CONVERGED],

@@ -8,7 +8,7 @@ import numpy as np
 from ..._arrays import to_host
 from ..._backends.interface import Backend, FitBatch, FitOutput, Status
 from ..._serial_blas import serial_blas
-from . import barrier, linear
+from . import barrier, linear, truncation
 
 _MOST_BARRIER_ENTRIES = 1 << 22
 _PATIENCE = 8  # after so many failures in a row the basis is to blame, and the rest would fail too
@@ -23,6 +23,9 @@ def rescue(backend: Backend, batch: FitBatch, output: FitOutput) -> FitOutput:
     status, failures = to_host(output.status), 0
     if not status.any():
         return output
+    if batch.limit_rows is None:
+        _truncate(backend, batch, output, np.flatnonzero(status == Status.UNCONVERGED))
+        status = to_host(output.status)
     for problem in np.flatnonzero((status == Status.UNCONVERGED) | (status == Status.INFEASIBLE)).tolist():
         one = slice(problem, problem + 1)
         other = _on_host(backend, batch.part(one))
@@ -35,6 +38,16 @@ def rescue(backend: Backend, batch: FitBatch, output: FitOutput) -> FitOutput:
         if failures == _PATIENCE:
             break
     return output
+
+
+def _truncate(backend: Backend, batch: FitBatch, output: FitOutput, problems: np.ndarray) -> None:
+    step = max(1, backend.panel_bytes // (32 * batch.data.shape[1])) if batch.shares_basis else 1
+    for first in range(0, len(problems), step):
+        chosen = backend.asarray(problems[first : first + step])
+        with np.errstate(all="ignore"):  # what is not finite is never the best
+            better = truncation.improved(backend, batch.part(chosen), output.part(chosen))
+        if better is not None:
+            output.put(chosen, better)
 
 
 def _is_closer(other: FitOutput, output: FitOutput, one: slice) -> bool:

@@ -6,13 +6,14 @@ Where the optimum is very degenerate, the exchange's cuts become nearly parallel
 import numpy as np
 
 from ..._backends.interface import FitBatch, FitOutput, Status
+from ..._backends.verdict import leak_of
 from ..._linalg import adjoint, apply, largest, orthonormalise
-from ..residuals import residual, rounded, rounding, weighted
+from ..residuals import evidence_for, residual, rounded, weighted
 from .support import on_few_rows
 
 ACCEPTED_GAPS = (1e-9, 1e-8)  # real, complex
 _MOST_STEPS = 400
-_MOST_CONDITION = 1e9  # beyond it a proof on Q says little of V
+_MOST_LEAK = 1e-6  # beyond it a proof on Q says little of V
 
 
 def _triangle(matrix: np.ndarray) -> np.ndarray:
@@ -76,7 +77,8 @@ def rescued(batch: FitBatch) -> FitOutput | None:
     """For one problem on the host. None where it is real and cannot be proven: the exchange's x is then as good."""
     V = weighted(batch, batch.basis.astype(complex if batch.planes == 2 else float))
     Q, T = orthonormalise(V)
-    is_provable = abs(T * largest(V, 1).swapaxes(1, 2)).max() * np.sqrt(V.shape[1]) < _MOST_CONDITION
+    leak = leak_of(V, T)[0]
+    is_provable = leak < _MOST_LEAK
     if not is_provable and batch.planes == 1:
         return None
     x = apply(T, apply(adjoint(Q), weighted(batch, batch.data)))
@@ -94,10 +96,8 @@ def rescued(batch: FitBatch) -> FitOutput | None:
     output.x[:], output.support[:], output.dual[:], output.iterations[:] = rounded(batch, x), -1, 0, 0
     output.support[0, : len(support)] = support
     output.dual[0, : len(support)] = weighted(batch, (shares * phase.conj())[None])[0, support]
-    output.error[0] = error = abs(residual(batch, output.x)).max()
-    output.lower_bound[0] = lower = np.clip(shares @ values, 0, error)
-    most_noise = rounding(batch, 0 * x).max() * batch.most_growth
-    noise = min(rounding(batch, output.x).max(), most_noise)
-    met = error - lower <= ACCEPTED_GAPS[batch.planes - 1] * error + 16 * noise
+    evidence = evidence_for(batch, output.x)._replace(leak=leak)
+    output.error[:], output.lower_bound[:] = evidence.error, evidence.proven(shares @ values)
+    met = output.error - output.lower_bound <= evidence.allowed_gap(batch.single, ACCEPTED_GAPS[batch.planes - 1])
     output.status[0] = Status.CONVERGED if met and is_provable else Status.UNCONVERGED
     return output

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backends.interface import FitBatch, FitOutput, Status
+from ..._backends.verdict import ACCEPTED_GAP, Evidence, leak_of
 from ..._errors import InfeasibleError, UnboundedError
-from ..._linalg import EPS, EPS_SINGLE, largest, orthonormalise
+from ..._linalg import EPS, largest, orthonormalise
 from ..._programs import linear_program
 from ..residuals import rounded, weighted
 
-ACCEPTED_GAP = 1e-9
 _MOST_ROUNDS, _MOST_CORRECTIONS = 50, 6
 _MOST_CONDITION = 1e7  # beyond it HiGHS, which works on V itself, does worse than the exchange
 
@@ -44,7 +44,8 @@ class _Program:
         self.unit = h.max() or 1.0
         self.h, self.x_unit = np.maximum(h / self.unit, -1e30), self.unit / columns
         # Multipliers must balance on an orthonormal basis: a large x turns a small imbalance on V into a large one.
-        self.whitening = orthonormalise(self.G[None, len(b) :, :-1], 16 * EPS)[1][0] * np.sqrt(len(b) + len(C))
+        T = orthonormalise(rows := self.G[None, len(b) :, :-1], 16 * EPS)[1]
+        self.whitening, self.leak = T[0] * np.sqrt(len(b) + len(C)), leak_of(rows, T)[0]
         self.row = np.r_[: len(b), : len(b) + len(C)]
         self.dual_factor = np.r_[weights, -weights, 1 / lengths]
 
@@ -72,6 +73,8 @@ class _Program:
         if len(rows) > len(goal) or not (bound > 0 and is_balanced):
             return _NO_PROOF
         order = np.argsort(self.row[rows])
+        leak = self.leak + np.linalg.norm(imbalance @ self.whitening) / 2
+        bound = float(Evidence(max(bound, self.measure(x)[0]), 1.0, 1 + abs(x).sum(), leak).proven(bound))
         return _Proof(bound, self.row[rows[order]], (multipliers * self.dual_factor[rows])[order])
 
     def solutions(self) -> Iterator[tuple[np.ndarray, _Proof]]:
@@ -99,15 +102,14 @@ class _Program:
 def rescued(batch: FitBatch) -> FitOutput | None:
     """The best that HiGHS finds for one problem on the host, or None if it finds nothing usable."""
     program, output = _Program(batch), FitOutput.allocate(np, 1, batch.basis.shape[2], False)
-    if not abs(program.whitening).max() < _MOST_CONDITION:
+    if not abs(program.whitening).max() < _MOST_CONDITION or program.leak == 1:
         return None
-    eps = EPS_SINGLE if batch.single else EPS
     best, proof = (True, np.inf), _NO_PROOF
     for x, new_proof in itertools.islice(program.solutions(), _MOST_CORRECTIONS):
         proof = max(proof, new_proof, key=lambda each: each.bound)
         answer = rounded(batch, x * program.x_unit)
         error, breach = program.measure(answer / program.x_unit)
-        noise = 16 * eps * min(1 + abs(x).sum(), batch.most_growth)
+        noise = Evidence(error, 1.0, 1 + abs(x).sum(), program.leak).allowed_gap(batch.single, 0)
         is_open = not max(error - proof.bound, breach) <= ACCEPTED_GAP * error + noise
         if breach <= 1e-7 * error + noise and (merit := (is_open, breach + is_open * error)) < best:
             best, output.x[0], output.error[0] = merit, answer, error * program.unit

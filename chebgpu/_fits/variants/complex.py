@@ -4,9 +4,9 @@ from dataclasses import replace
 
 from ..._arrays import Array
 from ..._backends.interface import Backend, FitBatch, FitOutput, Status
-from ..._linalg import EPS, adjoint, apply, largest
-from .limits import Limits
+from ..._linalg import EPS, adjoint, apply, largest, singular
 from ..residuals import rounded
+from .limits import Limits
 
 
 def tidy_certificate(backend: Backend, output: FitOutput) -> FitOutput:
@@ -35,7 +35,7 @@ class Equalities:
     def __init__(self, backend: Backend, matrix: Array, values: Array) -> None:
         xp = backend.xp
         self.scale = 1 / largest(matrix, 2)
-        left, sigma, right = xp.linalg.svd(matrix * self.scale, full_matrices=True)
+        left, sigma, right = singular(matrix * self.scale, full=True)
         shared = sigma.shape[1]
         used = sigma > 64 * EPS * sigma[:, :1]
         self.inverse = (adjoint(right[:, :shared]) * (used / (sigma + ~used))[:, None]) @ adjoint(left[:, :, :shared])

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._arrays import Array, namespace
 from ..._backends.interface import share
-from ..._linalg import adjoint, apply, largest
+from ..._linalg import adjoint, apply, inverted, largest
 
 MOST_STEPS = 300
 _PATIENCE = 40
@@ -42,7 +42,7 @@ def _newton_step(
     pull = apply(Qt, slope)
     matrix = (Qt * weight[:, None]) @ Q - ((p - 1) / norm)[..., None] * pull[:, :, None] * pull[:, None]
     ridge = 1e-15 * weight.max(axis=1, keepdims=True) + ~Q.any(axis=1)
-    inverse = xp.linalg.inv(matrix + ridge[..., None] * xp.eye(Q.shape[2]))
+    inverse = inverted(matrix + ridge[..., None] * xp.eye(Q.shape[2]))
     miss = b - apply(Q, y) - s
     imbalance = apply(Qt, slope - z)
     fixed = imbalance + apply(Qt, weight * miss) - (p - 1) / norm * pull * (slope * miss).sum(axis=1, keepdims=True)

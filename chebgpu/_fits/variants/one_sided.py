@@ -8,13 +8,14 @@ import nvtx
 
 from ..._arrays import Array
 from ..._backends.interface import Backend, FitBatch, FitOutput, Status
+from ..._backends.verdict import HARMLESS_GROWTH, MOST_EXCUSED_GAP, leak_of
 from ..._checks import as_number, check_choice, check_real
 from ..._linalg import adjoint, apply, largest, orthonormalise
-from .interior import minimise_p_norm, p_norm
 from ..problems import Problems
 from ..rescue import solve
 from ..residuals import residual, rounded, rounding
 from ..result import Fit
+from .interior import minimise_p_norm, p_norm
 
 ACCEPTED_GAP = 1e-8
 # Proximal terms. The tight one meets the data best, but stalls where a high p all but ignores part of a local basis.
@@ -110,8 +111,15 @@ def _attempt(backend: Backend, batch: FitBatch, minimax: FitOutput, p: float, pr
     gaps, noise = residual(batch, x), rounding(batch, x)
     error, size = p_norm(gaps, p)[:, 0], p_norm(xp.maximum(dual, 0), 1 / (1 - 1 / p) if p > 1 else math.inf)
     dual = dual / (size + (size == 0))
-    lower = xp.clip((dual * gaps).sum(axis=1), 0, error)
-    slack = ACCEPTED_GAP * error + 64 * (noise.max(axis=1) * rows ** (1 / p) + (abs(dual) * noise).sum(axis=1))
+    leak = leak_of(batch.basis, orthonormalise(batch.basis)[1]) * rows ** max(0, 1 / p - 0.5)
+    lower = xp.clip((dual * gaps - 2 * abs(dual) * noise * (not batch.single)).sum(axis=1) - 2 * leak * error, 0, error)
+
+    def noise_in_norm(noise: Array) -> Array:
+        return 64 * (noise.max(axis=1) * rows ** (1 / p) + (abs(dual) * noise).sum(axis=1))
+
+    from_data = noise_in_norm(xp.minimum(noise, HARMLESS_GROWTH * rounding(batch, 0 * x).max(axis=1, keepdims=True)))
+    excused = xp.minimum(noise_in_norm(noise) + 2 * leak * error, MOST_EXCUSED_GAP * error)
+    slack = ACCEPTED_GAP * error + from_data + excused
     met = (error - lower <= slack) & (gaps.min(axis=1) >= -1e-11 * error - 16 * noise.max(axis=1))
     support = xp.broadcast_to(xp.arange(rows), gaps.shape).copy()
     return FitOutput(x, error, lower, support, dual, iterations, xp.where(met, Status.CONVERGED, Status.UNCONVERGED))

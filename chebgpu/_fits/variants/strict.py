@@ -5,7 +5,7 @@ minimises the largest residual that can still move. Every stage takes away at le
 """
 
 from ..._backends.interface import Backend, FitBatch, FitOutput, Status
-from ..._linalg import EPS, EPS_SINGLE, adjoint, apply, largest, orthonormalise, stack_rows
+from ..._linalg import EPS, EPS_SINGLE, adjoint, apply, largest, orthonormalise, singular, stack_rows
 from ..rescue import solve
 from ..residuals import remeasured, residual, rounded, weighted
 
@@ -47,7 +47,7 @@ def _refine(backend: Backend, batch: FitBatch, output: FitOutput) -> FitOutput:
     for _ in range(Q.shape[2] + 1):
         holds = multipliers > (1e-9 if batch.planes == 1 else 1e-5)
         newly = directions[everyone % len(Q), stage.support] * holds[..., None]
-        _, sigma, right = xp.linalg.svd(stack_rows(pinned, newly), full_matrices=False)
+        _, sigma, right = singular(stack_rows(pinned, newly))
         is_pinned = (sigma > _STILL) | ~holds.any(axis=1, keepdims=True)
         if is_pinned.all():
             break
