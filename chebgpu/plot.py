@@ -7,9 +7,9 @@ import numpy as np
 
 from ._arrays import adopt, to_host
 from ._errors import require
-from ._factorizations.alternance import alternance
-from ._factorizations.api import lowrank
-from ._factorizations.svd import svd_errors
+from ._factorize.alternance import alternance
+from ._factorize.api import lowrank
+from ._factorize.svd import svd_errors
 
 __all__ = ["approximation", "convergence", "error_against_rank", "fit_error"]
 

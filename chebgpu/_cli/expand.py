@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._factorizations.storage import load_with_notes
 from .._files.atomic import replacing
 from .._files.writers import ARRAY_SUFFIXES, TEXT_DELIMITERS, write_image, write_table
+from .._formats.storage import load_with_notes
 from .._resources import format_bytes, free_host_memory, require_memory
 from .._sources.blocks import cut
 from . import paths

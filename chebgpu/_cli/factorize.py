@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from .._errors import Interrupted
-from .._factorizations import api
-from .._factorizations.storage import save
-from .._factorizations.svd import svd_errors
+from .._factorize import api
+from .._factorize.svd import svd_errors
 from .._files.dataset import Dataset
+from .._formats.storage import save
 from .._resources import format_bytes
 from . import paths
 from .report import complain, dimensions, report

@@ -16,7 +16,7 @@ from emulator import compiler, state, workload
 import chebgpu
 from chebgpu._backends import jobs
 from chebgpu._backends.cuda import plan, source
-from chebgpu._factorizations.monitor import Monitor
+from chebgpu._runs.monitor import Monitor
 
 EMULATOR = Path(emulator.__file__).parent
 RACE_FOUND = 42

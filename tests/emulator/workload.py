@@ -38,7 +38,7 @@ def lean_blocks():
 
 
 def many_small_bases():
-    _agrees(_normal(300, 11, 2), _normal(300, 11), weights=abs(_normal(300, 11)))
+    _agrees(_normal(530, 11, 2), _normal(530, 11), weights=abs(_normal(530, 11)))
 
 
 @general_only()

@@ -1,3 +1,4 @@
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -87,3 +88,21 @@ def test_foreign_and_damaged_files_are_refused(changes, message):
     np.savez("odd.npz", **{**np.load(DATA / "v1-lowrank.npz"), **changes})
     with pytest.raises(ValueError, match=message):
         chebgpu.load("odd.npz")
+
+
+def test_pickles_of_version_1_open_whole():
+    saved, A, t = pickle.loads((DATA / "v1-results.pickle").read_bytes()), hilbert(6, 5), np.linspace(0, 1, 9)
+    for name, array in (("lowrank", A), ("rank1", A), ("cp", hilbert(4, 3, 2))):
+        saved[name].save("again.npz")
+        assert chebgpu.load("again.npz").error == pytest.approx(abs(array - saved[name][...]).max(), rel=1e-9)
+        assert pickle.loads(pickle.dumps(saved[name])).rank == saved[name].rank and "error" in repr(saved[name])
+    assert (
+        saved["rank1"].optimal and chebgpu.lowrank(A, 2, init=saved["lowrank"]).error <= saved["lowrank"].error * 1.001
+    )
+    assert saved["alternance"].error == pytest.approx(saved["lowrank"].error)
+    assert saved["fit"].error == pytest.approx(abs(np.exp(t) - np.vander(t, 3) @ saved["fit"].x).max())
+    assert saved["one_sided"].converged and saved["point"].fun == pytest.approx(0.5)
+    assert abs(saved["approximant"](t) - np.exp(t)).max() <= saved["approximant"].error * (1 + 1e-9)
+    assert saved["approximant"].to_polynomial().degree() == 4
+    assert abs(saved["surface"]([0.5, 0.5]) - np.e) <= saved["surface"].error
+    assert repr(saved["box"]) == "Box((0.0, 1.0), (2.0, 3.0))" and saved["constraint"].derivative == 1

@@ -12,15 +12,15 @@ import nvtx
 
 from .._checks import as_integer, as_number, check_choice
 from .._errors import ConvergenceWarning, Interrupted, SizeWarning, warn
+from .._formats.results import CP, LowRank
+from .._formats.start import exact
+from .._formats.target import Factors
 from .._resources import require_memory
-from .checkpoint import Checkpoint
-from .effort import EFFORTS
+from .._runs.checkpoint import Checkpoint
+from .._runs.effort import EFFORTS
+from .._runs.monitor import Monitor, Stop
 from .inputs import Input, checked_factors
-from .monitor import Monitor, Stop
 from .rank_search import RankSearch, goal_for
-from .results import CP, LowRank
-from .start import exact
-from .target import Factors
 from .trial import Trial
 
 METHODS = ("auto", "smoothing", "alternating")

@@ -10,16 +10,16 @@ import nvtx
 
 from .._arrays import to_host
 from .._backends.interface import Derivative, Penalty
+from .._formats.gauge import balanced
+from .._formats.least_squares import fit_least_squares
+from .._formats.start import add_random, add_singular_vectors, falls_fast, truncated
+from .._formats.target import Factors, Target
 from .._linalg import EPS, EPS_SINGLE
+from .._runs.effort import Effort
+from .._runs.monitor import Monitor
 from .alternating import sweeps
 from .cross import Cross, is_worthwhile
-from .effort import Effort
-from .gauge import balanced
-from .least_squares import fit_least_squares
-from .monitor import Monitor
 from .smoothing import Stage
-from .start import add_random, add_singular_vectors, falls_fast, truncated
-from .target import Factors, Target
 
 SMOOTH = 0.02  # a tensor whose least-squares error is below this share of its size has no better start
 CHEAP_RACE = 1 << 22  # entries times rank, over all starts

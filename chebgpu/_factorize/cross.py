@@ -6,9 +6,9 @@ import numpy as np
 
 from .._arrays import Array, namespace, to_host
 from .._backends.interface import Backend, FitBatch
+from .._formats.target import Factors, Target
 from .._sources.blocks import Block
 from .._sources.local import LocalSource
-from .target import Factors, Target
 
 SAMPLES_PER_RANK = 32
 

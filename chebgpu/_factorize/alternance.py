@@ -7,9 +7,9 @@ import numpy as np
 
 from .._arrays import to_host
 from .._checks import as_number, check_real
+from .._formats.start import dense
 from .._linalg import EPS, expand, largest, orthonormalise
 from .inputs import Input, checked_factors
-from .start import dense
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
+from .._formats.results import result_of
+from .._formats.target import Factors, Target
 from .checkpoint import Checkpoint, Position
-from .results import result_of
-from .target import Factors, Target
 
 
 class Stop(Exception):

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._formats.start import exact
+from .._formats.target import Factors, Target
 from .._linalg import EPS, EPS_SINGLE
-from .effort import EFFORTS, Effort
-from .monitor import Monitor
-from .start import exact
-from .target import Factors, Target
+from .._runs.effort import EFFORTS, Effort
+from .._runs.monitor import Monitor
 from .trial import Trial
 
 WARM_STAGE = 2  # factors of a nearby rank need no lower p

@@ -6,8 +6,8 @@ import numpy as np
 import nvtx
 
 from .._backends.interface import Status
-from .gauge import as_basis, random_like
-from .target import Factors, Target
+from .._formats.gauge import as_basis, random_like
+from .._formats.target import Factors, Target
 
 
 def sweeps(

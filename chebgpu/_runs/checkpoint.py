@@ -5,10 +5,10 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from .._files.atomic import check_writable
+from .._formats.results import Factorization
+from .._formats.storage import load_with_notes, save
+from .._formats.target import Target
 from .._sources.survey import fingerprint
-from .results import Factorization
-from .storage import load_with_notes, save
-from .target import Target
 
 
 @dataclass

@@ -8,10 +8,10 @@ import numpy as np
 
 from .._arrays import Array, float_dtype, to_host
 from .._backends.interface import Derivative, Penalty
+from .._formats.gauge import column_sizes
+from .._formats.target import Factors, Target
 from .._linalg import EPS_SINGLE, product
-from .gauge import column_sizes
 from .lbfgs import Lbfgs
-from .target import Factors, Target
 
 FIRST_STEP = 0.2  # of a Newton step for each block alone
 LOOK_AHEAD = 0.35

@@ -7,11 +7,11 @@ from typing import Any
 from .._arrays import adopt, home_of, mask_of, to_host, working_dtype
 from .._checks import as_integer, as_number, check_finite, check_not_empty, check_real, check_weights
 from .._fits.working_sets import candidate_count
+from .._formats.results import CP, Factorization
+from .._formats.target import Factors, Target
 from .._resources import require_memory
 from .._sources import backend_for, open_source
 from .._sources.local import FunctionArray
-from .results import CP, Factorization
-from .target import Factors, Target
 
 _FACTOR_COPIES = 20  # in float64: the L-BFGS history, gradients, packed tiles and the best so far
 _CHUNKED_FACTOR_COPIES = 64  # slices that cross chunks are fitted by working sets
