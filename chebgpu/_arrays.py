@@ -1,9 +1,10 @@
 """Takes arrays of any library in, without a copy where possible, and hands results back in the same kind."""
 
+import contextlib
 import functools
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,6 +14,8 @@ from ._resources import free_host_memory, require_memory
 
 Array: TypeAlias = Any  # of NumPy or CuPy, unless it is said to be stored
 _LIBRARIES = {name: name for name in ("cupy", "torch", "jax", "pandas", "dask", "h5py", "zarr")} | {"jaxlib": "jax"}
+_SMALL_ENTRIES = 1 << 16
+_UPLOAD_BYTES = 4 << 20
 _DLPACK_CUDA = (2, 13)  # device and managed memory
 
 
@@ -29,6 +32,10 @@ def is_dask(array: object) -> bool:
     return not isinstance(array, np.ndarray) and library_of(array) == "dask"
 
 
+def is_sparse(array: object) -> bool:
+    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(array)
+
+
 def is_stored(array: object) -> bool:
     """True for an array that is read piece by piece: a memory map, HDF5, Zarr or Dask."""
     if isinstance(array, np.ndarray):
@@ -41,7 +48,61 @@ def namespace(array: Array) -> Any:
 
 
 def to_host(array: Array) -> np.ndarray:
-    return array.get() if on_device(array) else np.asarray(array)
+    if not on_device(array):
+        return np.asarray(array)
+    with device_of(array):
+        return array.get()
+
+
+def gathered(arrays: Sequence[Array]) -> list[np.ndarray]:
+    """On the host, for one wait."""
+    if not any(map(on_device, arrays)):
+        return list(arrays)
+    flat = to_host(_cupy().concatenate([array.ravel() for array in arrays]))
+    pieces = np.split(flat, np.cumsum([array.size for array in arrays[:-1]], dtype=int))
+    typed = (piece if array.dtype.kind == "c" else piece.real for piece, array in zip(pieces, arrays, strict=True))
+    return [piece.astype(array.dtype).reshape(array.shape) for piece, array in zip(typed, arrays, strict=True)]
+
+
+def is_small(arrays: Sequence[Array]) -> bool:
+    """True where NumPy would finish a chain of operations before a GPU has received it."""
+    return sum(array.size for array in arrays) <= _SMALL_ENTRIES
+
+
+def on_host_if_small(function: Callable[[list[Array]], list[Array]], arrays: list[Array]) -> list[Array]:
+    if not (on_device(arrays[0]) and is_small(arrays)):
+        return function(arrays)
+    return [to_device(array) for array in function(gathered(arrays))]
+
+
+def to_device(array: Array, dtype: Any = None) -> Array:
+    """On the current GPU. CuPy would first copy all of a host array to pinned memory, and keep that."""
+    cupy = _cupy()
+    if on_device(array):
+        return cupy.asarray(array, dtype=dtype)
+    array = np.asarray(array)
+    dtype = np.dtype(dtype or array.dtype).newbyteorder("=")
+    if array.size * dtype.itemsize <= _UPLOAD_BYTES:
+        return cupy.asarray(np.asarray(array, dtype))
+    if array.flags.f_contiguous and not array.flags.c_contiguous:
+        return to_device(array.T, dtype).T
+    whole, first = cupy.empty(array.size, dtype), 0
+    options = {"op_dtypes": [dtype], "casting": "unsafe", "order": "C", "buffersize": _UPLOAD_BYTES // dtype.itemsize}
+    for panel in np.nditer(array, ["external_loop", "buffered"], **options):
+        whole[first : first + len(panel)].set(np.ascontiguousarray(panel))
+        first += len(panel)
+    return whole.reshape(array.shape)
+
+
+def beside(array: Array, other: Array) -> Array:
+    """The array, where `other` is."""
+    with device_of(other):
+        return to_device(array) if on_device(other) else to_host(array)
+
+
+def device_of(array: Any) -> contextlib.AbstractContextManager[Any]:
+    """The context in which to work on an array. CuPy computes on the current device, wherever the array is."""
+    return _cupy().cuda.Device(array.device.id) if on_device(array) else contextlib.nullcontext()
 
 
 def _is_foreign(value: Any) -> bool:
@@ -160,7 +221,7 @@ def home_of(*inputs: Any) -> Callable[[Array], Any]:
 def _onto(device: Any) -> Callable[[Array], Array]:
     def move(array: Array) -> Array:
         with device:
-            return _cupy().asarray(array)
+            return to_device(array)
 
     return move
 
@@ -168,6 +229,7 @@ def _onto(device: Any) -> Callable[[Array], Array]:
 def _exported(library: Any, place: Callable[[Array], Array]) -> Callable[[Array], Any]:
     def export(array: Array) -> Any:
         array = place(array)
-        return library.from_dlpack(array if array.flags.c_contiguous else array.copy())
+        with device_of(array):
+            return library.from_dlpack(array if array.flags.c_contiguous else array.copy())
 
     return export

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ._arrays import Array, namespace, to_host
+from ._arrays import Array, device_of, namespace, to_host
 
 _MAY_MISS = ("A", "T", "a")
 _ON_MISSING = (
     "; to mark entries as missing, mask them (numpy.ma.masked_invalid), give them weight 0, "
-    "or pass --missing nan to the command"
+    "or pass --missing to the command"
 )
 
 
@@ -32,11 +32,12 @@ def refuse(flags: Array, array: Array, name: str, rule: str, origin: Sequence[in
 
 
 def check_finite(array: Array, name: str, weights: Array = None, origin: Sequence[int] = ()) -> None:
-    flags = ~namespace(array).isfinite(array)
-    if weights is None:
-        refuse(flags, array, name, f"every entry must be finite{_ON_MISSING * (name in _MAY_MISS)}", origin)
-    else:
-        refuse(flags & (weights > 0), array, name, "every entry must be finite, or have weight 0", origin)
+    with device_of(array):
+        flags = ~namespace(array).isfinite(array)
+        if weights is None:
+            refuse(flags, array, name, f"every entry must be finite{_ON_MISSING * (name in _MAY_MISS)}", origin)
+        else:
+            refuse(flags & (weights > 0), array, name, "every entry must be finite, or have weight 0", origin)
 
 
 def check_real(array: Array, name: str) -> None:
@@ -45,9 +46,10 @@ def check_real(array: Array, name: str) -> None:
 
 
 def check_weights(weights: Array, origin: Sequence[int] = ()) -> None:
-    if not (weights.min() >= 0 and weights.max() < math.inf):
-        valid = (weights >= 0) & (weights < math.inf)
-        refuse(~valid, weights, "weights", "they must be finite and not negative", origin)
+    with device_of(weights):
+        if not (weights.min() >= 0 and weights.max() < math.inf):
+            valid = (weights >= 0) & (weights < math.inf)
+            refuse(~valid, weights, "weights", "they must be finite and not negative", origin)
 
 
 def check_not_empty(shape: Sequence[int], name: str) -> None:

@@ -3,11 +3,12 @@
 import functools
 import math
 import operator
+import os
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from ._arrays import Array, namespace, to_host
+from ._arrays import Array, float_dtype, is_single, namespace, on_device, to_host
 
 EPS, EPS_SINGLE = 2.0**-52, 2.0**-23
 
@@ -61,6 +62,15 @@ def product(arrays: Iterable[Array]) -> Array:
     return functools.reduce(operator.mul, arrays)
 
 
+def times(left: Array, right: Array) -> Array:
+    """The matrix product to the precision of its type, also where CUPY_TF32 makes cuBLAS round to ten bits."""
+    dtype = np.result_type(left.dtype, right.dtype)
+    if not (on_device(left) and is_single(dtype) and os.environ.get("CUPY_TF32", "0") != "0"):
+        return left @ right
+    wide = float_dtype(dtype.kind == "c", False)
+    return (left.astype(wide) @ right.astype(wide)).astype(dtype)
+
+
 def khatri_rao(factors: Sequence[Array]) -> Array:
     """Row (i, j, ...) is the entrywise product of row i of the first factor, row j of the second, and so on."""
     rows = factors[0]
@@ -69,13 +79,25 @@ def khatri_rao(factors: Sequence[Array]) -> Array:
     return rows
 
 
-def balanced_split(shape: Sequence[int]) -> int:
-    """How many leading axes make the rows when a tensor is seen as the squarest matrix."""
-    return min(range(len(shape) - 1, 0, -1), key=lambda axes: math.prod(shape[:axes]) + math.prod(shape[axes:]))
+def unfolding(tensor: Array, axis: int) -> Array:
+    """The matrix with a row for each slice along the axis."""
+    return namespace(tensor).moveaxis(tensor, axis, 0).reshape(tensor.shape[axis], -1)
 
 
-def expand(factors: Sequence[Array]) -> Array:
-    """The matrix or tensor that the factors stand for."""
-    shape = [len(factor) for factor in factors]
-    split = balanced_split(shape)
-    return (khatri_rao(factors[:split]) @ khatri_rao(factors[split:]).T).reshape(shape)
+def along_axis(matrix: Array, tensor: Array, axis: int) -> Array:
+    """The matrix times each fibre along the axis."""
+    before, after = tensor.shape[:axis], tensor.shape[axis + 1 :]
+    if after:
+        product = times(matrix, tensor.reshape(math.prod(before), tensor.shape[axis], math.prod(after)))
+    else:
+        product = times(tensor.reshape(math.prod(before), tensor.shape[axis]), matrix.T)
+    return product.reshape(*before, len(matrix), *after)
+
+
+def positive_qr(matrix: Array) -> tuple[Array, Array]:
+    """With no negative or complex entry on R's diagonal, so that both factors change continuously with the matrix."""
+    xp = namespace(matrix)
+    Q, R = xp.linalg.qr(matrix)
+    diagonal = xp.einsum("ii->i", R[:, : len(R)])
+    phase = (diagonal + (diagonal == 0)) / (abs(diagonal) + (diagonal == 0))
+    return Q * phase, R * phase.conj()[:, None]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ._arrays import adopt, library_of, on_device
+from ._arrays import adopt, device_of, library_of, on_device
 from ._errors import PrecisionWarning, warn
 
 _EXACT_INTEGERS = 2**53
@@ -19,7 +19,8 @@ def integer_loss(array: Any, name: str) -> float:
     step, top = max(1, (1 << 22) * array.shape[0] // math.prod(array.shape)), 0
     for first in range(0, array.shape[0], step):
         part = adopt(array[first : first + step], name)
-        top = max(top, int(part.max()), -int(part.min()))
+        with device_of(part):
+            top = max(top, int(part.max()), -int(part.min()))
     if top <= _EXACT_INTEGERS:
         return 0.0
     loss = math.ulp(float(top)) / 2

@@ -93,11 +93,49 @@ struct PnormJob {
     const void* left;
     const void* right;
     double inverse_scale;
-    i64 squarings;  // -1 for p = 2
+    i64 squarings;        // -1 for p = 2
+    double least_square;  // see penalty.h
+    double most_square;
     i64 mode;
-    void* left_out;   // the GPU writes the panel of derivatives here
-    void* right_out;  // CPU only
-    double* totals;   // the sum and the largest |residual| / scale; on the GPU, for each block
+    void* left_out;  // the tiled GPU kernel writes the panel of derivatives here
+    void* right_out;
+    double* totals;  // the sum and the largest |residual| / scale; in the tiled GPU kernel, for each block
+};
+
+// What the blocks of a GPU leave to be added up.
+struct PnormSums {
+    i64 band_rows;  // of a block
+    void* left;     // a derivative for each strip of columns
+    i64 left_count;
+    void* right;  // a transposed derivative for each band of rows
+    i64 right_count;
+    double* totals;
+    i64 total_count;
+};
+
+constexpr int DESCENT_MEMORY = 6;
+constexpr double MOST_ENERGY = 1e6;
+constexpr double MOST_PULL = 1e30;
+
+// The state of L-BFGS on a GPU; chebgpu/_backends/descent.py explains it.
+struct DescentJob {
+    i64 length;
+    void* vectors;
+    const i64* tiles;
+    i64 tile_count;
+    const void* whitening;  // each part's matrix, then its transpose
+    const void* row_scale;
+    const void* restraint;  // or null
+    i64 restraint_power;
+    double* energies;
+    double* products;
+    const void* here;
+    void* trial;
+    const void* first_slopes;
+    i64 first_length;
+    const void* other_slopes;
+    const double* totals;
+    double scale;
 };
 
 }  // namespace cheb

@@ -31,7 +31,7 @@ def test_containers_that_cannot_be_used():
     with pytest.raises(TypeError, match="text"):
         chebgpu.lowrank(pd.DataFrame({"a": [1, 2], "b": ["3", "x"]}), 1)
     with pytest.raises(MemoryError, match="as a dense array"):
-        chebgpu.lowrank(sparse.coo_array((10**7, 10**7)), 1)
+        chebgpu.fit(np.ones((10**7, 1)), sparse.coo_array((10**7, 10**7)))
 
 
 def test_torch_in_torch_out_without_a_copy(rng):

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays import Array, float_dtype, is_single
+from .descent import Descent, Preconditioner
 
 
 class Status:
@@ -116,6 +117,11 @@ class Penalty(NamedTuple):
     def p(self) -> int:
         return 2 if self.level < 0 else 2 + 2**self.level
 
+    @property
+    def least_square(self) -> float:
+        """Below it |x|² counts as 0, since denormals are slow. Above its inverse the power would overflow."""
+        return 1e-24 ** (0.5 ** max(self.level - 1, 0))
+
 
 class Backend(ABC):
     name: str
@@ -150,6 +156,9 @@ class Backend(ABC):
 
     @abstractmethod
     def free_memory(self) -> int: ...
+
+    def descent(self, preconditioner: Preconditioner) -> Descent:
+        return Descent(self.xp, preconditioner)
 
     def holds(self, array: Array) -> bool:
         """True if kernels can read the array where it is."""

@@ -27,8 +27,15 @@ FIT_LAUNCH = _struct(
 LEAN_LAUNCH = _struct("first last depth pieces bases basis_bytes partial_grams residuals leftovers")
 PNORM_JOB = _struct(
     """rows columns rank planes single data data_stride data_single data_factor weights weights_stride weights_step
-    weights_single weights_factor left right inverse_scale squarings mode left_out right_out totals""",
-    doubles="data_factor weights_factor inverse_scale",
+    weights_single weights_factor left right inverse_scale squarings least_square most_square mode left_out
+    right_out totals""",
+    doubles="data_factor weights_factor inverse_scale least_square most_square",
+)
+PNORM_SUMS = _struct("band_rows left left_count right right_count totals total_count")
+DESCENT_JOB = _struct(
+    """length vectors tiles tile_count whitening row_scale restraint restraint_power energies products here trial
+    first_slopes first_length other_slopes totals scale""",
+    doubles="scale",
 )
 
 
@@ -89,7 +96,8 @@ def pnorm_job(
         *(*data.shape, left.shape[1], planes, is_single(left.dtype)),
         *(address(data), _step(data, 0), is_single(data.dtype), penalty.data_factor),
         *(*weighting, penalty.weights_factor),
-        *(address(left), address(right), 1 / penalty.scale, penalty.level, penalty.derivative),
+        *(address(left), address(right), 1 / penalty.scale, penalty.level),
+        *(penalty.least_square, 1 / penalty.least_square, penalty.derivative),
         *(0 if array is None else address(array) for array in outputs),
     )
     return np.array(fields, PNORM_JOB)

@@ -34,6 +34,11 @@ def _count(text: str) -> int:
     return int(text)
 
 
+def _ranks(text: str) -> int | list[int]:
+    ranks = [_count(word.strip()) for word in text.split(",")]
+    return ranks if len(ranks) > 1 else ranks[0]
+
+
 def _add_reading(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("reading files (what is not given is detected)")
     group.add_argument("--key", help="the array to take from a .npz, .mat or HDF5 file")
@@ -53,9 +58,12 @@ def _add_solving(command: argparse.ArgumentParser, output: str) -> None:
     command.add_argument("--memory-limit", type=_size, metavar="SIZE", help="working memory, such as 2GB")
 
 
-def _add_factorizing(command: argparse.ArgumentParser, needs_size: bool) -> None:
+def _add_factorizing(command: argparse.ArgumentParser, needs_size: bool, has_places: bool = False) -> None:
     size = command.add_mutually_exclusive_group(required=needs_size)
-    size.add_argument("--rank", type=int, help="the number of components")
+    if has_places:
+        size.add_argument("--rank", type=_ranks, help="one number, or one for each place, as 4,8,4")
+    else:
+        size.add_argument("--rank", type=int, help="the number of components")
     size.add_argument("--tol", type=float, help="find the least rank that keeps every entry within this")
     command.add_argument("--effort", choices=("fast", "balanced", "best"), default="balanced")
     command.add_argument("--method", choices=("auto", "smoothing", "alternating"), default="auto")
@@ -81,10 +89,15 @@ def parser() -> argparse.ArgumentParser:
         return command
 
     _add_factorizing(add("demo", "factorize", "approximate a photograph, beside truncated SVD"), needs_size=False)
-    for name, purpose in (("lowrank", "a matrix or grey image"), ("cp", "a tensor or colour image")):
-        command = add(name, "factorize", f"approximate {purpose} at low rank")
+    for name, purpose in (
+        ("lowrank", "a matrix or grey image at low rank"),
+        ("cp", "a tensor or colour image by outer products"),
+        ("tt", "a tensor by a tensor train"),
+        ("tucker", "a tensor by a small core and a factor for each axis"),
+    ):
+        command = add(name, "factorize", f"approximate {purpose}")
         command.add_argument("file")
-        _add_factorizing(command, needs_size=True)
+        _add_factorizing(command, needs_size=True, has_places=name in ("tt", "tucker"))
         _add_reading(command)
 
     command = add("fit", "fit", "exact minimax fits: of a table's column by the others, or of a batch by a basis")

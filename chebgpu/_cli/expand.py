@@ -10,7 +10,7 @@ import numpy as np
 
 from .._files.atomic import replacing
 from .._files.writers import ARRAY_SUFFIXES, TEXT_DELIMITERS, write_image, write_table
-from .._formats.storage import load_with_notes
+from .._formats import load_with_notes
 from .._resources import format_bytes, free_host_memory, require_memory
 from .._sources.blocks import cut
 from . import paths

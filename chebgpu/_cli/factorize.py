@@ -1,4 +1,4 @@
-"""The commands `lowrank`, `cp` and `demo`."""
+"""The commands `lowrank`, `cp`, `tt`, `tucker` and `demo`."""
 
 import itertools
 import math
@@ -15,7 +15,7 @@ from .._errors import Interrupted
 from .._factorize import api
 from .._factorize.svd import svd_errors
 from .._files.dataset import Dataset
-from .._formats.storage import save
+from .._formats import archive
 from .._resources import format_bytes
 from . import paths
 from .report import complain, dimensions, report
@@ -38,7 +38,7 @@ def lowrank(options: Namespace) -> int:
     return _factorize(options, options.file, paths.read(options.file, options))
 
 
-cp = lowrank
+cp = tt = tucker = lowrank
 
 
 def demo(options: Namespace) -> int:
@@ -70,13 +70,14 @@ def _plot(array: Any, result: Any, path: str) -> None:
 
 def _factorize(options: Namespace, name: str, dataset: Dataset) -> int:
     array, output, status = dataset.array, options.output, 0
-    if array.ndim < 2 or (array.ndim > 2) != (options.command == "cp"):
-        advice = "" if array.ndim < 2 else f": use chebgpu {'cp' if array.ndim > 2 else 'lowrank'}"
+    command = "lowrank" if options.command == "demo" else options.command
+    if array.ndim < 2 or (array.ndim, command) == (2, "cp") or (array.ndim > 2 and command == "lowrank"):
+        advice = "" if array.ndim < 2 else f": use chebgpu {'cp, tt or tucker' if array.ndim > 2 else 'lowrank'}"
         raise ValueError(
-            f"{name} has shape {array.shape}, which is no {'tensor' if options.command == 'cp' else 'matrix'}{advice}"
+            f"{name} has shape {array.shape}, which is no {'matrix' if command == 'lowrank' else 'tensor'}{advice}"
         )
     passed = ("tol", "method", "effort", "seed", "time_limit", "backend", "memory_limit", "checkpoint")
-    solve, started = api.cp if array.ndim > 2 else api.lowrank, time.perf_counter()
+    solve, started = getattr(api, command), time.perf_counter()
     try:
         result = solve(
             array, options.rank, progress=sys.stderr.isatty(), **{key: getattr(options, key) for key in passed}
@@ -88,19 +89,19 @@ def _factorize(options: Namespace, name: str, dataset: Dataset) -> int:
             130,
             output or next(itertools.filterfalse(os.path.lexists, spare_names)),
         )
-    except ValueError as error:
-        raise ValueError(
-            f"{error} (--missing skips such entries)" if "contains NaN" in str(error) else str(error)
-        ) from None
     seconds = time.perf_counter() - started
     if output:
-        save(result, output, {key: getattr(dataset, key) for key in ("column_names", "row_labels", "pixel_type")})
+        archive.write(
+            output,
+            result._fields(),
+            {key: getattr(dataset, key) for key in ("column_names", "row_labels", "pixel_type")},
+        )
     if status:
         complain(f"interrupted: the best result so far is in {output}")
     elif options.plot:
         _plot(array, result, options.plot)
-    svd_error = None if status else _svd_error(array, result.rank, options)
-    stored, entries = result.rank * sum(result.shape), math.prod(result.shape)
+    svd_error = None if status else _svd_error(array, int(np.max(result.rank)), options)
+    stored, entries = result.stored, math.prod(result.shape)
     facts = {"shape": result.shape, "rank": result.rank, "error": result.error, "svd_error": svd_error}
     facts |= {"converged": result.converged, "size_ratio": stored / entries, "seconds": seconds, "output": output}
     change = f"{1 - stored / entries:.1%} saved" if stored <= entries else "larger than the input"

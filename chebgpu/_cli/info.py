@@ -7,7 +7,7 @@ from typing import Any
 from .. import __version__
 from .._backends import select_backend
 from .._errors import BackendError
-from .._formats.storage import load_with_notes
+from .._formats import load_with_notes
 from .._resources import format_bytes
 from . import paths
 from .report import dimensions, report

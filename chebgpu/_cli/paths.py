@@ -20,7 +20,7 @@ def read(path: str, options: Namespace) -> Dataset:
     given = {
         field.name: getattr(options, field.name) for field in dataclasses.fields(ReadOptions) if field.name in options
     }
-    return read_dataset(path, ReadOptions(**given, colour=options.command == "cp"))
+    return read_dataset(path, ReadOptions(**given, colour=options.command in ("cp", "tt", "tucker", "compress")))
 
 
 def _is_same(first: str, second: str) -> bool:

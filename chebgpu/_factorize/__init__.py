@@ -1,1 +1,1 @@
-"""Low-rank approximation of matrices and tensors. A matrix is a tensor of order 2."""
+"""Smoothing, sweeps, races and the rank search, each written once against `_formats.base.Format`."""

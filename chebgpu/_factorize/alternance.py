@@ -7,9 +7,9 @@ import numpy as np
 
 from .._arrays import to_host
 from .._checks import as_number, check_real
-from .._formats.start import dense
-from .._linalg import EPS, expand, largest, orthonormalise
-from .inputs import Input, checked_factors
+from .._formats import FORMATS, outer_products
+from .._linalg import EPS, largest, orthonormalise
+from .inputs import Input, checked_parts
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +23,7 @@ class Alternance:
     members: np.ndarray
     """True for the entries that form the alternance."""
     holds: bool | None
-    """None for a tensor above rank 1, where no alternance is defined."""
+    """None for a CP tensor above rank 1, a train and Tucker, where no alternance is defined."""
     error: float
 
 
@@ -79,16 +79,19 @@ def alternance(A: Any, result: Any, *, tol: float = 1e-3, weights: Any = None) -
         raise ValueError(f"A must be a matrix or a tensor, but its shape is {given.shape}")
     check_real(given.data, "A")
     with given.backend.activate():
-        target = given.open(1)
-        factors = [to_host(factor) for factor in checked_factors(result, target, "result")]
-        residual = to_host(dense(target)) - expand(factors)
+        form = next(
+            (own for own in FORMATS.values() if type(result) is own.result_type), outer_products(len(given.shape))
+        )
+        target = given.open(form, form.usable(given.shape, 1))
+        factors = [to_host(factor) for factor in checked_parts(result, form, target, "result")]
+        residual = to_host(target.dense()) - form.structure.expand(factors)
     scale = 1.0 if given.weights is None else to_host(given.weights) * 2.0**-target.weight_exponent
     residual *= scale
     error = float(abs(residual).max())
     is_exact = error <= 16 * (np.finfo(target.dtype).eps if target.is_single else EPS) * target.size
     indices = np.argwhere((abs(residual) >= (1 - tol) * error) & (not is_exact))
     signs = np.sign(residual[tuple(indices.T)]).astype(int)
-    rank = factors[0].shape[1]
+    rank = factors[0].shape[1] if form is outer_products(target.order) else 0
     if not (target.order == 2 or rank == 1) or rank == 0:
         return Alternance(
             indices, signs, np.zeros(len(signs), bool), True if is_exact else None, target.unscaled_error(error)

@@ -6,9 +6,10 @@ import numpy as np
 
 from .._arrays import Array, namespace, to_host
 from .._backends.interface import Backend, FitBatch
-from .._formats.target import Factors, Target
+from .._formats.target import Target
 from .._sources.blocks import Block
 from .._sources.local import LocalSource
+from .._sources.structure import Parts
 
 SAMPLES_PER_RANK = 32
 
@@ -32,7 +33,7 @@ def _chosen_rows(backend: Backend, block: Block, factors: Sequence[Array]) -> tu
 
 
 class Cross:
-    def __init__(self, target: Target, factors: Factors) -> None:
+    def __init__(self, target: Target, factors: Parts) -> None:
         backend, xp = target.backend, target.xp
         rows, columns = map(_sampled, factors)
         self.start = factors
@@ -43,9 +44,9 @@ class Cross:
             self.strip[at, first : first + entries.shape[1]] = entries
         self.strip *= 2.0**-target.exponent
         core = xp.ascontiguousarray(self.strip[:, backend.asarray(columns)])
-        self.core = Target(LocalSource(backend, core, None, target.source.panel_bytes, 0), "A")
+        self.core = Target(LocalSource(backend, core, None, target.source.panel_bytes, 0), "A", target.structure)
 
-    def lifted(self, core_factors: Factors) -> Factors:
+    def lifted(self, core_factors: Parts) -> Parts:
         """V for all columns, from the sampled rows. U is only a start for the next sweep."""
         left = self.core.unscaled(core_factors)[0]
         right = self.target.backend.fit(FitBatch(left[None], self.strip.T)).x

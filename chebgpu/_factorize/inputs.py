@@ -4,14 +4,16 @@ import bisect
 import math
 from typing import Any
 
-from .._arrays import adopt, home_of, mask_of, to_host, working_dtype
+from .._arrays import adopt, home_of, is_dask, is_sparse, mask_of, to_host, unmasked_weights, working_dtype
 from .._checks import as_integer, as_number, check_finite, check_not_empty, check_real, check_weights
 from .._fits.working_sets import candidate_count
-from .._formats.results import CP, Factorization
-from .._formats.target import Factors, Target
+from .._formats.base import Format, Rank
+from .._formats.target import Target
+from .._precision import integer_loss, keeps_only_single
 from .._resources import require_memory
 from .._sources import backend_for, open_source
-from .._sources.local import FunctionArray
+from .._sources.local import FunctionArray, SparseArray
+from .._sources.structure import Parts
 
 _FACTOR_COPIES = 20  # in float64: the L-BFGS history, gradients, packed tiles and the best so far
 _CHUNKED_FACTOR_COPIES = 64  # slices that cross chunks are fitted by working sets
@@ -20,14 +22,14 @@ _PANELS = 6  # in flight at once: read, converted, and their temporaries
 
 def _checked_weights(weights: Any, mask: Any, shape: tuple[int, ...], name: str) -> Any:
     if weights is not None:
-        weights = weights.filled(0) if mask_of(weights) is not None else adopt(weights, "weights", stored=True)
+        weights = adopt(unmasked_weights(weights), "weights", stored=True)
         check_real(weights, "weights")
         pairs = zip(weights.shape[::-1], shape[::-1], strict=False)
         if len(weights.shape) > len(shape) or any(n not in (1, m) for n, m in pairs):
             raise ValueError(f"weights of shape {weights.shape} do not broadcast against {name} of shape {shape}")
-        if mask is not None:
+        if mask is not None and not is_dask(mask):
             check_weights(weights := to_host(weights))
-    return weights if mask is None else ~mask if weights is None else weights * ~mask
+    return weights if mask is None else ~mask if weights is None else ~mask * weights
 
 
 class Input:
@@ -41,6 +43,8 @@ class Input:
             self.data: Any = FunctionArray(
                 array, tuple(as_integer(length, "each length in shape", 1) for length in shape)
             )
+        elif is_sparse(array) and array.ndim == 2:
+            self.data = SparseArray(array)
         else:
             self.data = adopt(array, name, stored=True)
         if any(length != length for length in self.data.shape):
@@ -50,41 +54,40 @@ class Input:
             raise ValueError(f"{name} has shape {self.shape}, not {tuple(shape)}")
         check_not_empty(self.shape, name)
         self.weights = _checked_weights(weights, mask_of(array), self.shape, name)
+        self.is_narrowed = keeps_only_single(array)
         self.backend = backend_for(backend, [self.data], math.prod(self.shape))
         given = None if memory_limit is None else int(as_number(memory_limit, "memory_limit", 1))
         self.limit = given or self.backend.free_memory() // 2
 
-    def bytes_needed(self, rank: int) -> int:
+    def bytes_needed(self, form: Format, rank: Rank) -> int:
         """The least working memory at this rank."""
         entry = 16 if working_dtype(self.data.dtype).kind == "c" else 8
-        in_flight = 4 * entry * candidate_count(rank) * rank * _PANELS
+        unknowns = max(math.prod(shape[1:]) for shape in form.part_shapes(self.shape, rank)[: len(self.shape)])
+        in_flight = 4 * entry * candidate_count(unknowns) * unknowns * _PANELS
         copies = _FACTOR_COPIES if getattr(self.data, "chunks", None) is None else _CHUNKED_FACTOR_COPIES
-        return copies * entry * sum(self.shape) * (rank + 4) + in_flight
+        return copies * entry * (form.stored(self.shape, rank) + 4 * sum(self.shape)) + in_flight
 
-    def most_rank(self) -> int:
-        return bisect.bisect(range(1, 1 << 30), self.limit, key=self.bytes_needed)
-
-    def open(self, rank: int) -> Target:
-        require_memory(self.bytes_needed(rank), self.limit, f"rank {rank} for shape {self.shape}")
-        spare = self.limit - self.bytes_needed(rank)
-        panel = min(self.backend.panel_bytes, max(spare // (2 * _PANELS), 1 << 16, 64 * max(self.shape)))
-        return Target(
-            open_source(self.backend, self.backend_name, self.data, self.weights, panel, spare // 2), self.name
+    def most_rank(self, form: Format) -> int:
+        """The largest single number that fits in memory as a rank."""
+        return bisect.bisect(
+            range(1, 1 << 30), self.limit, key=lambda rank: self.bytes_needed(form, form.usable(self.shape, rank))
         )
 
+    def open(self, form: Format, rank: Rank) -> Target:
+        require_memory(needed := self.bytes_needed(form, rank), self.limit, f"rank {rank} for shape {self.shape}")
+        spare = self.limit - needed
+        panel = min(self.backend.panel_bytes, max(spare // (2 * _PANELS), 1 << 16, 64 * max(self.shape)))
+        source = open_source(self.backend, self.backend_name, self.data, self.weights, panel, spare // 2)
+        return Target(source, self.name, form.structure, self.is_narrowed, integer_loss(self.data, self.name))
 
-def checked_factors(value: Any, target: Target, name: str) -> Factors:
-    """Scaled factors from a result, a sequence of factors, or TensorLy's CPTensor."""
-    if hasattr(value, "weights") and hasattr(value, "factors"):
-        value = CP.from_tensorly(value)
-    if not isinstance(value, Factorization):
-        if not isinstance(value, list | tuple):
-            raise TypeError(f"{name} must be an earlier result or a sequence of factors, not {type(value).__name__}")
-        value = Factorization([adopt(factor, name) for factor in value])
-    if value.shape != target.shape:
-        raise ValueError(f"{name} stands for shape {value.shape}, and the input has shape {target.shape}")
-    for factor in value._arrays():
-        check_finite(factor, name)
+
+def checked_parts(value: Any, form: Format, target: Target, name: str) -> Parts:
+    """Scaled parts from a result, or from what else the format takes as one."""
+    result = form.adopt(value, name)
+    if result.shape != target.shape:
+        raise ValueError(f"{name} stands for shape {result.shape}, and the input has shape {target.shape}")
+    for part in result._parts():
+        check_finite(part, name)
         if not target.is_complex:
-            check_real(factor, f"{name} for a real input")
-    return target.scaled(value._arrays())
+            check_real(part, f"{name} for a real input")
+    return target.scaled(result._parts())

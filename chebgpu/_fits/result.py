@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+from .._arrays import adopt, to_host
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
@@ -28,5 +30,6 @@ class Fit:
     """The same for the bounds on each unknown."""
 
     def __repr__(self) -> str:
+        error, converged = (to_host(adopt(field, "a field")) for field in (self.error, self.converged))
         batch = f"problems={tuple(self.x.shape[:-1])}, largest " if self.x.ndim > 1 else ""
-        return f"Fit({batch}error={float(self.error.max()):.9g}, converged={bool(self.converged.all())})"
+        return f"Fit({batch}error={float(error.max()):.9g}, converged={bool(converged.all())})"

@@ -15,6 +15,7 @@ from .._sources.blocks import Block
 from .._sources.candidates import Candidates, find_candidates
 from .._sources.local import read
 from .._sources.source import Source
+from .._sources.structure import OUTER_PRODUCTS, Structure
 from .rescue import solve
 
 MOST_ROUNDS = 100
@@ -24,34 +25,33 @@ def candidate_count(unknowns: int) -> int:
     return 4 * unknowns + 16
 
 
-def _basis_rows(backend: Backend, factors: Sequence[Any], position: Array, dtype: np.dtype) -> Array:
-    """Rows of the Khatri-Rao product of the factors."""
-    product = None
-    for factor, index in zip(
-        factors, backend.xp.unravel_index(position, tuple(f.shape[0] for f in factors)), strict=True
-    ):
-        if backend.holds(factor) and not is_stored(factor):
-            rows = factor[index]
-        else:
-            wanted, where = np.unique(to_host(index), return_inverse=True)
-            rows = backend.asarray(read(factor, wanted))[backend.asarray(where.reshape(index.shape))]
-        product = rows if product is None else product * rows
-    return product.astype(dtype, copy=False)  # type: ignore[union-attr]
+def _rows_of(backend: Backend, part: Any, index: Array) -> Array:
+    if backend.holds(part) and not is_stored(part):
+        return part[index]
+    wanted, where = np.unique(to_host(index), return_inverse=True)
+    return backend.asarray(read(part, wanted))[backend.asarray(where)]
 
 
-def _solve(backend: Backend, others: Sequence[Any], position: Array, batch: FitBatch) -> tuple[FitOutput, Array]:
-    """The fits on their working sets, and the size of the rounding in their residuals."""
-    xp, used = backend.xp, batch.weights > 0
-    basis = xp.where(used[..., None], _basis_rows(backend, others, position, batch.start_x.dtype), 0)
+def _solve(
+    backend: Backend, structure: Structure, parts: Sequence[Any], axis: int, position: Array, batch: FitBatch
+) -> tuple[FitOutput, Array]:
+    """The fits on their working sets, and the size of the rounding in their residuals. `parts` lacks that of `axis`."""
+    xp, used, count = backend.xp, batch.weights > 0, len(parts) - structure.shared_count
+    indices = xp.unravel_index(position.ravel(), tuple(part.shape[0] for part in parts[:count]))
+    rows = [_rows_of(backend, part, index) for part, index in zip(parts, indices, strict=False)]
+    basis = structure.basis_rows(rows, list(parts[count:]), axis).astype(batch.start_x.dtype, copy=False)
+    basis = xp.where(used[..., None], basis.reshape(*position.shape, -1), 0)
     output = solve(backend, replace(batch, basis=basis))
     with np.errstate(all="ignore"):
         terms = xp.where(used, batch.weights * (abs(batch.data) + apply(abs(basis), abs(output.x))), 0)
     return output, EPS * terms.max(axis=1)
 
 
-def _scan(backend: Backend, block: Block, factors: Sequence[Any], axis: int, *arguments: Any) -> tuple[int, Candidates]:
-    factors = [backend.asarray(read(factor, ...)) for factor in factors]
-    return find_candidates(backend, block, factors, axis, *arguments)
+def _scan(
+    backend: Backend, block: Block, axial: Sequence[Any], structure: Structure, shared: Sequence[Array], *arguments: Any
+) -> tuple[int, Candidates]:
+    axial = [backend.asarray(read(part, ...)) for part in axial]
+    return find_candidates(backend, block, axial, lambda own: structure.expand([*own, *shared]), *arguments)
 
 
 def fit_by_working_sets(
@@ -59,6 +59,7 @@ def fit_by_working_sets(
     factors: Sequence[Any],
     axis: int,
     *,
+    structure: Structure = OUTER_PRODUCTS,
     limit_rows: Array = None,
     limit_values: Array = None,
     single: bool = False,
@@ -66,7 +67,7 @@ def fit_by_working_sets(
 ) -> FitOutput:
     """Fit each slice along `axis` by the other factors, starting from factors[axis]."""
     xp = source.backend.xp
-    x = factors[axis]
+    x, order = factors[axis].reshape(len(factors[axis]), -1), len(source.shape)
     others = [factor for k, factor in enumerate(factors) if k != axis]
     problems, unknowns = x.shape
     rows, count = math.prod(source.shape) // problems, candidate_count(unknowns)
@@ -83,12 +84,14 @@ def fit_by_working_sets(
             start = xp.where(output.support[chosen] >= first_limit, -1, output.support[chosen])
             limits = share(limit_rows, chosen), share(limit_values, chosen)
             batch = FitBatch(None, kept.value[group], kept.weight[group], *limits, output.x[chosen], start, single)
-            yield others, kept.position[group], batch
+            yield structure, others, axis, kept.position[group], batch
 
     for round_ in range(MOST_ROUNDS + 1):
         found = Candidates.none(xp, len(live), count, x.dtype)
-        scanned = [*others[:axis], output.x, *others[axis:]]
-        for first, part in source.map(_scan, scanned, axis, source.shape, count, live):
+        scanned = [*others[:axis], output.x.reshape(factors[axis].shape), *others[axis:]]
+        for first, part in source.map(
+            _scan, scanned[:order], structure, scanned[order:], axis, source.shape, count, live
+        ):
             found.absorb(xp, first, part)
         error = xp.maximum(found.size.max(axis=1), 0)
         is_open = ~(error <= output.error[live] * (1 + 1e-11) + 4 * rounding[live])
@@ -128,7 +131,7 @@ def fit_by_working_sets(
         0,
         0,
     )
-    order = xp.argsort(xp.where(output.support < 0, 2**62, output.support), axis=1)
+    rising = xp.argsort(xp.where(output.support < 0, 2**62, output.support), axis=1)
     return output._replace(
-        support=xp.take_along_axis(output.support, order, 1), dual=xp.take_along_axis(output.dual, order, 1)
+        support=xp.take_along_axis(output.support, rising, 1), dual=xp.take_along_axis(output.dual, rising, 1)
     )

@@ -7,8 +7,8 @@ import numpy as np
 
 from .._arrays import to_host
 from .._backends.interface import Derivative
-from .gauge import balanced
-from .target import Factors, Target
+from .._sources.structure import Parts
+from .target import Target
 
 _MOST_CG_STEPS = 60
 
@@ -38,7 +38,7 @@ def _conjugate_gradients(
     return solution
 
 
-def _gauss_newton_step(target: Target, factors: Factors, slopes: Factors, damping: float) -> Factors:
+def _gauss_newton_step(target: Target, factors: Parts, slopes: Parts, damping: float) -> Parts:
     """The factors are coupled only within their own column spaces, which leaves r x r unknowns for each."""
     xp, rank = target.xp, factors[0].shape[1]
     bases = [xp.linalg.qr(factor)[0] for factor in factors]
@@ -57,8 +57,10 @@ def _gauss_newton_step(target: Target, factors: Factors, slopes: Factors, dampin
     return [basis @ correction[k, : basis.shape[1]] - slopes[k] @ inverse[k] for k, basis in enumerate(bases)]
 
 
-def fit_least_squares(target: Target, factors: Factors, steps: int, each_step: Callable[[], None]) -> Factors:
-    def evaluate(factors: Factors) -> tuple[float, Factors]:
+def fit_least_squares(
+    target: Target, factors: Parts, steps: int, balanced: Callable[[Parts], Parts], each_step: Callable[[], None]
+) -> Parts:
+    def evaluate(factors: Parts) -> tuple[float, Parts]:
         sums = target.penalty(factors, -1, 1.0, Derivative.SLOPE, mask_only=True)
         return float(sums.totals[0]), [sums.derivative(axis) for axis in range(target.order)]
 

@@ -2,100 +2,124 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+
+import numpy as np
 
 from .._arrays import Array, float_dtype, is_single, to_host
-from .._backends.interface import Derivative, FitOutput, Penalty
+from .._backends.interface import Backend, Derivative, FitOutput, Penalty
 from .._fits.slices import fit_slices
+from .._linalg import EPS, EPS_SINGLE
+from .._sources.blocks import Block
 from .._sources.penalty import Sums, penalise
 from .._sources.source import Source
+from .._sources.structure import OUTER_PRODUCTS, Parts, Structure
 from .._sources.survey import survey
-
-Factors: TypeAlias = list[Array]
 
 
 class Target:
-    """All factors and errors here are scaled, by powers of two, which is exact."""
+    """All parts and errors here are scaled, by powers of two, which is exact."""
 
-    def __init__(self, source: Source, name: str) -> None:
-        self.source, self.backend, self.xp = source, source.backend, source.backend.xp
-        self.shape, self.order, self.dtype = source.shape, len(source.shape), source.dtype
-        self.is_complex, self.is_single = self.dtype.kind == "c", is_single(self.dtype)
-        self.wide = float_dtype(self.is_complex, False)
-        extent = survey(source, name)
+    def __init__(
+        self, source: Source, name: str, structure: Structure, single: bool = False, loss: float = 0.0
+    ) -> None:
+        """`single` asks for results in single precision. `loss` is the most that an entry loses when it is read."""
+        self.source, self.structure, self.backend, self.xp = source, structure, source.backend, source.backend.xp
+        self.shape, self.order, self.is_complex = source.shape, len(source.shape), source.dtype.kind == "c"
+        self.is_single = single or is_single(source.dtype)
+        self.dtype, self.wide = float_dtype(self.is_complex, self.is_single), float_dtype(self.is_complex, False)
+        self.extent = extent = survey(source, name)
         self.exponent = _exponent(extent.data, 120 if self.is_single else 1000)
         self.weight_exponent = _exponent(extent.weights, 120) if source.is_weighted else 0
-        self.size = math.ldexp(extent.data, -self.exponent)  # the error of zero factors
+        self.loss = self.scaled_error(loss * extent.weights)
+        self.size = math.ldexp(extent.data, -self.exponent)  # the error of zeros
         if source.is_weighted:
-            self.size = self.error(self.zeros(0))
+            self.size = self.error(self.zero_vectors(), OUTER_PRODUCTS)
 
-    @property
-    def full_rank(self) -> int:
-        """A rank at which every array of this shape is exact."""
-        return math.prod(self.shape) // max(self.shape)
+    def zero_vectors(self) -> Parts:
+        return [self.xp.zeros((length, 1), self.wide) for length in self.shape]
 
-    def zeros(self, rank: int) -> Factors:
-        return [self.xp.zeros((length, rank), self.wide) for length in self.shape]
+    def is_exact(self, error: float) -> bool:
+        return error <= (EPS_SINGLE / 4 if self.is_single else 8 * EPS) * self.size
 
-    def widened(self, factors: Factors) -> Factors:
-        return [factor.astype(self.wide, copy=False) for factor in factors]
+    def best_constant(self) -> tuple[Parts, float]:
+        """The middle of the entries' range, as one vector for each axis, and its error."""
+        low, high = (np.nan_to_num(end, posinf=0, neginf=0) * 2.0**-self.exponent for end in self.extent[2:])
+        middle = (low + high) / 2 @ np.array([1, 1j] if self.is_complex else [1])[: len(low)]
+        values = [middle] + [1] * (self.order - 1)
+        vectors = [
+            self.xp.asarray(np.full((n, 1), value, self.wide)) for n, value in zip(self.shape, values, strict=True)
+        ]
+        is_known = not (self.is_complex or self.source.is_weighted)
+        return vectors, float(high[0] - low[0]) / 2 if is_known else self.error(vectors, OUTER_PRODUCTS)
+
+    def widened(self, parts: Parts) -> Parts:
+        return [part.astype(self.wide, copy=False) for part in parts]
 
     def penalty(
-        self, factors: Factors, level: int, scale: float, derivative: Derivative, mask_only: bool = False
+        self,
+        parts: Parts,
+        level: int,
+        scale: float,
+        derivative: Derivative,
+        mask_only: bool = False,
+        structure: Structure | None = None,
     ) -> Sums:
-        """In the precision of the factors."""
+        """In the precision of the parts."""
         weights_factor = 1.0 if mask_only else 2.0**-self.weight_exponent
         penalty = Penalty(level, scale, derivative, 2.0**-self.exponent, weights_factor)
-        return self.source.reduce(penalise, factors, penalty, mask_only)
+        axial, shared = parts[: self.order], parts[self.order :]
+        return self.source.reduce(penalise, axial, penalty, mask_only, structure or self.structure, shared)
 
-    def error(self, factors: Factors) -> float:
+    def error(self, parts: Parts, structure: Structure | None = None) -> float:
         """The largest weighted residual, in float64."""
-        factors = self.widened(factors) if factors[0].size else self.zeros(1)
+        if not parts[0].size:
+            return self.size
         for scale in (1.0, 2.0**-800):  # the kernel squares, which loses the smallest errors
-            total, top = to_host(self.penalty(factors, -1, scale, Derivative.NONE).totals)
+            total, top = to_host(self.penalty(self.widened(parts), -1, scale, Derivative.NONE, False, structure).totals)
             if top > 1e-130 or total != total:
                 break
         return math.inf if total != total else float(top) * scale
 
-    def residual_times(self, factors: Factors, axis: int, probe: Array) -> Array:
-        """For a matrix and its residual R: R probe for axis 0, and R' probe for axis 1. Missing entries count as 0."""
-        padded = [
-            self.xp.concatenate([factor, self.xp.zeros((len(factor), probe.shape[1]))], axis=1) for factor in factors
-        ]
-        padded[1 - axis][:, factors[0].shape[1] :] = probe.conj()
-        return -self.penalty(padded, -1, 1.0, Derivative.SLOPE, True).derivative(axis)[:, factors[0].shape[1] :]
+    def dense(self) -> Array:
+        """All entries, with 0 for the missing ones."""
+        whole = self.xp.empty(self.shape, self.wide)
+        for origin, entries in self.source.map(_entries, [None] * self.order):
+            whole[tuple(slice(first, first + n) for first, n in zip(origin, entries.shape, strict=True))] = entries
+        whole *= 2.0**-self.exponent
+        return whole
 
-    def fit(self, factors: Factors, axis: int, support: Array, between_blocks: Callable[[], None]) -> FitOutput:
-        """The best factor along `axis` for the others as they are."""
-        # The kernels read the unscaled data, and the two halves of the scale keep x in range.
-        own, other = 2.0 ** (self.exponent // 2), 2.0 ** (self.exponent - self.exponent // 2)
-        unscaled = list(factors)
-        unscaled[axis], unscaled[axis - 1] = factors[axis] * own, factors[axis - 1] * other
-        output = fit_slices(self.source, unscaled, axis, support, between_blocks)
-        return output._replace(x=output.x / own, error=output.error * 2.0**-self.exponent * 2.0**-self.weight_exponent)
+    def fit(self, parts: Parts, axis: int, support: Array | None, between_blocks: Callable[[], None]) -> FitOutput:
+        """The best part of `axis` for the others as they are. Here the parts and the errors are unscaled."""
+        return fit_slices(self.source, self.structure, parts, axis, support, between_blocks)
 
-    def _shares(self) -> list[float]:
-        return [2.0 ** ((self.exponent + axis) // self.order) for axis in range(self.order)]
+    def shares(self) -> list[float]:
+        """Of the scale, for each part. Sharing it keeps them all in range."""
+        count = self.order + self.structure.shared_count
+        return [2.0 ** ((self.exponent + k) // count) for k in range(count)]
 
-    def unscaled(self, factors: Factors) -> Factors:
-        """The factors as the caller gets them."""
-        return [
-            (factor * share).astype(self.dtype, order="C")
-            for factor, share in zip(self.widened(factors), self._shares(), strict=True)
-        ]
+    def unscaled(self, parts: Parts) -> Parts:
+        """The parts as the caller gets them."""
+        pairs = zip(self.widened(parts), self.shares(), strict=True)
+        return [(part * share).astype(self.dtype, order="C", copy=False) for part, share in pairs]
 
-    def scaled(self, factors: Sequence[Array]) -> Factors:
-        return [self.backend.asarray(f, self.wide) / share for f, share in zip(factors, self._shares(), strict=True)]
+    def scaled(self, parts: Sequence[Array]) -> Parts:
+        return [self.backend.asarray(part, self.wide) / share for part, share in zip(parts, self.shares(), strict=True)]
 
-    def returned_error(self, factors: Factors) -> float:
-        """The error after rounding to the caller's type."""
-        return self.error(self.scaled(self.unscaled(factors)))
+    def returned_error(self, unscaled: Parts) -> float:
+        """The error of parts as the caller gets them, on the input as the caller gave it."""
+        error = self.error(self.scaled(unscaled))
+        return error + self.loss + (8 * EPS * self.size if self.loss else 0)
 
     def unscaled_error(self, error: float) -> float:
         return error * 2.0**self.exponent * 2.0**self.weight_exponent
 
     def scaled_error(self, error: float) -> float:
         return error * 2.0**-self.exponent * 2.0**-self.weight_exponent
+
+
+def _entries(backend: Backend, block: Block, _: Sequence[None]) -> tuple[tuple[int, ...], Array]:
+    present = block.data.copy() if block.weights is None else backend.xp.where(block.weights > 0, block.data, 0)
+    return block.origin, present
 
 
 def _exponent(value: float, most: int) -> int:

@@ -5,15 +5,15 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from .._files.atomic import check_writable
-from .._formats.results import Factorization
-from .._formats.storage import load_with_notes, save
+from .._formats import archive, load_with_notes
+from .._formats.result import Result
 from .._formats.target import Target
 from .._sources.survey import fingerprint
 
 
 @dataclass
 class Position:
-    """How far a run has come. The best factors are the rest of its state."""
+    """How far a run has come. The best parts are the rest of its state."""
 
     stage: int = 0  # of smoothing
     failed_rank: int = 0  # of a search
@@ -26,7 +26,7 @@ class Checkpoint:
         self.path = path
         self.identity = {"input": fingerprint(target.source), "request": request, "settings": settings}
 
-    def resume(self) -> tuple[Any, Position]:
+    def resume(self, kind: type[Result]) -> tuple[Any, Position]:
         """The saved result, or None. Other settings start over from it."""
         if not os.path.exists(self.path):
             return None, Position()
@@ -36,9 +36,11 @@ class Checkpoint:
             raise ValueError(f"{self.path} is a result and not a checkpoint: pass it as init, or choose another path")
         if saved["input"] != self.identity["input"]:
             raise ValueError(f"the checkpoint {self.path} is from a different input: remove it or choose another path")
+        if type(result) is not kind:
+            raise ValueError(f"the checkpoint {self.path} is for a {type(result).__name__}, not a {kind.__name__}")
         if saved["request"] != self.identity["request"]:
             raise ValueError(f"the checkpoint {self.path} is for {saved['request']}, not {self.identity['request']}")
         return result, Position(**saved["position"]) if saved["settings"] == self.identity["settings"] else Position()
 
-    def save(self, result: Factorization, position: Position) -> None:
-        save(result, self.path, {"checkpoint": self.identity | {"position": asdict(position)}})
+    def save(self, result: Result, position: Position) -> None:
+        archive.write(self.path, result._fields(), {"checkpoint": self.identity | {"position": asdict(position)}})

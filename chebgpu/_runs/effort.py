@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 class Effort(NamedTuple):
     steps: tuple[int, ...]  # L-BFGS steps at p = 4, 6, 10, 18, ..., 2 + 2^level
-    tensor_steps: tuple[int, ...]  # for a tensor that least squares fits poorly
+    rugged_steps: tuple[int, ...]  # where there are many local minima
     race_steps: tuple[int, ...]  # after which starts are compared
     stall: float  # a stage ends once a step gains less than this share
     power_steps: int  # of the randomised SVD

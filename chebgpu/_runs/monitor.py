@@ -1,4 +1,4 @@
-"""Keeps the best factors of a run, and reports to the caller: time limit, callback, progress bar, checkpoint."""
+"""Keeps the best parts of a run, and reports to the caller: time limit, callback, progress bar, checkpoint."""
 
 import math
 import time
@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
-from .._formats.results import result_of
-from .._formats.target import Factors, Target
+from .._formats.base import Candidate, Format
+from .._formats.target import Target
 from .checkpoint import Checkpoint, Position
 
 
@@ -18,9 +18,16 @@ class Stop(Exception):
     """The time is up, or the callback said so."""
 
 
+def progress_bar(unit: str, total: int | None = None) -> Any:
+    from tqdm.auto import tqdm
+
+    return tqdm(unit=unit, total=total, leave=False, dynamic_ncols=True)
+
+
 @dataclass
 class Monitor:
     target: Target
+    format: Format
     restore: Callable[[Array], Any]
     deadline: float = math.inf
     callback: Callable[[Any], Any] | None = None
@@ -30,17 +37,18 @@ class Monitor:
     position: Position = field(default_factory=Position)
     history: list[float] = field(default_factory=list)  # unscaled
     saved_at: float = field(default_factory=time.monotonic)
-    # One attribute, so that Ctrl-C cannot part the factors from their error.
-    best: tuple[Factors, float] = field(default_factory=lambda: ([], math.inf))
+    best: Candidate = field(default_factory=lambda: Candidate([], math.inf))  # one value, which Ctrl-C cannot part
     meets_tolerance: bool = False
 
-    def offer(self, factors: Factors, error: float) -> None:
-        if error < self.best[1] and not self.meets_tolerance:
-            self.best = factors, error
+    def offer(self, candidate: Candidate) -> None:
+        if candidate.error < self.best.error and not self.meets_tolerance:
+            self.best = candidate
 
-    def accept(self, factors: Factors, error: float) -> None:
-        """Factors that meet the tolerance, at a lower rank than any before."""
-        self.meets_tolerance, self.best = True, (factors, error)
+    def accept(self, candidate: Candidate) -> None:
+        """Parts that meet the tolerance. They replace any that are no smaller."""
+        sizes = [sum(part.size for part in own.parts) for own in (candidate, self.best)]
+        if not self.meets_tolerance or sizes[0] <= sizes[1]:
+            self.meets_tolerance, self.best = True, candidate
 
     def tick(self) -> None:
         """Called at least once for each pass over the data."""
@@ -52,8 +60,8 @@ class Monitor:
 
     def step(self) -> None:
         if self.bar is not None:
-            error = self.target.unscaled_error(self.best[1])
-            self.bar.set_postfix_str(f"rank {self.best[0][0].shape[1]}, error {error:.5g}", refresh=False)
+            error = self.target.unscaled_error(self.best.error)
+            self.bar.set_postfix_str(f"rank {self.format.rank_of(self.best.parts)}, error {error:.5g}", refresh=False)
             self.bar.update()
         self.tick()
 
@@ -63,7 +71,7 @@ class Monitor:
 
     def milestone(self) -> None:
         """After the start, and after each stage or sweep."""
-        self.history.append(self.target.unscaled_error(self.best[1]))
+        self.history.append(self.target.unscaled_error(self.best.error))
         try:
             if self.callback is not None and self.callback(self.result()):
                 raise Stop
@@ -72,15 +80,15 @@ class Monitor:
         self.tick()
 
     def result(self, converged: bool = False) -> Any:
-        factors = self.target.unscaled(self.best[0])
-        error = self.target.unscaled_error(self.target.error(self.target.scaled(factors)))
+        parts = self.target.unscaled(self.best.parts)
+        error = self.target.unscaled_error(self.target.returned_error(parts))
         history = np.array(self.history or [error])
         if not math.isclose(history[-1], error, rel_tol=1e-3):
             history = np.append(history, error)
         if not self.meets_tolerance:  # the entries are from float32, and may lie just below the true error
             history = np.maximum(history, error)
         history[-1] = error
-        return result_of([self.restore(factor) for factor in factors], error, history, converged)
+        return self.format.result(parts, self.restore, error, history, converged)
 
     def save(self, result: Any = None) -> None:
         if self.checkpoint is not None:

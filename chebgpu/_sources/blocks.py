@@ -5,6 +5,8 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .._arrays import Array, namespace, unbroadcast, working_dtype
 
 Index = tuple[slice, ...]
@@ -64,8 +66,8 @@ class Block(NamedTuple):
             origin = tuple(start + part.start for start, part in zip(self.origin, index, strict=True))
             yield index, Block(self.data[index], None if self.weights is None else self.weights[index], origin)
 
-    def select(self, positions: Array, axis: int) -> "Block":
-        """A copy of some slices. The origin keeps its meaning on the other axes."""
+    def select(self, positions: Array | slice, axis: int) -> "Block":
+        """Some slices. The origin keeps its meaning on the other axes."""
         index = (*[slice(None)] * axis, positions)
         return Block(self.data[index], None if self.weights is None else self.weights[index], self.origin)
 
@@ -78,3 +80,18 @@ class Block(NamedTuple):
 
     def reversed(self) -> "Block":
         return Block(self.data.T, None if self.weights is None else self.weights.T, self.origin[::-1])
+
+
+def basic_index(key: tuple[Any, ...], shape: Sequence[int]) -> list[int | slice] | None:
+    """An integer that is not negative, or a slice, for each axis. None for a key that has anything else."""
+    dots = [k for k, item in enumerate(key) if item is Ellipsis]
+    at = dots[0] if dots else len(key)
+    given = [*key[:at], *key[at + 1 :]]
+    if len(given) > len(shape) or not all(type(item) in (int, slice) or isinstance(item, np.integer) for item in given):
+        return None
+    box: list[int | slice] = []
+    for axis, item in enumerate([*given[:at], *[slice(None)] * (len(shape) - len(given)), *given[at:]]):
+        if not isinstance(item, slice) and not -shape[axis] <= item < shape[axis]:
+            raise IndexError(f"index {item} is out of bounds for axis {axis} with size {shape[axis]}")
+        box.append(item if isinstance(item, slice) else int(item) % shape[axis])
+    return box

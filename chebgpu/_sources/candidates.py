@@ -1,14 +1,13 @@
 """Finds the entries with the largest residuals in each slice of a matrix or tensor."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._arrays import Array, to_host
 from .._backends.interface import Backend
-from .._linalg import expand
 from .blocks import Block, Index
 
 
@@ -46,7 +45,14 @@ def _segment_peaks(xp: Any, sizes: Array, length: int) -> Array:
 
 
 def find_candidates(
-    backend: Backend, block: Block, factors: Sequence[Array], axis: int, shape: tuple[int, ...], count: int, live: Array
+    backend: Backend,
+    block: Block,
+    factors: Sequence[Array],
+    expand: Callable[[list[Array]], Array],
+    axis: int,
+    shape: tuple[int, ...],
+    count: int,
+    live: Array,
 ) -> tuple[int, Candidates]:
     """Up to `count` candidates for each of the block's slices along `axis` that the sorted array `live` names.
 

@@ -52,6 +52,16 @@ class FunctionArray:
         return panel
 
 
+class SparseArray:
+    """A scipy.sparse matrix, read as dense panels."""
+
+    def __init__(self, matrix: Any) -> None:
+        self.matrix, self.shape, self.ndim, self.dtype = matrix.tocsr(), matrix.shape, 2, matrix.dtype
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        return self.matrix[index].toarray()
+
+
 def read(array: Any, index: Any) -> Array:
     part = array[index]
     return part if on_device(part) else adopt(part, "the input")

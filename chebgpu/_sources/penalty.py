@@ -1,5 +1,6 @@
 """The p-norm of the residual of a factorization and its derivatives, summed over blocks."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -7,36 +8,29 @@ import numpy as np
 
 from .._arrays import Array, float_dtype, is_single, namespace, unbroadcast
 from .._backends.interface import Backend, Derivative, Penalty
-from .._linalg import balanced_split, khatri_rao
 from .blocks import Block
+from .structure import OUTER_PRODUCTS, Parts, Structure
+
+
+def _added(totals: Array, more: Array) -> Array:
+    xp = namespace(totals)
+    return xp.stack([totals[0] + more[0], xp.maximum(totals[1], more[1])])
 
 
 @dataclass
 class Sums:
     totals: Array  # the sum of |x|^p and the largest |x|
-    pieces: dict[tuple[int, int], Array]  # derivatives in the rows of a factor, by axis and first row
+    pieces: dict[tuple[int, int], Array]  # derivatives in some rows of a part, by its number and their first
 
     def merge(self, other: "Sums") -> "Sums":
-        xp = namespace(self.totals)
-        self.totals = xp.stack([self.totals[0] + other.totals[0], xp.maximum(self.totals[1], other.totals[1])])
+        self.totals = _added(self.totals, other.totals)
         for key, piece in other.pieces.items():
             self.pieces[key] = self.pieces[key] + piece if key in self.pieces else piece
         return self
 
-    def derivative(self, axis: int) -> Array:
-        pieces = [self.pieces[key] for key in sorted(self.pieces) if key[0] == axis]
+    def derivative(self, number: int) -> Array:
+        pieces = [self.pieces[key] for key in sorted(self.pieces) if key[0] == number]
         return pieces[0] if len(pieces) == 1 else namespace(pieces[0]).concatenate(pieces)
-
-
-def _fold(derivative: Array, factors: Sequence[Array], kind: Derivative) -> list[Array]:
-    """From the derivative in a Khatri-Rao product to those in its factors."""
-    if len(factors) == 1:
-        return [derivative]
-    xp = namespace(derivative)
-    head, last = khatri_rao(factors[:-1]), factors[-1]
-    head, last = (abs(f) ** 2 if kind == Derivative.CURVATURE else f.conj() for f in (head, last))
-    cube = derivative.reshape(len(head), len(last), -1)
-    return [*_fold(xp.einsum("ijr,jr->ir", cube, last), factors[:-1], kind), xp.einsum("ijr,ir->jr", cube, head)]
 
 
 def _as_matrix(array: Array, shape: tuple[int, int], repeats: bool = False) -> Array:
@@ -64,25 +58,61 @@ def _complex_pnorm(
     return totals, None, None
 
 
-def penalise(
-    backend: Backend, block: Block, factors: Sequence[Array], penalty: Penalty, mask_only: bool = False
-) -> Sums:
-    """With `mask_only`, all weights above zero count as 1."""
-    axes = list(range(len(factors)))
-    if block.is_reversed():
-        block, factors, axes = block.reversed(), factors[::-1], axes[::-1]
-    split = 1 if len(axes) == 2 else balanced_split(block.data.shape)
-    left, right = khatri_rao(factors[:split]), khatri_rao(factors[split:])
-    data, weights = _as_matrix(block.data, (len(left), len(right))), block.weights
-    if weights is not None:
-        if mask_only:
-            weights = backend.xp.broadcast_to((unbroadcast(weights) > 0).astype(np.float32), weights.shape)
-        weights = _as_matrix(weights, data.shape, repeats=True)
+def _unfolded(
+    backend: Backend, block: Block, parts: Parts, split: int, penalty: Penalty, structure: Structure
+) -> tuple[Array, Parts]:
+    left, right = structure.unfold(parts, split)
+    data = _as_matrix(block.data, (len(left), len(right)))
+    weights = None if block.weights is None else _as_matrix(block.weights, data.shape, repeats=True)
     if data.dtype.kind == "c":
         totals, by_left, by_right = _complex_pnorm(backend, data, weights, left, right, penalty)
     else:
         totals, by_left, by_right = backend.pnorm(data, weights, left, right, 1, penalty)
     if not penalty.derivative:
-        return Sums(totals, {})
-    pieces = _fold(by_left, factors[:split], penalty.derivative) + _fold(by_right, factors[split:], penalty.derivative)
-    return Sums(totals, dict(zip(zip(axes, block.origin, strict=True), pieces, strict=True)))
+        return totals, []
+    fold = structure.fold if penalty.derivative == Derivative.SLOPE else structure.fold_curvature
+    return totals, fold(parts, split, by_left, by_right)
+
+
+def _by_halves(
+    backend: Backend, block: Block, parts: Parts, split: int, penalty: Penalty, structure: Structure
+) -> tuple[Array, Parts]:
+    """The longer side of a tensor's unfolding can be as large as the data, and is then formed piece by piece."""
+    shape = block.data.shape
+    sides = [(0, shape[:split]), (split, shape[split:])]
+    first, lengths = max(sides, key=lambda side: math.prod(side[1]))
+    if len(lengths) == 1 or math.prod(lengths) * structure.inner_size(parts, split) <= 2 * backend.part_entries:
+        return _unfolded(backend, block, parts, split, penalty, structure)
+    axis, halves = first + next((k for k, n in enumerate(lengths) if n > 1), 0), []
+    if shape[axis] == 1:
+        return _unfolded(backend, block, parts, split, penalty, structure)
+    for rows in (slice(0, shape[axis] // 2), slice(shape[axis] // 2, None)):
+        own = [part[rows] if k == axis else part for k, part in enumerate(parts)]
+        halves.append(_by_halves(backend, block.select(rows, axis), own, split, penalty, structure))
+    (totals, one), (more, other) = halves
+    pairs = enumerate(zip(one, other, strict=True))
+    return _added(totals, more), [backend.xp.concatenate([a, b]) if k == axis else a + b for k, (a, b) in pairs]
+
+
+def penalise(
+    backend: Backend,
+    block: Block,
+    axial: Sequence[Array],
+    penalty: Penalty,
+    mask_only: bool = False,
+    structure: Structure = OUTER_PRODUCTS,
+    shared: Sequence[Array] = (),
+) -> Sums:
+    """With `mask_only`, all weights above zero count as 1."""
+    parts, origins, is_reversed = [*axial, *shared], (*block.origin, *[0] * len(shared)), block.is_reversed()
+    if is_reversed:
+        block, parts = block.reversed(), structure.reversed(parts)
+    if mask_only and block.weights is not None:
+        mask = (unbroadcast(block.weights) > 0).astype(np.float32)
+        block = block._replace(weights=backend.xp.broadcast_to(mask, block.weights.shape))
+    if len(axial) == 2:
+        totals, pieces = _unfolded(backend, block, parts, 1, penalty, structure)
+    else:
+        totals, pieces = _by_halves(backend, block, parts, structure.split(parts), penalty, structure)
+    pieces = structure.reversed(pieces) if is_reversed and pieces else pieces
+    return Sums(totals, dict(zip(enumerate(origins), pieces, strict=False)))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, unbroadcast
+from .._arrays import Array, gathered, unbroadcast
 from .._backends.interface import Backend
 from .._checks import check_finite, check_weights
 from .blocks import Block
@@ -14,11 +14,16 @@ from .source import Source, merge_all
 
 
 class Extent(NamedTuple):
-    data: float  # the largest |entry| that is not missing
+    """Of the entries that are not missing."""
+
+    data: float  # the largest |entry|
     weights: float
+    low: np.ndarray  # of the real parts, and of the imaginary ones if there are any
+    high: np.ndarray
 
     def merge(self, other: "Extent") -> "Extent":
-        return Extent(max(self.data, other.data), max(self.weights, other.weights))
+        low, high = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
+        return Extent(max(self.data, other.data), max(self.weights, other.weights), low, high)
 
 
 def _survey(backend: Backend, block: Block, _: Sequence[None], name: str) -> Extent:
@@ -26,11 +31,17 @@ def _survey(backend: Backend, block: Block, _: Sequence[None], name: str) -> Ext
         data, heaviest = part.data, 1.0
         if part.weights is not None:
             check_weights(unbroadcast(part.weights), part.origin)
-            data, heaviest = backend.xp.where(part.weights > 0, data, 0), float(unbroadcast(part.weights).max())
-        top = float(abs(data).max()) if data.dtype.kind == "c" else max(float(data.max()), -float(data.min()))
+            heaviest = float(unbroadcast(part.weights).max())
+            if not heaviest:
+                return Extent(0.0, 0.0, np.array([math.inf]), np.array([-math.inf]))
+            data = data[part.weights > 0]
+        planes = (data.real, data.imag) if data.dtype.kind == "c" else (data,)
+        ends = np.array(gathered([end for plane in planes for end in (plane.min(), plane.max())]), float)
+        top = float(abs(data).max() if len(planes) == 2 else abs(ends).max())
         if not top < math.inf:
-            check_finite(data, name, origin=part.origin)
-        return Extent(top, heaviest)
+            present = part.data if part.weights is None else backend.xp.where(part.weights > 0, part.data, 0)
+            check_finite(present, name, origin=part.origin)
+        return Extent(top, heaviest, ends[::2], ends[1::2])
 
     axis = block.data.ndim - 1 if block.is_reversed() else 0
     return merge_all(measure(part) for _, part in block.parts(backend.part_entries, axis))

@@ -36,11 +36,11 @@ template <> CHEB_FN int lanes_max<WARP, int>(int value) {
 #endif
 
 // Lane j of each group of LANES gets the group's sum of values[j], for one shuffle a value. This uses up `values`.
-template <int LANES, int HALF = LANES / 2> CHEB_FN float transposed_sum(float (&values)[LANES]) {
+template <int LANES, int HALF = LANES / 2, class T> CHEB_FN T transposed_sum(T (&values)[LANES]) {
     const bool is_upper = threadIdx.x & HALF;
     FOR_FIXED(j, HALF) {
-        const float kept = is_upper ? values[j + HALF] : values[j];
-        const float sent = is_upper ? values[j] : values[j + HALF];
+        const T kept = is_upper ? values[j + HALF] : values[j];
+        const T sent = is_upper ? values[j] : values[j + HALF];
         values[j] = kept + __shfl_xor_sync(ALL_LANES, sent, HALF);
     }
     if constexpr (HALF > 1)

@@ -7,87 +7,148 @@ using namespace cheb;
 using namespace cheb::gpu;
 using T = CHEB_REAL;
 
-constexpr int SIDE = 64, DEPTH = 16;  // of a tile; each of 16 x 16 threads has 4 x 4 entries
-constexpr int STRIDE = SIDE + 2;      // spreads the transposing writes over the banks
+constexpr int THREADS = 256;
+constexpr int SIDE = 64;  // of a tile; each of 16 x 16 threads has 4 x 4 entries
+constexpr int DEPTH = 16;
+constexpr int STRIDE = SIDE + 4;  // spreads the transposing writes over the banks
 
-// A thread's columns come in pairs, so that it has both parts of a complex entry.
-CHEB_FN int column_of(int j) {
-    return threadIdx.x % 16 * 2 + j % 2 + j / 2 * 32;
-}
-CHEB_FN int row_of(int i) {
-    return threadIdx.x / 16 + 16 * i;
-}
+struct Shared {
+    char reductions[REDUCTION_BYTES];
+    Four<T> left[DEPTH][STRIDE / 4];
+    Four<T> right[DEPTH][STRIDE / 4];
+};
 
-CHEB_FN void stage(T* tile, const void* factor, i64 first, i64 length, int first_k, int rank) {
-    for (int at = threadIdx.x; at < SIDE * DEPTH; at += 256) {
-        const int i = at / DEPTH, k = at % DEPTH;
-        const bool inside = first + i < length && first_k + k < rank;
-        tile[k * STRIDE + i] = inside ? static_cast<const T*>(factor)[(first + i) * rank + first_k + k] : 0;
+struct Tile {
+    const PnormJob& job;
+    Shared& shared;
+    i64 first_row;
+    i64 first_column;
+    T product[4][4] = {};
+
+    CHEB_FN void multiply() {
+        const int rank = int(job.rank);
+        CHEB_ROLLED
+        for (int first_k = 0; first_k < rank; first_k += DEPTH) {
+            stage(shared.left, job.left, first_row, job.rows, first_k);
+            stage(shared.right, job.right, first_column, job.columns, first_k);
+            __syncthreads();
+            const int depth = smaller(DEPTH, rank - first_k);
+            CHEB_ROLLED
+            for (int first = 0; first < depth; first += 4) {
+                FOR_FIXED(k, 4) {
+                    const Four<T> u = shared.left[first + k][threadIdx.x / 16];
+                    const Four<T> v = shared.right[first + k][threadIdx.x % 16];
+                    FOR_FIXED(e, 16)
+                        product[e / 4][e % 4] += u.at[e / 4] * v.at[e % 4];
+                }
+            }
+            __syncthreads();
+        }
     }
-}
 
-CHEB_FN T read_scaled(const void* array, i64 single, i64 at, double factor) {
-    return single ? T(static_cast<const float*>(array)[at] * float(factor))
-                  : T(static_cast<const double*>(array)[at] * factor);
-}
+    // One row of the thread's entries. Returns their sum of powers.
+    CHEB_FN T penalise(const Penalty<T>& penalty, int i, T& top) const {
+        const i64 row = first_row + threadIdx.x / 16 * 4 + i;
+        const i64 column = first_column + threadIdx.x % 16 * 4;
+        const int width = row < job.rows ? int(smaller(job.columns - column, i64(4))) : 0;
+        T x[4];
+        T weights[4];
+        T power[4];
+        FOR_FIXED(j, 4) {
+            weights[j] = j < width ? weight_at<T>(job, row, column + j) : 0;
+            const i64 at = row * job.data_stride + column + j;
+            const T datum = j < width ? read_scaled<T>(job.data, job.data_single, at, job.data_factor) : 0;
+            x[j] = weights[j] > 0 ? weights[j] * T(job.inverse_scale) * (product[i][j] - datum) : 0;  // it may be NaN
+        }
+        FOR_FIXED(j, 4) {
+            power[j] = x[j] * x[j] + (job.planes == 2 ? x[j ^ 1] * x[j ^ 1] : 0);
+            top = larger(top, power[j]);
+        }
+        penalty.raise(power);
+        T sum = 0;
+        T* out = static_cast<T*>(job.left_out);
+        FOR_FIXED(j, 4) {
+            sum += power[j] * x[j] * x[j];
+            if (job.mode != PNORM_VALUE && j < width)
+                out[row * job.columns + column + j] =
+                    weights[j] * power[j] * (job.mode == PNORM_SLOPE ? x[j] : weights[j]);
+        }
+        return sum;
+    }
 
-extern "C" __global__ void __launch_bounds__(256, 2) pnorm(const PnormJob job) {
-    GpuTeam team{256};
-    T* left = reinterpret_cast<T*>(shared_memory + REDUCTION_BYTES);
-    T* right = left + DEPTH * STRIDE;
+   private:
+    CHEB_FN void stage(Four<T> (&tile)[DEPTH][STRIDE / 4], const void* factor, i64 first, i64 length,
+                       int first_k) const {
+        const int rank = int(job.rank);
+        const int k = threadIdx.x % DEPTH;
+        const int quad = threadIdx.x / DEPTH;
+        const T* rows = static_cast<const T*>(factor) + (first + 4 * quad) * rank + first_k + k;
+        const int height = first_k + k < rank ? int(smaller(length - first - 4 * quad, i64(4))) : 0;
+        Four<T> values;
+        FOR_FIXED(i, 4)
+            values.at[i] = i < height ? rows[i * rank] : 0;
+        tile[k][quad] = values;
+    }
+};
+
+extern "C" __global__ void __launch_bounds__(THREADS, 2) pnorm(const PnormJob job) {
+    GpuTeam team{THREADS};
     const Penalty<T> penalty(job);
-    const int rank = int(job.rank);
-    const T scale = T(job.inverse_scale);
-    const i64 across = (job.columns + SIDE - 1) / SIDE, tiles = across * ((job.rows + SIDE - 1) / SIDE);
+    const unsigned across = unsigned((job.columns + SIDE - 1) / SIDE);
+    const unsigned tiles = across * unsigned((job.rows + SIDE - 1) / SIDE);
     double sum = 0;
     T top = 0;
-    for (i64 tile = blockIdx.x; tile < tiles; tile += gridDim.x) {
-        const i64 first_row = tile / across * SIDE, first_column = tile % across * SIDE;
-        T product[4][4] = {};
-        for (int first_k = 0; first_k < rank; first_k += DEPTH) {
-            stage(left, job.left, first_row, job.rows, first_k, rank);
-            stage(right, job.right, first_column, job.columns, first_k, rank);
-            team.sync();
-            for (int k = 0; k < smaller(DEPTH, rank - first_k); ++k)
-                for (int i = 0; i < 4; ++i)
-                    for (int j = 0; j < 4; ++j)
-                        product[i][j] += left[k * STRIDE + row_of(i)] * right[k * STRIDE + column_of(j)];
-            team.sync();
-        }
+    CHEB_ROLLED
+    for (unsigned number = blockIdx.x; number < tiles; number += gridDim.x) {
+        Tile tile{job, *reinterpret_cast<Shared*>(shared_memory), i64(number / across) * SIDE,
+                  i64(number % across) * SIDE};
+        tile.multiply();
         T tile_sum = 0;
-#pragma unroll
-        for (int i = 0; i < 4; ++i) {
-            const i64 row = first_row + row_of(i);
-            T x[4], w[4], power[4];
-#pragma unroll
-            for (int j = 0; j < 4; ++j) {
-                const i64 column = first_column + column_of(j);
-                w[j] = row < job.rows && column < job.columns;
-                if (job.weights && w[j] > 0) {
-                    const i64 at = row * job.weights_stride + (column >> (job.planes - 1)) * job.weights_step;
-                    w[j] = read_scaled(job.weights, job.weights_single, at, job.weights_factor);
-                }
-                x[j] = 0;  // a missing entry may be NaN
-                if (w[j] > 0)
-                    x[j] = w[j] * scale *
-                           (product[i][j] -
-                            read_scaled(job.data, job.data_single, row * job.data_stride + column, job.data_factor));
-            }
-            for (int j = 0; j < 4; ++j)
-                top = larger(top, power[j] = x[j] * x[j] + (job.planes == 2 ? x[j ^ 1] * x[j ^ 1] : 0));
-            penalty.raise(power);
-#pragma unroll
-            for (int j = 0; j < 4; ++j) {
-                const i64 column = first_column + column_of(j);
-                tile_sum += power[j] * x[j] * x[j];
-                if (job.mode != PNORM_VALUE && row < job.rows && column < job.columns)
-                    static_cast<T*>(job.left_out)[row * job.columns + column] =
-                        w[j] * power[j] * (job.mode == PNORM_SLOPE ? x[j] : w[j]);
-            }
-        }
+        FOR_FIXED(i, 4)
+            tile_sum += tile.penalise(penalty, i, top);
         sum += tile_sum;
     }
-    sum = team.sum(sum), top = team.max(top);
-    if (team.lane() == 0)
-        job.totals[2 * blockIdx.x] = sum, job.totals[2 * blockIdx.x + 1] = root(top);
+    sum = team.sum(sum);
+    top = team.max(top);
+    if (team.lane() == 0) {
+        job.totals[2 * blockIdx.x] = sum;
+        job.totals[2 * blockIdx.x + 1] = root(top);
+    }
+}
+
+// Adds up what the blocks of this kernel or of gradient.cu have left, always in the same order.
+extern "C" __global__ void __launch_bounds__(THREADS) collect(const PnormJob job, const PnormSums sums) {
+    const i64 left_size = sums.left_count ? job.rows * job.rank : 0;
+    const i64 right_size = sums.right_count ? job.columns * job.rank : 0;
+    CHEB_ROLLED
+    for (i64 at = blockIdx.x * THREADS + threadIdx.x; at < left_size + right_size; at += gridDim.x * THREADS) {
+        const bool is_left = at < left_size;
+        const i64 size = is_left ? left_size : right_size;
+        const T* shares =
+            is_left ? static_cast<const T*>(sums.left) + at : static_cast<const T*>(sums.right) + (at - left_size);
+        T sum = 0;
+#pragma unroll 8
+        for (int k = 0; k < int(is_left ? sums.left_count : sums.right_count); ++k)
+            sum += shares[k * size];
+        if (is_left)
+            static_cast<T*>(job.left_out)[at] = sum;
+        else
+            static_cast<T*>(job.right_out)[(at - left_size) % job.columns * job.rank + (at - left_size) / job.columns] =
+                sum;
+    }
+    if (blockIdx.x + 1 < gridDim.x)
+        return;
+    GpuTeam team{THREADS};
+    double sum = 0;
+    double top = 0;
+    FOR_EACH(k, int(sums.total_count)) {
+        sum += sums.totals[2 * k];
+        top = larger(top, sums.totals[2 * k + 1]);
+    }
+    sum = team.sum(sum);
+    top = team.max(top);
+    if (team.lane() == 0) {
+        job.totals[0] = sum;
+        job.totals[1] = top;
+    }
 }

@@ -46,6 +46,8 @@ template <class Dims> struct Exchange {
         if (search.basis.facts->finite && !team.interrupted(i64(shape.padded) * shape.r()) &&
             search.residual.read(team, job, problem, data, step, search.basis))
             status = refine(team);
+        if (status == NOT_FINITE || status == INFEASIBLE)
+            write_nothing(team);
         if (team.lane() == 0) {
             job.status[problem] = status;
             job.iterations[problem] = search.exchanges;
@@ -55,6 +57,17 @@ template <class Dims> struct Exchange {
    private:
     i64 problem;
     bool is_resumed;
+
+    // Outputs that a next sweep can start from without looking at the status.
+    template <class Team> CHEB_FN void write_nothing(Team& team) {
+        clear_certificate(team, job, problem, search.shape, 0);
+        FOR_EACH(j, search.shape.r())
+            job.x[problem * search.shape.r() + j] = 0;
+        if (team.lane() == 0) {
+            job.error[problem] = from_bits(i64(0x7ff) << 52);
+            job.lower_bound[problem] = 0;
+        }
+    }
 
     template <class Team> CHEB_FN Status refine(Team& team) {
         bool warm = is_resumed || job.start_support;

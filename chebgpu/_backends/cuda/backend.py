@@ -5,18 +5,15 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from ..._arrays import Array, on_device, working_dtype
+from ..._arrays import Array, on_device, to_device, working_dtype
 from ..._resources import format_bytes
 from .. import jobs
-from ..interface import Backend, Derivative, FitBatch, FitOutput, Penalty
-from . import general, lean, plan
-from .device import address, open_gpu
+from ..descent import Descent, Preconditioner
+from ..interface import Backend, FitBatch, FitOutput, Penalty
+from . import general, lean, smoothing
+from .descent import MOST_FUSED_WIDTH, FusedDescent
+from .device import open_gpu
 from .stream import stream_panels
-
-_TILE_SIDE, _TILE_ENTRIES = 64, 2 * 16 * 66  # of kernels/cuda/pnorm.cu
-_DERIVATIVE_BYTES = 32 << 20  # a panel that cuBLAS may still find in the L2 cache
 
 
 class CudaBackend(Backend):
@@ -53,15 +50,16 @@ class CudaBackend(Backend):
         return on_device(array) and array.device.id == self.gpu.device.id
 
     def asarray(self, array: Array, dtype: Any = None) -> Array:
-        if isinstance(array, np.ndarray) and array.dtype.kind in "fc":
-            array = np.asarray(array, working_dtype(array.dtype))  # CuPy has no long double
-        return self.xp.asarray(array, dtype=dtype)
+        if dtype is None and array.dtype.kind in "fc":
+            dtype = working_dtype(array.dtype)  # CuPy has no long double
+        return to_device(array, dtype)
 
     def stream(self, panels: Iterable[list[Array]]) -> Iterator[list[Array]]:
         return stream_panels(self.xp, panels)
 
     def free_memory(self) -> int:
-        return self.gpu.device.mem_info[0] + self.xp.get_default_memory_pool().free_bytes()
+        with self.activate():  # the pool counts for the current device
+            return self.gpu.device.mem_info[0] + self.xp.get_default_memory_pool().free_bytes()
 
     def fit_workspace(self, rows: int, unknowns: int, problems: int, shared_basis: bool) -> int:
         return 2 * (jobs.basis_bytes(rows, unknowns) + jobs.team_bytes(rows, unknowns))
@@ -82,29 +80,10 @@ class CudaBackend(Backend):
     def pnorm(
         self, data: Array, weights: Array, left: Array, right: Array, planes: int, penalty: Penalty
     ) -> tuple[Array, Array, Array]:
-        xp, (rows, columns) = self.xp, data.shape
-        left, right = xp.ascontiguousarray(left), xp.ascontiguousarray(right)
-        entries = plan.LAUNCH_WORK // (left.shape[1] + 16)
-        entries = min(entries, _DERIVATIVE_BYTES // left.itemsize) if penalty.derivative else entries
-        height = min(rows, entries // columns // _TILE_SIDE * _TILE_SIDE or entries // columns or 1)
-        blocks = min(-(-height // _TILE_SIDE) * -(-columns // _TILE_SIDE), 8 * self.gpu.limits.processors)
-        totals = xp.empty((-(-rows // height), blocks, 2), np.float64)
-        panel, left_out = (
-            (xp.empty((height, columns), left.dtype), xp.empty_like(left)) if penalty.derivative else (None, None)
-        )
-        operands = (left * left, right * right) if penalty.derivative == Derivative.CURVATURE else (left, right)
-        kernel, right_out = self.gpu.kernel(f"pnorm-{left.dtype}", "pnorm"), None
-        shared = plan.REDUCTION_BYTES + _TILE_ENTRIES * left.itemsize
-        for number, first in enumerate(range(0, rows, height)):
-            part = slice(first, min(first + height, rows))
-            inputs = (data[part], None if weights is None else weights[part], left[part], right)
-            job = jobs.pnorm_job(inputs, planes, penalty, (panel, None, totals[number]), address)
-            kernel((blocks,), (256,), (job,), shared_mem=shared)
-            if panel is not None and left_out is not None:
-                xp.matmul(panel[: part.stop - first], operands[1], out=left_out[part])
-                share = panel[: part.stop - first].T @ operands[0][part]
-                right_out = share if right_out is None else right_out + share
-        both = xp.empty(2, np.float64)
-        totals[..., 0].sum(out=both[0])
-        totals[..., 1].max(out=both[1])
-        return both, left_out, right_out
+        inputs = (data, weights, self.xp.ascontiguousarray(left), self.xp.ascontiguousarray(right))
+        return smoothing.pnorm(self.gpu, inputs, planes, penalty)
+
+    def descent(self, preconditioner: Preconditioner) -> Descent:
+        if max(map(len, preconditioner.whitening)) > MOST_FUSED_WIDTH:
+            return super().descent(preconditioner)
+        return FusedDescent(self.gpu, preconditioner)

@@ -5,6 +5,8 @@ import re
 from pathlib import Path
 
 LEAN_SIZES = (4, 8, 16, 32, 64)
+GRADIENT_RANKS = {"float32": (8, 16, 32), "float64": (8, 16)}  # above these, cuBLAS is faster
+_REALS = {"float32": "float", "float64": "double"}
 # variant: (file in kernels/cuda, definitions). Each is compiled when it is first needed.
 VARIANTS = {
     **{
@@ -16,8 +18,16 @@ VARIANTS = {
     "prepare-complex": ("prepare.cu", "CHEB_PLANES=2"),
     "fit-real": ("fit.cu", "CHEB_PLANES=1"),
     "fit-complex": ("fit.cu", "CHEB_PLANES=2"),
-    "pnorm-float32": ("pnorm.cu", "CHEB_REAL=float"),
-    "pnorm-float64": ("pnorm.cu", "CHEB_REAL=double"),
+    **{
+        f"{file}-{dtype}": (f"{file}.cu", f"CHEB_REAL={real}")
+        for file in ("pnorm", "descent")
+        for dtype, real in _REALS.items()
+    },
+    **{
+        f"gradient-{dtype}-{rank}": ("gradient.cu", f"CHEB_REAL={real} CHEB_RANK={rank}")
+        for dtype, real in _REALS.items()
+        for rank in GRADIENT_RANKS[dtype]
+    },
 }
 
 

@@ -48,7 +48,7 @@ class NumpyBackend(HostBackend):
                 if planes == 2:
                     square = np.repeat(square[:, ::2] + square[:, 1::2], 2, axis=1)
                 totals[1] = max(totals[1], np.sqrt(square.max()))
-                power = _power_less_two(square, penalty.level)
+                power = _power_less_two(square, penalty)
                 totals[0] += np.vdot(power * x, x)
                 if penalty.derivative:
                     entries = power * x if exponent == 1 else power
@@ -59,12 +59,12 @@ class NumpyBackend(HostBackend):
         return totals, left_out, right_out
 
 
-def _power_less_two(square: np.ndarray, level: int) -> np.ndarray:
+def _power_less_two(square: np.ndarray, penalty: Penalty) -> np.ndarray:
     """|x|^(p-2) from |x|², kept clear of denormals and overflow as in kernels/penalty.h."""
-    if level < 0:
+    if penalty.level < 0:
         return np.ones_like(square)
-    least = 1e-24 ** (0.5 ** (level - 1))
+    least = penalty.least_square
     power = np.minimum(square, 1 / least) * (square >= least)
-    for _ in range(level - 1):
+    for _ in range(penalty.level - 1):
         power *= power
     return power

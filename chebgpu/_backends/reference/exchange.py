@@ -144,6 +144,7 @@ def solve(batch: FitBatch) -> FitOutput:
         [Status.NOT_FINITE, Status.INFEASIBLE, Status.OUT_OF_RANGE, Status.CONVERGED],
         Status.UNCONVERGED,
     )
+    error[~problem.finite] = np.inf
     dual = np.where(support < 0, 0, dual * np.take_along_axis(problem.row_factor, support, axis=1))
     order = np.argsort(support.astype(np.uint64), axis=1, kind="stable")  # the padding goes last
     support, dual = np.take_along_axis(support, order, axis=1), np.take_along_axis(dual, order, axis=1)

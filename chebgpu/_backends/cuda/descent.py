@@ -1,0 +1,88 @@
+"""An L-BFGS step in two launches and one wait, by kernels/cuda/descent.cu."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._arrays import Array
+from .. import jobs
+from ..descent import GRADIENT, STEP, Descent, Measurement, Preconditioner
+from . import plan
+from .device import Gpu, address
+
+MOST_FUSED_WIDTH = 1024  # a row must fit shared memory, and beyond this cuBLAS whitens faster
+_THREADS = 256
+_MIX = np.dtype([("shares", "f8", STEP)])
+_NO_SLOT = -1
+
+
+class FusedDescent(Descent):
+    def __init__(self, gpu: Gpu, preconditioner: Preconditioner) -> None:
+        self.gpu, self.slot = gpu, _NO_SLOT
+        super().__init__(gpu.cupy, preconditioner)
+
+    def _tiles(self) -> np.ndarray:
+        """The Rows of the kernel."""
+        tiles, whitening = [], 0
+        for (height, width), start, first_row in zip(self.shapes, self.starts, self.first_rows, strict=False):
+            step = max(1, _THREADS // width)
+            rows = np.arange(0, height, step)
+            fields = (start + rows * width, np.minimum(step, height - rows) * width, width, first_row + rows, whitening)
+            tiles.append(np.column_stack(np.broadcast_arrays(*fields)))
+            whitening += 2 * width**2
+        return np.concatenate(tiles).astype(np.int64)
+
+    def _prepare(self) -> None:
+        xp, given, tiles = self.xp, self.preconditioner, self._tiles()
+        self.variant = f"descent-{self.vectors.dtype}"
+        self.blocks = min(len(tiles), 4 * self.gpu.limits.processors)
+        self.shared = plan.REDUCTION_BYTES + max(_THREADS, int(tiles[:, 1].max())) * self.vectors.itemsize
+        self.products = xp.empty((self.blocks + 1, GRADIENT + 1), np.float64)
+        self.arrays = {
+            "vectors": self.vectors,
+            "tiles": xp.asarray(tiles),
+            "whitening": xp.asarray(
+                np.concatenate([np.r_[matrix.ravel(), matrix.T.ravel()] for matrix in given.whitening])
+            ),
+            "row_scale": given.row_scale,
+            "restraint": given.restraint,
+            "energies": xp.empty(self.blocks, np.float64),
+            "products": self.products,
+        }
+        self.job = np.zeros((), jobs.DESCENT_JOB)
+        self._point_at(**self.arrays)
+        self.job["length"], self.job["first_length"] = self.starts[-1], self.starts[1]
+        self.job["tile_count"], self.job["restraint_power"] = len(tiles), given.restraint_power
+
+    def _point_at(self, **arrays: Array | None) -> None:
+        for name, array in arrays.items():
+            self.job[name] = 0 if array is None else address(array)
+
+    def _launch(self, name: str, *arguments: object) -> None:
+        self.gpu.launch(self.variant, name, self.blocks, _THREADS, self.job, *arguments, shared=self.shared)
+
+    def place(self, point: Array) -> Array:
+        super().place(point)
+        if self.preconditioner.restraint is None:
+            return point
+        return self.propose(np.zeros(STEP))  # for the energy
+
+    def propose(self, mix: np.ndarray) -> Array:
+        self.trial = self.xp.empty_like(self.here)
+        self._point_at(here=self.here, trial=self.trial)
+        self._launch("propose", np.array((mix,), _MIX), self.slot)
+        self.slot = _NO_SLOT
+        return self.trial
+
+    def measure(self, slopes: Sequence[Array], totals: Array, scale: float) -> Measurement:
+        first, *others = (self.xp.ascontiguousarray(slope).ravel() for slope in slopes)
+        rest = others[0] if len(others) == 1 else self.xp.concatenate(others)
+        self._point_at(first_slopes=first, other_slopes=rest, totals=totals, trial=self.trial)
+        self.job["scale"] = scale
+        self._launch("measure")
+        found = self.products.get()
+        total, top, energy = found[0, :3].tolist()
+        return Measurement(total, top, energy, found[1:].sum(axis=0))
+
+    def accept(self, slot: int) -> None:
+        self.here, self.slot = self.trial, slot  # the next proposal stores it, in the same pass

@@ -1,0 +1,54 @@
+"""Variables in which the Hessian's diagonal blocks are near the identity."""
+
+import numpy as np
+
+from .._arrays import Array, float_dtype, gathered, is_single, namespace, on_device, to_host
+from .._backends.descent import Preconditioner
+from .._backends.interface import Derivative, Penalty
+from .._formats.base import Format
+from .._formats.target import Target
+from .._sources.structure import Parts
+
+RIDGE = 1e-6  # keeps the whitening bounded where components are nearly parallel
+
+
+def _whitening(gram: np.ndarray) -> np.ndarray:
+    """Real, for complex entries as pairs."""
+    lengths = np.sqrt(gram.diagonal().real)
+    lengths = np.maximum(lengths, 1e-10 * lengths.max() + 1e-100)
+    cosines = gram / lengths[:, None] / lengths
+    np.fill_diagonal(cosines, 1 + RIDGE)
+    matrix = np.linalg.inv(np.linalg.cholesky(cosines)) / lengths
+    return (
+        np.stack([matrix, 1j * matrix], axis=1).view(float).reshape(2 * len(gram), -1)
+        if gram.dtype.kind == "c"
+        else matrix
+    )
+
+
+def precondition(
+    target: Target, form: Format, parts: Parts, narrow: Parts, level: int, error: float
+) -> tuple[Preconditioner, float]:
+    """Also returns the sum of powers at this point. `narrow` are on the backend; `parts` may be on the host."""
+    xp, real = namespace(parts[0]), float_dtype(False, is_single(narrow[0].dtype))
+
+    def bends_at(own_level: int) -> tuple[list[Array], Array]:
+        sums = target.penalty(narrow, own_level, error, Derivative.CURVATURE)
+        arrays = [sums.totals, *map(sums.derivative, range(len(parts)))]
+        totals, *curvatures = arrays if on_device(parts[0]) else gathered(arrays)
+        return form.bends(parts, curvatures), totals
+
+    bends, totals = bends_at(level)
+    floors = bends_at(-1)[0] if target.source.is_weighted else [1.0] * len(bends)
+    slice_weights = []
+    for bend, floor in zip(bends, floors, strict=True):
+        share = bend / (floor + 1e-300)
+        slice_weights.append(floor * (share + share.mean()) + 1e-12 * bend.mean() + 1e-100)
+    metrics = form.metrics(parts, slice_weights, error)
+    total = max(float(to_host(totals)[0]), 1e-30)
+    unit = (Penalty(level, 1, Derivative.NONE).p - 1) / total
+    row_scale = (error * (xp.concatenate([metric.row_weights for metric in metrics]) * unit) ** -0.5).astype(real)
+    whitening = [_whitening(gram).astype(real) for gram in gathered([metric.gram for metric in metrics])]
+    heights, restraint = [len(metric.row_weights) for metric in metrics], form.restraint(target, parts)
+    by_rows = None if restraint is None else target.xp.asarray(np.repeat(restraint, heights).astype(real))
+    return Preconditioner(heights, whitening, target.xp.asarray(row_scale), by_rows, target.order), total

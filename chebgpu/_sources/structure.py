@@ -1,0 +1,110 @@
+"""How a few small arrays, the parts, stand for a matrix or tensor: all that an operation on a block needs to know."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import TypeAlias
+
+from .._arrays import Array, namespace
+from .._linalg import khatri_rao, times
+
+# First one part for each axis, whose entry i belongs to slice i. Then those that all entries share.
+Parts: TypeAlias = list[Array]
+
+
+def balanced_split(shape: Sequence[int]) -> int:
+    """How many leading axes make the rows when a tensor is seen as the squarest matrix."""
+    return min(range(len(shape) - 1, 0, -1), key=lambda axes: math.prod(shape[:axes]) + math.prod(shape[axes:]))
+
+
+class Structure(ABC):
+    shared_count = 0
+
+    def order(self, parts: Sequence[Array]) -> int:
+        return len(parts) - self.shared_count
+
+    def shape(self, parts: Sequence[Array]) -> tuple[int, ...]:
+        return tuple(part.shape[0] for part in parts[: self.order(parts)])
+
+    def split(self, parts: Parts) -> int:
+        """How many leading axes make the rows of the unfolding."""
+        return balanced_split(self.shape(parts))
+
+    @abstractmethod
+    def inner_size(self, parts: Parts, split: int) -> int:
+        """The columns of the two matrices of `unfold`."""
+
+    @abstractmethod
+    def unfold(self, parts: Parts, split: int) -> tuple[Array, Array]:
+        """Two matrices whose product left @ right.T is the unfolding."""
+
+    @abstractmethod
+    def fold(self, parts: Parts, split: int, by_left: Array, by_right: Array) -> Parts:
+        """From the slopes in those two matrices to the slopes in the parts."""
+
+    def fold_curvature(self, parts: Parts, split: int, by_left: Array, by_right: Array) -> Parts:
+        """The same for the curvatures. Here: about their sum over each slice, and over all for a shared part."""
+        shape, sums = self.shape(parts), []
+        left, right = self.unfold(parts, split)
+        for bends, other, lengths in ((by_left, right, shape[:split]), (by_right, left, shape[split:])):
+            sizes = (abs(other) ** 2).mean(axis=0)
+            side = bends @ (1 / (sizes + 1e-12 * sizes.max() + 1e-30)) / len(sizes)
+            sums += [side.reshape(math.prod(lengths[:k]), n, -1).sum(axis=(0, 2)) for k, n in enumerate(lengths)]
+        sums += [sums[0].sum()] * self.shared_count
+        return [total.reshape(-1, *[1] * (part.ndim - 1)) for total, part in zip(sums, parts, strict=True)]
+
+    @abstractmethod
+    def reversed(self, parts: Parts) -> Parts:
+        """The parts of the tensor with its axes in reverse order."""
+
+    @abstractmethod
+    def basis(self, parts: Parts, axis: int) -> Array:
+        """The matrix that, times the flat entry i of the part of `axis`, gives slice i."""
+
+    @abstractmethod
+    def basis_rows(self, rows: Parts, shared: Parts, axis: int) -> Array:
+        """Some rows of the basis, from the entries that each has in the parts of the other axes."""
+
+    def expand(self, parts: Parts) -> Array:
+        left, right = self.unfold(parts, self.split(parts))
+        return times(left, right.T).reshape(self.shape(parts))
+
+
+class OuterProducts(Structure):
+    """A sum of outer products of the parts' columns."""
+
+    def inner_size(self, parts: Parts, split: int) -> int:
+        return parts[0].shape[1]
+
+    def unfold(self, parts: Parts, split: int) -> tuple[Array, Array]:
+        return khatri_rao(parts[:split]), khatri_rao(parts[split:])
+
+    def _fold(self, derivative: Array, factors: Parts) -> Parts:
+        if len(factors) == 1:
+            return [derivative]
+        xp, head = namespace(derivative), khatri_rao(factors[:-1])
+        cube = derivative.reshape(len(head), len(factors[-1]), -1)
+        return [
+            *self._fold(xp.einsum("ijr,jr->ir", cube, factors[-1]), factors[:-1]),
+            xp.einsum("ijr,ir->jr", cube, head),
+        ]
+
+    def fold(self, parts: Parts, split: int, by_left: Array, by_right: Array) -> Parts:
+        parts = [part.conj() for part in parts] if len(parts) > 2 and parts[0].dtype.kind == "c" else parts
+        return self._fold(by_left, parts[:split]) + self._fold(by_right, parts[split:])
+
+    def fold_curvature(self, parts: Parts, split: int, by_left: Array, by_right: Array) -> Parts:
+        """The whole diagonal of the Hessian."""
+        return self.fold([abs(part) ** 2 for part in parts] if len(parts) > 2 else parts, split, by_left, by_right)
+
+    def reversed(self, parts: Parts) -> Parts:
+        return parts[::-1]
+
+    def basis(self, parts: Parts, axis: int) -> Array:
+        return khatri_rao(parts[:axis] + parts[axis + 1 :])
+
+    def basis_rows(self, rows: Parts, shared: Parts, axis: int) -> Array:
+        return math.prod(rows[1:], start=rows[0])
+
+
+OUTER_PRODUCTS = OuterProducts()

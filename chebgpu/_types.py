@@ -1,0 +1,25 @@
+"""The types of public arguments and results."""
+
+import os
+from collections.abc import Callable
+from typing import Any, Literal, Protocol, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+class Shaped(Protocol):
+    """An array of another library: CuPy, PyTorch, JAX, pandas, scipy.sparse, HDF5, Zarr or Dask."""
+
+    @property
+    def shape(self) -> Any: ...
+
+
+Data: TypeAlias = ArrayLike | Shaped
+# Or a function of index arrays, as from numpy.ix_.
+Entries: TypeAlias = Data | Callable[..., Any]
+BackendName: TypeAlias = Literal["auto", "cuda", "cpu", "numpy"]
+EffortName: TypeAlias = Literal["fast", "balanced", "best"]
+MethodName: TypeAlias = Literal["auto", "smoothing", "alternating"]
+Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
+FilePath: TypeAlias = str | os.PathLike[str]
