@@ -137,13 +137,19 @@ def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
     raise TypeError(f"{name} must hold numbers, but it holds text or other objects")
 
 
+def _computed(value: Any) -> Array:
+    """A Dask array on the host. Its chunks may be CuPy's, which NumPy will not take unasked."""
+    if "cupy" in sys.modules:
+        value = value.map_blocks(to_host, meta=np.empty((0,) * value.ndim, value.dtype))
+    return np.asarray(value.compute())
+
+
 def adopt(value: Any, name: str, *, stored: bool = False) -> Array:
     """A numeric NumPy or CuPy array. With `stored`, an array on disk or on a cluster stays there."""
     if type(value) is np.ndarray or on_device(value) or (stored and is_stored(value)):
         array = sys.modules["dask.array"].ma.getdata(value) if is_dask(value) and mask_of(value) is not None else value
     elif is_dask(value) and hasattr(value, "dtype"):
-        array = value.compute()
-        array = array if on_device(array) else np.asarray(array)
+        array = _computed(value)
     elif library_of(value) == "pandas":
         array = value.to_numpy()
         array = value.to_numpy(na_value=np.nan) if array.dtype == object else array

@@ -57,4 +57,4 @@ def require(module: str, extra: str) -> Any:
     try:
         return import_module(module)
     except ImportError as error:
-        raise ImportError(f"this needs {module}: install chebgpu with its extra, as chebgpu[{extra}]") from error
+        raise ImportError(f"this needs {module}: pip install 'chebgpu[{extra}]'") from error

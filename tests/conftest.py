@@ -13,10 +13,21 @@ def pytest_configure():
     signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
-@functools.cache
 def has_gpu():
-    probe = "from cupy_backends.cuda.api import runtime; assert runtime.getDeviceCount()"
-    return subprocess.run([sys.executable, "-c", probe], capture_output=True).returncode == 0
+    return not why_no_gpu()
+
+
+@functools.cache
+def why_no_gpu():
+    """In a child, which keeps the real CuPy out of a process that will use its stand-in."""
+    probe = "from chebgpu._backends import select_backend; select_backend('cuda')"
+    done = subprocess.run([sys.executable, "-c", probe], capture_output=True, text=True)
+    return done.stderr.strip().splitlines()[-1].partition("Error: ")[2] if done.returncode else ""
+
+
+def pytest_terminal_summary(terminalreporter):
+    where = "the GPU" if has_gpu() else f"the emulator, on the CPU, because {why_no_gpu()}"
+    terminalreporter.write_line(f"The cuda backend was tested on {where}")
 
 
 @pytest.fixture

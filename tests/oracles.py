@@ -2,6 +2,7 @@
 
 import clarabel
 import numpy as np
+import tensorly
 from scipy import sparse
 from scipy.interpolate import BSpline
 from scipy.linalg import orth
@@ -84,8 +85,16 @@ def complex_normal(rng, *shape):
 
 
 def true_error(A, result, weights=1.0):
-    factors = [np.asarray(factor, np.result_type(factor, float)) for factor in result.factors]
-    dense = np.einsum(*(item for k, factor in enumerate(factors) for item in (factor, [k, 20])), range(len(factors)))
+    def wide(array):
+        return np.asarray(array, np.result_type(array, float))
+
+    if hasattr(result, "cores"):
+        dense = tensorly.tt_to_tensor(list(map(wide, result.cores)))
+    elif hasattr(result, "core"):
+        dense = tensorly.tucker_to_tensor((wide(result.core), list(map(wide, result.factors))))
+    else:
+        operands = (item for k, factor in enumerate(result.factors) for item in (wide(factor), [k, 20]))
+        dense = np.einsum(*operands, range(len(result.factors)))
     return np.where(np.greater(weights, 0), abs(np.asarray(A) - dense) * weights, 0).max()
 
 

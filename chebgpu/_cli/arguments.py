@@ -34,6 +34,10 @@ def _count(text: str) -> int:
     return int(text)
 
 
+def _shape(text: str) -> tuple[int, ...]:
+    return tuple(_count(word.strip()) for word in re.split("[,x]", text.strip("()")))
+
+
 def _ranks(text: str) -> int | list[int]:
     ranks = [_count(word.strip()) for word in text.split(",")]
     return ranks if len(ranks) > 1 else ranks[0]
@@ -41,7 +45,9 @@ def _ranks(text: str) -> int | list[int]:
 
 def _add_reading(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("reading files (what is not given is detected)")
-    group.add_argument("--key", help="the array to take from a .npz, .mat or HDF5 file")
+    group.add_argument("--key", help="the array, variable or sheet to take from a file that holds several")
+    group.add_argument("--shape", type=_shape, help="of a raw binary file, last axis fastest, as 100,500,500")
+    group.add_argument("--dtype", help="of a raw binary file, such as float32 or '>i2'")
     group.add_argument("--missing", action="store_true", help="treat empty cells, NA and NaN as missing entries")
     group.add_argument("--header", action=argparse.BooleanOptionalAction, help="the first row names the columns")
     group.add_argument("--labels", action=argparse.BooleanOptionalAction, help="the first column labels the rows")

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import mask_of
 from .._errors import Interrupted
 from .._factorize import api
 from .._factorize.svd import svd_errors
@@ -53,11 +54,7 @@ def demo(options: Namespace) -> int:
 def _svd_error(array: Any, rank: int, options: Namespace) -> float | None:
     size = math.prod(array.shape)
     is_cheap = size * min(array.shape) <= _CHEAP_SVD and 64 * size <= (options.memory_limit or 1 << 30)
-    return (
-        svd_errors(np.asarray(array), [rank])[0]
-        if is_cheap and array.ndim == 2 and not np.ma.is_masked(array)
-        else None
-    )
+    return svd_errors(np.asarray(array), [rank])[0] if is_cheap and array.ndim == 2 and mask_of(array) is None else None
 
 
 def _plot(array: Any, result: Any, path: str) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import is_dask
 from .._files.atomic import replacing
 from .._files.dataset import Dataset
 from .._files.writers import TEXT_DELIMITERS, write_table
@@ -23,12 +24,17 @@ def _from_table(table: Dataset, options: Namespace) -> tuple[Any, Any, list[str]
     if table.array.ndim != 2:
         raise ValueError(f"{options.file} has shape {table.array.shape}, which is no table")
     names, target = _names(table), options.target
+    if target not in names and len(alike := [name for name in names if name.casefold() == target.casefold()]) > 0:
+        if len(alike) > 1:
+            raise ValueError(f"{target!r} could be any of the columns {', '.join(alike)}: give its exact name")
+        target = alike[0]
     if names.count(target) > 1:
         raise ValueError(f"several columns are called {target!r}: give --target as a number from 1")
     if target not in names and not (target.isdecimal() and 1 <= int(target) <= len(names)):
         raise ValueError(f"{options.file} has no numeric column {target!r}; it has: {', '.join(names[:30])}")
     chosen = names.index(target) if target in names else int(target) - 1
-    array, others = np.ma.asarray(table.array[...]), [k for k in range(len(names)) if k != chosen]
+    array = np.ma.asarray(table.array.compute() if is_dask(table.array) else table.array[...])
+    others = [k for k in range(len(names)) if k != chosen and array[:, k].count()]  # an empty one would drop all rows
     constant = [] if options.no_intercept else [np.ones(len(array))]
     return (
         np.ma.column_stack([array[:, others], *constant]),

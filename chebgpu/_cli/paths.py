@@ -20,7 +20,14 @@ def read(path: str, options: Namespace) -> Dataset:
     given = {
         field.name: getattr(options, field.name) for field in dataclasses.fields(ReadOptions) if field.name in options
     }
-    return read_dataset(path, ReadOptions(**given, colour=options.command in ("cp", "tt", "tucker", "compress")))
+    return read_dataset(
+        path,
+        ReadOptions(
+            **given,
+            colour=options.command in ("cp", "tt", "tucker", "compress"),
+            stacks=options.command not in ("lowrank", "fit"),
+        ),
+    )
 
 
 def _is_same(first: str, second: str) -> bool:
@@ -32,7 +39,7 @@ def check_outputs(inputs: Iterable[str | None], *outputs: tuple[str | None, Coll
     """Before any work: each output can be written, has one of its suffixes if any, and is no other file in use."""
     written = [path for path, _ in outputs if path is not None]
     for source, path in itertools.product(filter(None, inputs), written):
-        if _is_same(source, path):
+        if _is_same(source, path) or Path(path).resolve().is_relative_to(Path(source).resolve()):
             raise ValueError(f"{path} is the input, which is never overwritten: choose another output")
     for first, second in itertools.combinations(written, 2):
         if _is_same(first, second):

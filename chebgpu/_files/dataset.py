@@ -1,7 +1,13 @@
 """What a file holds, and how the caller wants it read."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
+
+from .._resources import free_host_memory, require_memory
+
+_MOST_EAGER_BYTES = 64 << 20
 
 
 @dataclass
@@ -16,8 +22,16 @@ class ReadOptions:
     decimal: str | None = None
     encoding: str | None = None
     skip_rows: int = 0
+    shape: tuple[int, ...] | None = None  # of a raw file
+    dtype: str | None = None
     colour: bool = False
+    stacks: bool = True  # all frames of a TIFF file are wanted
     memory_limit: float | None = None
+
+    @property
+    def most_eager_bytes(self) -> int:
+        """A larger array stays on disk, where its format allows."""
+        return int(min(_MOST_EAGER_BYTES, (self.memory_limit or math.inf) / 4))
 
 
 @dataclass
@@ -27,3 +41,21 @@ class Dataset:
     column_names: list[str] | None = None
     row_labels: list[str] | None = None
     pixel_type: str | None = None  # of an image
+
+
+def choose(shapes: Mapping[str, tuple[int, ...]], key: str | None) -> str:
+    listed = ", ".join(f"{name} {shape}" for name, shape in list(shapes.items())[:12])
+    if key is not None:
+        if key.lstrip("/") not in shapes:
+            raise ValueError(f"there is no numeric array called {key!r}; there are: {listed}")
+        return key.lstrip("/")
+    candidates = [name for name, shape in shapes.items() if sum(n > 1 for n in shape) > 1] or list(shapes)
+    if len(candidates) != 1:
+        raise ValueError(
+            f"there are several arrays, so choose one with --key: {listed}" if shapes else "there is no numeric array"
+        )
+    return candidates[0]
+
+
+def require_room(entries: int, purpose: str) -> None:
+    require_memory(8 * entries, free_host_memory(), purpose)

@@ -49,7 +49,5 @@ def decode_lines(raw: bytes, encoding: str | None) -> tuple[list[str], str]:
         raise ValueError(f"line {line} is not valid {name}: the file is cut short, or needs --encoding") from None
     text = text.lstrip("\ufeff").rstrip("\x1a")
     if _CONTROL.search(text):
-        raise ValueError(
-            "this is neither text nor one of the formats .npy, .npz, .mat, Matrix Market, HDF5 or an image"
-        )
+        raise ValueError("this is neither text nor a known format; for raw numbers, give --shape and --dtype")
     return re.split(r"\r*\n|\r", text), name

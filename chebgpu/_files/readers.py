@@ -1,166 +1,136 @@
 """Opens a file of any supported format, by its first bytes."""
 
-import gzip
 import io
 import math
 import os
-from collections.abc import Mapping
+import zipfile
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from .._errors import require
-from .._resources import free_host_memory, require_memory
-from .dataset import Dataset, ReadOptions
+from .._arrays import mask_of
+from . import containers, images, sheets
+from .dataset import Dataset, ReadOptions, require_room
 from .decoding import decode_lines
-from .numpy_files import read_npy, read_npz
+from .numpy_files import read_npy
+from .packed import content, members
 from .text import read_text
 
-IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".pgm", ".ppm")
-_IMAGE_MARKS = (b"\x89PNG", b"\xff\xd8\xff", b"II*\0", b"MM\0*", b"GIF8", b"RIFF")
-_MAPPED_ABOVE = 64 << 20
+Reader = Callable[[Path, ReadOptions], Dataset]
 
-
-def _choose(shapes: Mapping[str, tuple[int, ...]], key: str | None) -> str:
-    listed = ", ".join(f"{name} {shape}" for name, shape in list(shapes.items())[:12])
-    if key is not None:
-        if key.lstrip("/") not in shapes:
-            raise ValueError(f"there is no numeric array called {key!r}; there are: {listed}")
-        return key.lstrip("/")
-    candidates = [name for name, shape in shapes.items() if sum(n > 1 for n in shape) > 1] or list(shapes)
-    if len(candidates) != 1:
-        raise ValueError(
-            f"there are several arrays, so choose one with --key: {listed}" if shapes else "there is no numeric array"
-        )
-    return candidates[0]
-
-
-def _room(entries: int, purpose: str) -> None:
-    require_memory(8 * entries, free_host_memory(), purpose)
+_RAW_TYPES = {".f32": "float32", ".f64": "float64", ".d64": "float64", ".raw": None, ".bin": None}
+_ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
 
 
 def _npy(path: Path, options: ReadOptions) -> Dataset:
-    array = read_npy(path, int(min(_MAPPED_ABOVE, (options.memory_limit or math.inf) / 4)))
+    array = read_npy(path, options.most_eager_bytes)
     return Dataset(array, ["mapped from disk"] * isinstance(array, np.memmap))
 
 
-def _npz(path: Path, options: ReadOptions) -> Dataset:
-    arrays = read_npz(path)
-    if str(arrays.get("format")) == "chebgpu" and options.key is None:
-        raise ValueError("this is a saved result; `chebgpu expand` turns it into an array")
-    if {"format", "shape", "data"} <= set(arrays) and options.key is None:
-        from scipy.sparse import load_npz
-
-        _room(math.prod(arrays["shape"].tolist()), "the sparse matrix as a dense array")
-        return Dataset(load_npz(path).toarray(), ["a sparse matrix"])
-    key = _choose({name: array.shape for name, array in arrays.items() if array.dtype.kind in "biufc"}, options.key)
-    return Dataset(arrays[key], [f"array {key}"])
-
-
-def _hdf5(path: Path, options: ReadOptions, is_matlab: bool = False) -> Dataset:
-    file, shapes = require("h5py", "hdf5").File(path, "r"), {}
-
-    def visit(name: str, item: Any) -> None:
-        if hasattr(item, "dtype") and item.dtype.kind in "biufc" and item.shape and not name.startswith("#"):
-            shapes[name] = item.shape
-
-    file.visititems(visit)
-    key = _choose(shapes, options.key)
-    if not is_matlab:
-        return Dataset(file[key], [f"dataset {key}"])
-    _room(file[key].size, key)
-    return Dataset(file[key][...].T, [f"variable {key}"])  # MATLAB stores by columns
-
-
-def _matlab(path: Path, options: ReadOptions) -> Dataset:
-    from scipy.io import loadmat, whosmat
-    from scipy.io.matlab import matfile_version
-
-    if matfile_version(path)[0] == 2:
-        return _hdf5(path, options, is_matlab=True)
-    shapes = {name: shape for name, shape, kind in whosmat(path) if kind not in ("char", "cell", "struct", "object")}
-    key = _choose(shapes, options.key)
-    _room(math.prod(shapes[key]), key)
-    array = loadmat(path, variable_names=[key])[key]
-    return Dataset(array.toarray() if hasattr(array, "toarray") else array, [f"variable {key}"])
+def _raw(path: Path, options: ReadOptions) -> Dataset:
+    name, size = options.dtype or _RAW_TYPES.get(path.suffix.lower()), path.stat().st_size
+    if options.shape is None or name is None:
+        raise ValueError("a raw file needs --shape and --dtype, such as --shape 100,500,500 --dtype float32")
+    try:
+        dtype = np.dtype(name)
+    except (TypeError, ValueError, SyntaxError):
+        dtype = np.dtype(object)
+    if dtype.kind not in "iufc":
+        raise ValueError(f"--dtype must be a type of numbers, such as float32, int16 or '>f8', not {name!r}")
+    if (needed := math.prod(options.shape) * dtype.itemsize) != size:
+        raise ValueError(f"shape {options.shape} in {dtype} takes {needed} bytes, and the file has {size} bytes")
+    array = np.memmap(path, dtype, "r", shape=options.shape)
+    return Dataset(array if size > options.most_eager_bytes else np.array(array), [f"raw {dtype}, last axis fastest"])
 
 
 def _matrix_market(path: Path, options: ReadOptions) -> Dataset:
     from scipy.io import mminfo, mmread
 
     # The compiled parser needs plain, terminated lines.
-    text = "".join(f"{line}\n" for line in decode_lines(_content(path), options.encoding)[0] if line.strip()).encode()
+    text = "".join(
+        f"{line}\n" for line in decode_lines(content(path, options.key), options.encoding)[0] if line.strip()
+    ).encode()
     rows, columns, entries, layout, *_ = mminfo(io.BytesIO(text))
-    _room(rows * columns, f"a matrix of shape {(rows, columns)}")
+    require_room(rows * columns, f"a matrix of shape {(rows, columns)}")
     if entries > (1 if layout == "coordinate" else 4) * len(text):
         raise ValueError(f"the file is truncated: its header claims {entries} entries")
     array = mmread(io.BytesIO(text))
     return Dataset(array.toarray() if hasattr(array, "toarray") else array, ["Matrix Market"])
 
 
-def _image(path: Path, options: ReadOptions) -> Dataset:
-    pillow = require("PIL.Image", "image")
-    with pillow.open(path, formats=("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP", "PPM")) as opened:
-        _room(3 * opened.width * opened.height, f"an image of {opened.width} x {opened.height} pixels")
-        notes = ["first frame only"] * (getattr(opened, "n_frames", 1) > 1) + ["transparency ignored"] * (
-            "A" in opened.mode
-        )
-        image = require("PIL.ImageOps", "image").exif_transpose(opened)
-    if image.mode[0] in "IF":  # more than 8 bits, which converting would clip
-        pixels = np.asarray(image)
-        pixels = pixels[..., None] if options.colour else pixels
-    else:
-        pixels = np.asarray(image.convert("RGBA").convert("RGB" if options.colour else "L"))
-    notes.insert(0, f"{'colour' if pixels.ndim == 3 else 'grey'} image, values as stored ({pixels.dtype.name})")
-    return Dataset(pixels, notes, pixel_type=pixels.dtype.name)
-
-
-def _content(path: Path) -> bytes:
-    """The bytes of a text file, which may be compressed with gzip."""
-    most = free_host_memory() // 16  # cells as Python strings take that much more
-    require_memory(16 * path.stat().st_size, 16 * most, "reading this much text")
-    raw = path.read_bytes()
-    if raw.startswith(b"\x1f\x8b"):
-        raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(most + 1)
-        require_memory(16 * len(raw), 16 * most, "reading this much text")
-    return raw
-
-
 def _text(path: Path, options: ReadOptions) -> Dataset:
-    return read_text(_content(path), options)
+    return read_text(content(path, options.key), options)
 
 
-def _reader_for(path: Path) -> Any:
+def _zip_reader(path: Path) -> Reader:
+    if not zipfile.is_zipfile(path):
+        raise ValueError("the archive is truncated or damaged")
+    with zipfile.ZipFile(path) as archive:
+        names = list(members(archive))
+    if "xl/workbook.xml" in names:
+        return sheets.xlsx
+    if path.suffix.lower() == ".npz" or any(name.endswith(".npy") for name in names):
+        return containers.npz
+    return _matrix_market if all(name.endswith(".mtx") for name in names) and names else _text
+
+
+_BY_CONTENT: dict[bytes | tuple[bytes, ...], Reader] = {
+    b"\x93NUMPY": _npy,
+    (b"MATLAB 5", b"MATLAB 7.3"): containers.matlab,
+    b"\x89HDF": containers.hdf5,
+    (b"CDF\x01", b"CDF\x02", b"CDF\x05"): containers.netcdf3,
+    b"PAR1\x15": sheets.parquet,
+    b"%%MatrixMarket": _matrix_market,
+    (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): images.tiff,
+    (b"\x89PNG", b"\xff\xd8\xff", b"GIF8", b"RIFF"): images.picture,
+}
+_BY_NAME: dict[str, Reader] = {
+    **dict.fromkeys(images.IMAGE_SUFFIXES, images.picture),
+    **dict.fromkeys((".h5", ".hdf5", ".nc", ".nc4"), containers.hdf5),
+    ".npy": _npy,
+    ".npz": containers.npz,
+    ".mat": containers.matlab,
+    ".safetensors": containers.safetensors,
+    ".parquet": sheets.parquet,
+}
+
+
+def _reader_for(path: Path, options: ReadOptions) -> Reader:
+    if path.is_dir():
+        return containers.zarr
     with open(path, "rb") as file:
         head = file.read(64)
     suffixes = [suffix.lower() for suffix in path.suffixes[-2:]] or [""]
     if not head:
         raise ValueError("the file is empty")
-    by_content = (
-        (b"\x93NUMPY", _npy),
-        (b"PK\x03\x04", _npz),
-        (b"MATLAB 5", _matlab),
-        (b"MATLAB 7.3", _matlab),
-        (b"\x89HDF", _hdf5),
-        (b"%%MatrixMarket", _matrix_market),
-        (_IMAGE_MARKS, _image),
-    )
-    if suffixes[-1] in (".xlsx", ".xls", ".ods", ".parquet", ".pkl", ".pickle", ".pt"):
-        raise ValueError(f"{suffixes[-1]} files are not read: save the data as CSV or .npy")
-    by_name = {".npy": _npy, ".npz": _npz, ".mat": _matlab, ".h5": _hdf5, ".hdf5": _hdf5} | dict.fromkeys(
-        IMAGE_SUFFIXES, _image
-    )
-    named = _matrix_market if ".mtx" in suffixes else by_name.get(suffixes[-1], _text)
-    return next((reader for mark, reader in by_content if head.startswith(mark)), named)
+    if options.shape is not None or options.dtype is not None:
+        return _raw
+    if suffixes[-1] in (".xls", ".ods", ".pkl", ".pickle", ".pt"):
+        raise ValueError(f"{suffixes[-1]} files are not read: save the data as CSV, .xlsx, .npy or safetensors")
+    if head.startswith(b"PK\x03\x04"):
+        return _zip_reader(path)
+    if found := next((reader for mark, reader in _BY_CONTENT.items() if head.startswith(mark)), None):
+        return found
+    if suffixes[-1] in _RAW_TYPES and not head.isascii():
+        return _raw
+    if head[4:9] == b"\0\0\0\0{":
+        return containers.safetensors
+    return _matrix_market if ".mtx" in suffixes else _BY_NAME.get(suffixes[-1], _text)
 
 
 def read_dataset(path: str | os.PathLike[str], options: ReadOptions) -> Dataset:
     """Every failure is a ValueError that names the file, unless a package is missing."""
-    if os.path.exists(path) and not os.path.isfile(path):
-        raise ValueError(f"{path} is {'a directory' if os.path.isdir(path) else 'not a regular file'}")
+    if (
+        os.path.exists(path)
+        and not os.path.isfile(path)
+        and not any(Path(path, mark).is_file() for mark in _ZARR_MARKS)
+    ):
+        raise ValueError(
+            f"{path} is {'a directory, and no Zarr store' if os.path.isdir(path) else 'not a regular file'}"
+        )
     try:
-        dataset = _reader_for(Path(path))(Path(path), options)
+        dataset = _reader_for(Path(path), options)(Path(path), options)
     except ImportError:
         raise
     except (ValueError, MemoryError) as error:
@@ -168,8 +138,8 @@ def read_dataset(path: str | os.PathLike[str], options: ReadOptions) -> Dataset:
     except Exception as error:  # each library has its own errors for a damaged file
         cause = getattr(error, "strerror", None) or f"it is damaged or truncated ({error})"
         raise ValueError(f"cannot read {path}: {cause}") from error
-    if options.missing and dataset.array.dtype.kind in "fc":
-        _room(math.prod(dataset.array.shape), f"{path} with --missing")
+    if options.missing and dataset.array.dtype.kind in "fc" and mask_of(dataset.array) is None:
+        require_room(math.prod(dataset.array.shape), f"{path} with --missing")
         array = np.asarray(dataset.array)
         dataset.array = np.ma.masked_array(array, np.isnan(array))
         dataset.notes.append(f"{dataset.array.mask.sum()} entries missing")

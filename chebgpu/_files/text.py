@@ -30,10 +30,12 @@ class _Layout:
         self.numeric = [k for k in range(self.width) if any(cells.is_number(row.cells[k]) for row in body)]
         if not self.numeric:
             raise ValueError(f"line {rows[-1].line}: no numbers found; --delimiter says how the cells are separated")
-        first = next(k for k, row in enumerate(rows) if self._is_data(row))
+        first = next(
+            k for k, row in enumerate(rows) if self._is_data(row) and not self._is_units(row, rows[max(k - 1, 0) : k])
+        )
         titles, self.data = rows[:first], rows[first:]
         named = [row for row in titles if self._can_be_header(row)]
-        self.header = named[0] if named else None
+        self.header, self.second_header = (named[0], named[1:2]) if named else (None, [])
         if options.header is False and named:
             self.header, self.data = None, [named[-1], *self.data]
         elif self.header is None and (options.header or (options.header is None and self._starts_with_header())):
@@ -49,6 +51,16 @@ class _Layout:
         return any(map(cells.is_number, values)) or (
             all(map(cells.is_missing, values)) and (any(values) or self.options.missing)
         )
+
+    def _is_units(self, row: Row, above: list[Row]) -> bool:
+        """For a row that passes for data. Dashes and ones stand for no unit."""
+        if len(row.cells) != self.width or not above or not self._can_be_header(above[0]) or self._is_data(above[0]):
+            return False
+        values = [row.cells[k] for k in self.numeric]
+        words = [value for value in values if not (cells.is_number(value) or cells.is_missing(value))]
+        if words:
+            return all(value in ("1", "-", "") or value in words for value in values) and len(words) > 1
+        return set(values) <= {"-", ""} and "-" in values and not self.options.missing
 
     def _can_be_header(self, row: Row) -> bool:
         return len(row.cells) in (self.width, max(self.width - 1, 2)) and sum(map(bool, row.cells)) >= max(
@@ -84,8 +96,20 @@ class _Layout:
         return False
 
     def names(self) -> list[str] | None:
-        """R leaves out the name of its column of row names."""
-        return self.header and [""] * (self.width - len(self.header.cells)) + self.header.cells
+        """R leaves out the name of its column of row names. A second row completes names that repeat."""
+        if self.header is None:
+            return None
+        first, *second = (
+            [""] * (self.width - len(row.cells)) + row.cells for row in (self.header, *self.second_header)
+        )
+        if not second or len({first[k] for k in self.numeric}) == len(self.numeric):
+            return first
+        return [f"{upper} {lower}".strip() for upper, lower in zip(first, second[0], strict=True)]
+
+    def empty_columns(self) -> list[int]:
+        """With --missing they stay, as missing entries."""
+        others = (k for k in range(self.width) if k not in self.numeric and not self.options.missing)
+        return [k for k in others if all(cells.is_missing(row.cells[k]) for row in self.data)]
 
     def label_columns(self, names: list[str] | None) -> list[int]:
         def is_text(k: int) -> bool:
@@ -166,7 +190,12 @@ def _ends_with_totals(array: np.ndarray, label: str) -> bool:
 
 def read_text(raw: bytes, options: ReadOptions) -> Dataset:
     notes: list[str] = []
-    rows, comments, delimiter = _rows(raw, options, notes)
+    return read_rows(*_rows(raw, options, notes), options, notes)
+
+
+def read_rows(
+    rows: list[Row], comments: list[tuple[int, str]], delimiter: str, options: ReadOptions, notes: list[str]
+) -> Dataset:
     layout = _Layout(rows, options)
     for line, found in layout.data:
         if len(found) != layout.width:
@@ -181,7 +210,10 @@ def read_text(raw: bytes, options: ReadOptions) -> Dataset:
             layout.header = candidate
     names = layout.names()
     labels = layout.label_columns(names)
-    columns = [k for k in range(layout.width) if k not in labels]
+    empty = [k for k in layout.empty_columns() if k not in labels]
+    columns = [k for k in range(layout.width) if k not in labels and k not in empty]
+    if empty:
+        notes.append(f"skipped column {', '.join(str(k + 1) for k in empty)} as empty")
     if not columns:
         raise ValueError("there are no numbers beside the labels; use --no-labels")
     marked = (

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._errors import require
 from .atomic import replacing
-from .readers import IMAGE_SUFFIXES
+from .images import IMAGE_SUFFIXES
 
 TEXT_DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
 ARRAY_SUFFIXES = (".npy", *TEXT_DELIMITERS, *IMAGE_SUFFIXES)

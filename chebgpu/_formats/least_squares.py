@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,16 @@ from .._sources.structure import Parts
 from .target import Target
 
 _MOST_CG_STEPS = 60
+_STALL_WINDOW = 8
+_CORRECTIONS = 2
+# In double and in single precision. Damping this slight still keeps components from growing past what rounding allows.
+_LEAST_DAMPING = {False: 1e-13, True: 1e-9}
+
+
+class _Point(NamedTuple):
+    factors: Parts
+    value: float
+    slopes: Parts
 
 
 def _products_without(grams: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -60,23 +71,27 @@ def _gauss_newton_step(target: Target, factors: Parts, slopes: Parts, damping: f
 def fit_least_squares(
     target: Target, factors: Parts, steps: int, balanced: Callable[[Parts], Parts], each_step: Callable[[], None]
 ) -> Parts:
-    def evaluate(factors: Parts) -> tuple[float, Parts]:
+    def evaluate(factors: Parts) -> _Point:
         sums = target.penalty(factors, -1, 1.0, Derivative.SLOPE, mask_only=True)
-        return float(sums.totals[0]), [sums.derivative(axis) for axis in range(target.order)]
+        return _Point(factors, float(sums.totals[0]), [sums.derivative(axis) for axis in range(target.order)])
 
-    value, slopes = evaluate(factors)
-    # Damping this slight still keeps components from growing far beyond the entries.
-    damping, least_damping, values = 1.0, 1e-13, [math.inf] * 8
-    for _ in range(steps):
+    def stepped(point: _Point, damping: float) -> _Point:
         each_step()
-        step = _gauss_newton_step(target, factors, slopes, damping)
-        trial = balanced([factor + change for factor, change in zip(factors, step, strict=True)])
-        trial_value, trial_slopes = evaluate(trial)
-        if not trial_value < value:
+        step = _gauss_newton_step(target, point.factors, point.slopes, damping)
+        return evaluate(balanced([factor + change for factor, change in zip(point.factors, step, strict=True)]))
+
+    here, damping, values = evaluate(factors), 1.0, [math.inf] * _STALL_WINDOW
+    for _ in range(steps):
+        trial = stepped(here, damping)
+        # A long step leaves a curved valley. Going back down into it from there often ends far ahead.
+        for _ in range(_CORRECTIONS):
+            if here.value <= trial.value < math.inf:
+                trial = stepped(trial, damping)
+        if not trial.value < here.value:
             damping *= 5
             continue
-        factors, value, slopes, damping = trial, trial_value, trial_slopes, max(damping / 3, least_damping)
-        values.append(value)
-        if value > 0.99 * values[-9] or value < 1e-30:
+        here, damping = trial, max(damping / 3, _LEAST_DAMPING[target.is_single])
+        values.append(here.value)
+        if here.value > 0.99 * values[-1 - _STALL_WINDOW] or here.value < 1e-30:
             break
-    return factors
+    return here.factors

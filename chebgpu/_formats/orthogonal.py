@@ -19,7 +19,7 @@ Ranks = tuple[int, ...]
 MOST_OVERSAMPLING = 6
 MOST_SWEPT_UNKNOWNS = 100  # an exact fit costs their cube
 # A component that is weaker than the error by this much is damped as if it were that strong, since it may grow so far.
-LEAST_STRENGTH = 0.03
+LEAST_STRENGTH = 0.01
 
 
 class Orthogonal(Format):
@@ -76,7 +76,8 @@ class Orthogonal(Format):
     def _from_scratch(self, target: Target, ranks: Ranks, starter: Starter) -> Parts:
         """A randomised form of the SVD start, which needs only sums over blocks: it fits a higher rank, and rounds."""
         wider = (self.lowered(target.shape, [own + more for own in ranks]) for more in range(MOST_OVERSAMPLING, -1, -1))
-        most = max(4 * self.stored(target.shape, ranks), 1 << 14)
+        stored = self.stored(target.shape, ranks)
+        most = max(min(4 * stored, math.prod(target.shape) // 8), stored, 1 << 14)
         parts = self.zeros(target, next(own for own in wider if self.stored(target.shape, own) <= most))
         parts[1:] = [random_like(starter.rng, part) for part in parts[1:]]
         for _ in range(2 + starter.power_steps):
@@ -84,12 +85,16 @@ class Orthogonal(Format):
         return self._resized(parts, ranks)
 
     def start(self, target: Target, rank: Ranks, init: Parts | None, starter: Starter) -> Start:
+        # Long stages pay here, unless the parts are so large that each step costs several passes.
+        is_rugged = self.stored(target.shape, rank) <= max(math.prod(target.shape) // 16, 1 << 14)
         given = [] if init is None else [starter.measure(self._resized(init, rank))]
         if given and (starter.stays_put or self.rank_of(init or []) == rank):
-            return Start(given)
+            return Start(given, is_rugged=is_rugged)
         rounded = starter.measure(self._from_scratch(target, rank, starter))
         swept = starter.measure(self._swept(target, rounded.parts, starter))
-        return Start([min(*given, rounded, swept, key=lambda own: own.error)], ignores_weights=init is None)
+        return Start(
+            [min(*given, rounded, swept, key=lambda own: own.error)], is_rugged=is_rugged, ignores_weights=init is None
+        )
 
     def bends(self, parts: Parts, curvatures: Parts) -> list[Array]:
         shape = self.structure.shape(parts)

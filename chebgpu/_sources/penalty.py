@@ -81,7 +81,8 @@ def _by_halves(
     shape = block.data.shape
     sides = [(0, shape[:split]), (split, shape[split:])]
     first, lengths = max(sides, key=lambda side: math.prod(side[1]))
-    if len(lengths) == 1 or math.prod(lengths) * structure.inner_size(parts, split) <= 2 * backend.part_entries:
+    room = max(2 * backend.part_entries, 8 * sum(part.size for part in parts[len(shape) :]))
+    if len(lengths) == 1 or math.prod(lengths) * structure.inner_size(parts, split) <= room:
         return _unfolded(backend, block, parts, split, penalty, structure)
     axis, halves = first + next((k for k, n in enumerate(lengths) if n > 1), 0), []
     if shape[axis] == 1:

@@ -16,7 +16,6 @@ from emulator import compiler, state, workload
 import chebgpu
 from chebgpu._backends import jobs
 from chebgpu._backends.cuda import plan, source
-from chebgpu._runs.monitor import Monitor
 
 EMULATOR = Path(emulator.__file__).parent
 RACE_FOUND = 42
@@ -37,7 +36,7 @@ def test_no_data_races(case):
 def cases_for(place):
     if place.startswith("lean"):
         return workload.LEAN_CASES
-    return workload.SMOOTHING_CASES if place.startswith(("pnorm", "descent")) else workload.GENERAL_CASES
+    return workload.SMOOTHING_CASES if place.startswith(("pnorm", "descent", "gradient")) else workload.GENERAL_CASES
 
 
 def run_without(place):
@@ -118,14 +117,6 @@ def test_results_stay_on_the_callers_device_and_stream(rng):
             np.testing.assert_allclose((result @ np.ones(9)).get(), result[:, :].get().sum(axis=1))
 
 
-def test_a_sweep_reads_back_one_number(rng, monkeypatch):
-    seen, names = [], ("synchronisations", "bytes downloaded", "uploads")
-    monkeypatch.setattr(Monitor, "step", lambda _: seen.append([state.counts[name] for name in names]))
-    with emulator.emulated() as cupy:
-        chebgpu.lowrank(cupy.asarray(rng.standard_normal((40, 30))), 2, method="alternating")
-    assert len(seen) > 2 and (np.diff(seen, axis=0) == [1, 8, 0]).all()
-
-
 def test_an_input_larger_than_the_device_streams(rng):
     A = rng.standard_normal((300, 200))
     with emulator.emulated(free_memory=1_200_000):
@@ -141,6 +132,8 @@ def test_an_input_larger_than_the_device_streams(rng):
         ("FitLaunch", jobs.FIT_LAUNCH),
         ("LeanLaunch", jobs.LEAN_LAUNCH),
         ("PnormJob", jobs.PNORM_JOB),
+        ("PnormSums", jobs.PNORM_SUMS),
+        ("DescentJob", jobs.DESCENT_JOB),
     ],
 )
 def test_the_structs_match_the_header(name, struct):

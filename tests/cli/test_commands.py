@@ -112,20 +112,22 @@ def test_bad_input_gets_one_line_and_status_2(run, A, line, message):
     assert sorted(os.listdir()) == ["A.npy", "link.npz"] and (np.load("A.npy") == A).all()
 
 
-def test_ctrl_c_saves_the_best_so_far(rng):
+@pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGTERM])
+def test_ctrl_c_saves_the_best_so_far(rng, sent):
     np.save("A.npy", A := rng.standard_normal((400, 400)))
     code = (
         "import sys; from chebgpu._cli import main; from chebgpu._runs.monitor import Monitor\n"
         "Monitor.milestone = lambda self: open('started', 'w').close()\n"
-        "sys.exit(main('lowrank A.npy --rank 60 --effort best'.split()))"
+        "sys.exit(main('lowrank A.npy --rank 60 --effort best --checkpoint run.npz'.split()))"
     )
     with subprocess.Popen([sys.executable, "-c", code], stderr=subprocess.PIPE, text=True) as process:
         while not os.path.exists("started"):
             assert process.poll() is None
             time.sleep(0.05)
-        process.send_signal(signal.SIGINT)
-        assert process.wait() == 130 and "A-interrupted.npz" in process.stderr.read()
+        process.send_signal(sent)
+        assert process.wait() == 128 + sent and "A-interrupted.npz" in process.stderr.read()
     result = chebgpu.load("A-interrupted.npz")
+    assert chebgpu.load("run.npz").error == result.error
     assert result.error == pytest.approx(true_error(A, result)) and result.error < abs(A).max()
 
 
@@ -135,3 +137,23 @@ def test_version_info_and_doctor(run, gpu):
     )
     status, facts, _ = run("doctor --json")
     assert status == 0 and facts["fit, complex"].startswith("ok") and "cuda" in facts["smoothing, float32"]
+
+
+@pytest.mark.parametrize(("name", "ranks"), [("tt", [2, 3]), ("tucker", [2, 3, 2])])
+def test_trains_and_tucker(run, rng, name, ranks):
+    np.save("T.npy", T := rng.standard_normal((6, 7, 5)))
+    status, facts, _ = run(
+        f"{name} T.npy --rank {','.join(map(str, ranks))} --effort fast -o out.npz --plot out.png --json"
+    )
+    assert status == 0 and facts["rank"] == run("info out.npz --json")[1]["rank"] == ranks
+    assert run("expand out.npz -o back.npy")[0] == 0 and abs(np.load("back.npy") - T).max() == pytest.approx(
+        facts["error"]
+    )
+    assert run(f"{name} T.npy --rank 1,2,3,4,5")[0] == 2
+
+
+def test_a_target_in_another_letter_case(run):
+    Path("t.csv").write_text("Size,PRICE,note,size\n1,3,,0\n2,5,,1\n3,8,,0\n4,9,,1\n5,9,,0\n")
+    for missing in ("", "--missing"):
+        assert run(f"fit t.csv --target price --json {missing}")[1]["columns"] == ["Size", "size", "intercept"]
+    assert "any of the columns Size, size" in run("fit t.csv --target SIZE")[2]

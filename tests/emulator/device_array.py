@@ -1,6 +1,7 @@
 """A device array as strict as CuPy's: it never turns into a NumPy array unasked, and never mixes with one."""
 
 import operator
+import os
 from types import SimpleNamespace
 
 import numpy as np
@@ -60,6 +61,8 @@ def delegate(name, function, keywords=""):
     def call(*args, **kwargs):
         if unknown := set(kwargs) - set(keywords.split()):
             raise TypeError(f"{name} is not known to take {unknown} in CuPy")
+        if name in ("swapaxes", "broadcast_to") and isinstance(args[0], ndarray):  # only strides change, on any device
+            return wrap(function(args[0]._host, *args[1:]), args[0].device)
         with np.errstate(all="ignore"):  # a GPU raises no floating-point warnings
             result = function(*unwrap(args), **{key: unwrap(value) for key, value in kwargs.items()})
         is_first = args and isinstance(args[0], ndarray) and result is args[0]._host and not name.startswith("__i")
@@ -67,6 +70,21 @@ def delegate(name, function, keywords=""):
         return wrap(result)
 
     return call
+
+
+def as_cublas(product):
+    """CuPy's matmul checks no device, and so reads another one's memory. With CUPY_TF32 it rounds its operands."""
+
+    def operand(array):
+        if not isinstance(array, ndarray):
+            return array
+        if array.device.id != state.device:
+            return ndarray(np.full_like(array._host, np.nan))
+        if os.environ.get("CUPY_TF32", "0") == "0" or array.dtype.char not in "fF":
+            return array
+        return ndarray((np.ascontiguousarray(array._host).view(np.int32) & -(1 << 13)).view(array.dtype))
+
+    return lambda left, right, **options: product(operand(left), operand(right), **options)
 
 
 def _key(key):
@@ -158,3 +176,4 @@ for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul"
     setattr(ndarray, f"__r{_name}__", delegate(_name, getattr(np.ndarray, f"__r{_name}__")))
 for _name in ("lt", "le", "gt", "ge", "eq", "ne", "neg", "abs", "invert"):
     setattr(ndarray, f"__{_name}__", delegate(_name, getattr(operator, _name)))
+ndarray.__matmul__ = as_cublas(ndarray.__matmul__)

@@ -6,7 +6,7 @@ from types import ModuleType, SimpleNamespace
 import numpy as np
 
 from . import streams
-from .device_array import delegate, ndarray, unwrap
+from .device_array import as_cublas, delegate, ndarray, unwrap
 from .kernels import RawKernel, RawModule
 from .state import EmulationError, state
 
@@ -49,6 +49,8 @@ def _asarray(a, dtype=None):
         return a if same else ndarray(a._host.astype(dtype or a.dtype))
     host = np.array(a, dtype)
     state.counts.update({"uploads": 1, "bytes uploaded": host.nbytes})
+    # CuPy stages the whole array in a pinned buffer, of a power of two, and keeps that.
+    state.counts["bytes pinned"] = max(state.counts["bytes pinned"], 1 << (host.nbytes - 1).bit_length())
     return ndarray(host)
 
 
@@ -65,6 +67,8 @@ def _function(name):
                 raise EmulationError(f"CuPy's {name} of a batch is a loop, or ignores its own failure")
         return plain(*args, **kwargs)
 
+    if name == "matmul":
+        return as_cublas(delegate(name, counted, FUNCTIONS[name]))
     return delegate(name, counted, FUNCTIONS[name])
 
 
@@ -77,7 +81,7 @@ def modules():
     cupy.__version__ = "emulated"
     cupy.ndarray, cupy.asarray, cupy.RawModule, cupy.RawKernel = ndarray, _asarray, RawModule, RawKernel
     cupy.from_dlpack = lambda array: ndarray(unwrap(array.emulated_array))
-    cupy.get_default_memory_pool = lambda: SimpleNamespace(free_bytes=lambda: 0)
+    cupy.get_default_memory_pool = lambda: SimpleNamespace(free_bytes=lambda: state.pooled.get(state.device, 0))
     runtime = SimpleNamespace(
         getDeviceCount=streams.getDeviceCount,
         getDevice=lambda: state.device,

@@ -18,6 +18,7 @@ class State:
     processors: int = 2
     shared_per_block: int = 64 << 10
     free_memory: int = 4 << 30
+    pooled: dict = field(default_factory=dict)  # free bytes in the memory pool of each device
     device: int = 0
     stream: object = None
     counts: collections.Counter = field(default_factory=collections.Counter)

@@ -80,23 +80,18 @@ def short_launches():
         _agrees(_normal(2, 40, 4).view(complex), _normal(2, 80).view(complex))
 
 
+def _smooths_alike(solve, data, rank, weights=None):
+    options = {"weights": weights, "method": "smoothing", "effort": "fast", "callback": lambda r: len(r.history) > 1}
+    ours, theirs = (solve(data, rank, **options, backend=backend) for backend in ("cuda", "cpu"))
+    np.testing.assert_allclose(ours.error, theirs.error, rtol=0.02)
+
+
 def smoothing():
     A = _normal(70, 132)
-    for data, weights in ((A.astype(np.float32), None), (A.view(complex), abs(_normal(66)))):
-        with mock.patch.object(plan, "LAUNCH_WORK", 3 * 10**5):
-            ours, theirs = (
-                chebgpu.lowrank(
-                    data,
-                    18,
-                    weights=weights,
-                    method="smoothing",
-                    effort="fast",
-                    backend=backend,
-                    callback=lambda r: len(r.history) > 1,
-                )
-                for backend in ("cuda", "cpu")
-            )
-        np.testing.assert_allclose(ours.error, theirs.error, rtol=0.02)
+    _smooths_alike(chebgpu.lowrank, _normal(300, 150).astype(np.float32), 9)
+    with mock.patch.object(plan, "LAUNCH_WORK", 3 * 10**5):
+        _smooths_alike(chebgpu.lowrank, A.view(complex), 18, abs(_normal(66)))
+    _smooths_alike(chebgpu.cp, _normal(5, 6, 14).view(complex), 2)
 
 
 LEAN_CASES = (lean_teams, many_small_bases, lean_blocks)

@@ -1,0 +1,71 @@
+"""Tables in Excel workbooks and Parquet files."""
+
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._errors import require
+from . import cells
+from .dataset import Dataset, ReadOptions, choose, require_room
+from .packed import require_room_for_text
+from .rows import Row
+from .text import read_rows
+
+
+def _cell(value: Any) -> str:
+    return "" if value is None else str(int(value) if isinstance(value, bool) else value).strip()
+
+
+def _rows(sheet: Any, options: ReadOptions) -> list[Row]:
+    """From the first column in use to the last."""
+    sheet.reset_dimensions()  # some writers state them wrongly
+    lines = enumerate(sheet.iter_rows(values_only=True), 1)
+    rows = [Row(line, list(map(_cell, values))) for line, values in lines if line > options.skip_rows]
+    used = sorted({k for row in rows for k, cell in enumerate(row.cells) if cell})
+    return [Row(line, [found[k] if k < len(found) else "" for k in used]) for line, found in rows if any(found)]
+
+
+def xlsx(path: Path, options: ReadOptions) -> Dataset:
+    with zipfile.ZipFile(path) as archive:
+        require_room_for_text(sum(member.file_size for member in archive.infolist()) // 2)
+    with open(path, "rb") as file, warnings.catch_warnings(action="ignore"):  # about styles
+        book = require("openpyxl", "xlsx").load_workbook(file, read_only=True, data_only=True)
+        sheets = {sheet.title: _rows(sheet, options) for sheet in book.worksheets if options.key in (None, sheet.title)}
+    if not sheets:
+        raise ValueError(f"there is no sheet called {options.key!r}; there are: {', '.join(book.sheetnames)}")
+    filled = {name: rows for name, rows in sheets.items() if any(any(map(cells.is_number, row.cells)) for row in rows)}
+    name = choose({name: (len(rows), len(rows[0].cells)) for name, rows in filled.items()}, None)
+    return read_rows(filled[name], [], ",", options, [f"sheet {name}"])
+
+
+def parquet(path: Path, options: ReadOptions) -> Dataset:
+    types, file = require("pyarrow.types", "parquet"), require("pyarrow.parquet", "parquet").ParquetFile(path)
+    require_room(3 * file.metadata.num_rows * file.metadata.num_columns, "this table")
+    table = file.read()
+    index = [name for name in (table.schema.pandas_metadata or {}).get("index_columns", []) if isinstance(name, str)]
+    names, labels, columns, notes = [], [], [], ["Parquet"]
+    for number, (name, column) in enumerate(zip(table.column_names, table.columns, strict=True)):
+        is_number = any(
+            test(column.type) for test in (types.is_integer, types.is_floating, types.is_boolean, types.is_decimal)
+        )
+        if column.null_count == len(column):
+            notes.append(f"skipped the empty column {name}")
+        elif name in index or not is_number or (number == 0 and options.labels):
+            labels.append(column.to_pylist())
+            notes.append(f"column {name} taken as labels")
+        else:
+            names.append(name)
+            needs_floats = column.null_count or types.is_decimal(column.type)
+            columns.append((column.cast("float64", safe=False) if needs_floats else column).to_numpy())
+    if not columns:
+        raise ValueError("there is no numeric column")
+    array = np.column_stack(columns)
+    if array.dtype.kind == "f" and not options.missing and np.isnan(array).any():
+        row, column = np.argwhere(np.isnan(array))[0]
+        raise ValueError(
+            f"row {row + 1}, column {names[column]}: the cell is empty; use --missing to leave such cells out"
+        )
+    return Dataset(array, notes, names, [" ".join(map(_cell, row)) for row in zip(*labels, strict=True)] or None)
