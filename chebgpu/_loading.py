@@ -1,13 +1,35 @@
 """`chebgpu.load`."""
 
-from ._formats import load_with_notes
+from pathlib import Path
+from typing import Any
+
+from . import _formats
+from ._compress.compressed import Compressed
+from ._compress.container import MARK
 from ._formats.cp import CP
 from ._formats.lowrank import LowRank
 from ._formats.tt import TT
 from ._formats.tucker import Tucker
+from ._resources import free_host_memory, require_memory
 from ._types import FilePath
 
 
-def load(path: FilePath) -> LowRank | CP | TT | Tucker:
-    """Read a saved result or a checkpoint. Its arrays are NumPy's."""
+def is_compressed(path: FilePath) -> bool:
+    with open(path, "rb") as file:
+        return file.read(len(MARK)) == MARK
+
+
+def load_with_notes(path: FilePath) -> tuple[Any, dict[str, Any]]:
+    if not is_compressed(path):
+        return _formats.load_with_notes(path)
+    require_memory(Path(path).stat().st_size, free_host_memory(), str(path))
+    try:
+        compressed = Compressed.from_bytes(Path(path).read_bytes())
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    return compressed, compressed._header.notes
+
+
+def load(path: FilePath) -> LowRank | CP | TT | Tucker | Compressed:
+    """Read a saved result, a checkpoint or a compressed array. Its arrays are NumPy's."""
     return load_with_notes(path)[0]

@@ -138,4 +138,31 @@ struct DescentJob {
     double scale;
 };
 
+constexpr int SHARES = 16;
+
+// Planes of integers, held in doubles, to or from bytes. Encoding leaves them as they will be decoded.
+struct CodeJob {
+    i64 decodes;
+    i64 planes;
+    i64 rows;
+    i64 columns;
+    i64 width;      // of a bin; odd
+    i64 dead_zone;  // the encoder widens the bin of 0 by this much on each side
+    i64 is_sparse;  // runs without corrections are flagged; only without weights
+    // Of the neighbours and of three running averages, in the expected size of a correction. They sum to SHARES.
+    i64 near_share;
+    i64 row_share;
+    i64 column_share;
+    i64 plane_share;
+    i64 plane_rate;
+    const double* weights;  // a set for each plane, of which the last serves all further ones; or null
+    i64 weight_sets;
+    i64 weight_bits;
+    const unsigned char* skipped;  // or null
+    double* values;
+    unsigned char* bytes;
+    i64 capacity;
+    i64* size;
+};
+
 }  // namespace cheb

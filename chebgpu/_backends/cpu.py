@@ -20,9 +20,9 @@ from .interface import FitBatch, FitOutput, Penalty
 
 
 @functools.cache
-def _extension() -> tuple[Any, int]:
+def _extension() -> Any:
     try:
-        return import_module("chebgpu._native"), usable_cores()
+        return import_module("chebgpu._native")
     except ImportError as error:
         raise BackendError(
             f"the cpu backend's extension is missing ({error}): install GCC or Clang and Python's headers, then "
@@ -30,19 +30,26 @@ def _extension() -> tuple[Any, int]:
         ) from error
 
 
+_cores = functools.cache(usable_cores)
+
+
+def thread_count(wanted: int | None = None) -> int:
+    asked = os.environ.get("CHEBGPU_THREADS") or str(wanted or _cores())
+    if not asked.isdecimal() or int(asked) < 1:
+        raise BackendError(f"CHEBGPU_THREADS must be a positive integer, not {asked!r}")
+    return int(asked)
+
+
 class CpuBackend(HostBackend):
     name = "cpu"
 
     def __init__(self, threads: int | None = None) -> None:
-        self.native, cores = _extension()
+        self.native = _extension()
         usable = self.native.instruction_sets
         self.instruction_set = os.environ.get("CHEBGPU_ISA") or usable[0]
         if self.instruction_set not in usable:
             raise BackendError(f"CHEBGPU_ISA is {self.instruction_set!r}, but this processor runs {', '.join(usable)}")
-        asked = os.environ.get("CHEBGPU_THREADS") or str(threads or cores)
-        if not asked.isdecimal() or int(asked) < 1:
-            raise BackendError(f"CHEBGPU_THREADS must be a positive integer, not {asked!r}")
-        self.threads = int(asked)
+        self.threads = thread_count(threads)
 
     def describe(self) -> str:
         return f"{self.instruction_set}, {self.threads} thread{'s' * (self.threads > 1)}"

@@ -136,7 +136,7 @@ def safetensors(path: Path, options: ReadOptions) -> Dataset:
         key = choose({name: tuple(file.get_slice(name).get_shape()) for name in names}, options.key)
         kind = file.get_slice(key).get_dtype()
         require_room(math.prod(file.get_slice(key).get_shape()), key)
-        if kind.startswith(("F8", "F6", "F4")):
+        if kind.startswith(("F8_", "F6_", "F4")):
             raise ValueError(f"{key} has the type {kind}, which is not read: save it in 16 bits or more")
         if kind == "BF16":
             require("ml_dtypes", "safetensors")  # teaches NumPy the type

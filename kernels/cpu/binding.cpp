@@ -87,4 +87,5 @@ NB_MODULE(_native, module) {
     module.def("address", address);
     module.def("fit", run<FitJob, &Kernels::fit>);
     module.def("pnorm", run<PnormJob, &Kernels::pnorm>);
+    module.def("code", run<CodeJob, &Kernels::code>);
 }

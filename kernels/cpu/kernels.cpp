@@ -1,7 +1,8 @@
 // Compiled once for each instruction set, which CHEB_TARGET names.
+#include "coding/grid.h"
 #include "fit.h"
 #include "pnorm.h"
 
 namespace cheb::CHEB_TARGET {
-const Kernels kernels{fit<>, pnorm};
+const Kernels kernels{fit<>, pnorm, coding::code};
 }

@@ -131,14 +131,14 @@ def test_an_input_larger_than_the_device_streams(rng):
         ("FitJob", jobs.FIT_JOB),
         ("FitLaunch", jobs.FIT_LAUNCH),
         ("LeanLaunch", jobs.LEAN_LAUNCH),
-        ("PnormJob", jobs.PNORM_JOB),
+        ("CodeJob", jobs.CODE_JOB), ("PnormJob", jobs.PNORM_JOB),
         ("PnormSums", jobs.PNORM_SUMS),
         ("DescentJob", jobs.DESCENT_JOB),
     ],
 )
 def test_the_structs_match_the_header(name, struct):
     body = re.search(rf"struct {name} {{(.*?)}};", (source.kernel_directory() / "jobs.h").read_text(), re.DOTALL)[1]
-    fields = re.findall(r"^ +(?:const )?(\S+) (\w+);", body, re.MULTILINE)
+    fields = re.findall(r"^ +(?:const )?(?:unsigned )?(\S+) (\w+);", body, re.MULTILINE)
     assert np.dtype([(field, "f8" if kind == "double" else "i8") for kind, field in fields]) == struct
 
 

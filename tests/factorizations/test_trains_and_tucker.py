@@ -131,7 +131,8 @@ def test_weights_starts_and_stops(rng, name, solve):
     T = hilbert(9, 8, 7) ** 3
     weighted = solve(T, 3, weights=1 / T)
     assert weighted.error == pytest.approx(true_error(T, weighted, 1 / T), rel=1e-9)
-    assert weighted.error < 0.3 * true_error(T, first := solve(T, 3), 1 / T)
+    first = solve(T, 3)
+    assert weighted.error < 0.3 * true_error(T, first, 1 / T)
     for rank in (3, 4):
         assert solve(T, rank, init=first, time_limit=0).error <= first.error * (1 + 1e-9)
     theirs = by_svd(name, T, first.rank).to_tensorly()

@@ -1,0 +1,1 @@
+"""The error-bounded compressor. docs/compression.md has its method and its format."""

@@ -1,0 +1,116 @@
+"""The singular vectors of a chunk in one layout, and the model that a rounding step makes of them."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays import Array, to_host
+from .._linalg import along_axis, unfolding
+from .layouts import Layout
+from .model import Model, rounded_core, rounded_factor
+
+_SKETCH = 48  # columns at first; a sketch doubles until it reaches weak components
+_GRAM_DIGITS = 1e-6  # of the largest singular value: below it the Gram matrix has lost them
+_PRICE_OF_A_BIT = 0.115  # in squared steps: 2 ln 2 / 12
+_SAMPLED = 1 << 15
+
+
+def _leading(xp: Any, matrix: Array, least: float) -> np.ndarray:
+    """The left singular vectors whose singular values are above `least`, and at least one."""
+    rows, width, rng, size = len(matrix), _SKETCH, np.random.default_rng(0), float(xp.linalg.norm(matrix))
+    while 5 * width <= rows:
+        basis = np.linalg.qr(to_host(matrix @ xp.asarray(rng.standard_normal((matrix.shape[1], width)))))[0]
+        reduced = xp.asarray(basis.T) @ matrix
+        missed = size**2 - float(xp.linalg.norm(reduced)) ** 2
+        inner = _all_leading(xp, reduced, least, size)
+        if inner.shape[1] <= 0.8 * width and missed <= 2 * (rows - width) * least**2 + (_GRAM_DIGITS * size) ** 2:
+            basis = np.linalg.qr(to_host(matrix @ xp.asarray(np.linalg.qr(to_host(reduced).T)[0])))[0]
+            return basis @ _all_leading(xp, xp.asarray(basis.T) @ matrix, least, size)
+        width *= 3
+    return _all_leading(xp, matrix, least, size)
+
+
+def _all_leading(xp: Any, matrix: Array, least: float, size: float) -> np.ndarray:
+    if least > _GRAM_DIGITS * size / 10:
+        squares, vectors = np.linalg.eigh(to_host(matrix @ matrix.T))
+        return vectors[:, ::-1][:, : max(1, int((squares > least**2).sum()))]
+    vectors, sigma, _ = np.linalg.svd(np.linalg.qr(to_host(matrix).T, mode="r").T, full_matrices=False)
+    return vectors[:, : max(1, int((sigma > least).sum()))]
+
+
+def _correction_bits(spread: float) -> float:
+    """For each entry, of a residual whose root mean square is this share of a bin. Its tails are a little heavy."""
+    return math.log2(1 + (4.2 * spread) ** 2) / 2 / (1 + (0.2 / max(spread, 1e-9)) ** 4)
+
+
+class Plan(NamedTuple):
+    bits: float  # a guess that ignores prediction from neighbours
+    step: float
+    ranks: tuple[int, ...]
+
+
+class Analysis:
+    def __init__(self, xp: Any, layout: Layout, tensor: Array, width: int) -> None:
+        self.xp, self.layout, self.tensor, self.width, self.vectors = xp, layout, tensor, width, []
+        core = tensor
+        for axis in layout.factored:
+            matrix = unfolding(core, axis)
+            # A weaker component does not pay for its factor, or for its coefficients.
+            least = 0.25 * width * math.sqrt(len(matrix) + (matrix.shape[1] if len(layout.factored) == 1 else 0))
+            self.vectors.append(_leading(xp, matrix, least))
+            core = along_axis(xp.asarray(self.vectors[-1].T), core, axis)
+        self.core, self.energy = to_host(core), float(xp.linalg.norm(tensor)) ** 2
+        squares = self.core**2
+        self.strengths = [np.sqrt(self._by_slice(squares, axis)) + 1e-9 for axis in layout.factored]
+        # Along the plain axes a sample stands for the rest.
+        stride = max(1, int((self.core.size / _SAMPLED) ** (1 / max(len(layout.plain), 1))))
+        self.sample = squares[tuple(slice(None, None, stride if axis in layout.plain else 1) for axis in range(core.ndim))]
+        self.sample = self.sample.astype(np.float32)
+
+    @staticmethod
+    def _by_slice(values: np.ndarray, axis: int) -> np.ndarray:
+        return values.sum(axis=tuple(k for k in range(values.ndim) if k != axis), dtype=float)
+
+    def plan(self, step: float) -> Plan:
+        """Keeps the components that save more squared error than their bits are worth."""
+        scale, ratios = self.core.size / self.sample.size, self.sample * np.float32(step**-2)
+        is_kept = ratios > 0.38
+        bits = is_kept * (3 + np.log2(1 + ratios) / 2)
+        worth = is_kept * (np.minimum(ratios, 1e4) - 1 / 12) - _PRICE_OF_A_BIT * 1.3 * bits
+        ranks, total, box = [], 0.0, [slice(None)] * ratios.ndim
+        for axis, strengths in zip(self.layout.factored, self.strengths, strict=True):
+            length = self.layout.shape[axis]
+            column_bits = length * (1.5 + np.log2(1 + strengths**2 / (length * step**2)) / 2)
+            gains = scale * self._by_slice(worth[tuple(box)], axis) - _PRICE_OF_A_BIT * column_bits
+            ranks.append(int(np.cumsum(gains).argmax()) + 1)
+            box[axis], total = slice(ranks[-1]), total + column_bits[: ranks[-1]].sum()
+        inside, is_kept = ratios[tuple(box)], is_kept[tuple(box)]
+        blur = scale * float(np.where(is_kept, 1 / 12, inside).sum()) + np.dot(ranks, [len(v) for v in self.vectors]) / 24
+        left = max(self.energy - float((self.core[tuple(box)] ** 2).sum()), 0) + step**2 * blur
+        corrections = self.tensor.size * _correction_bits(math.sqrt(left / self.tensor.size) / self.width)
+        return Plan(total + scale * float(bits[tuple(box)].sum()) + corrections, step, tuple(ranks))
+
+    def best_plan(self) -> Plan:
+        best, step = self.plan(0.7 * self.width), 0.7 * self.width
+        while (plan := self.plan(step := 1.5 * step)).bits < 1.01 * best.bits and max(plan.ranks) > 1:
+            best = min(best, plan)
+        return min(best, plan)
+
+    def coefficients(self, factors: list[np.ndarray], tensor: Array) -> np.ndarray:
+        """By least squares on the rounded factors, which takes back the part of their error that they span."""
+        for axis, factor in zip(self.layout.factored, factors, strict=True):
+            inverse = np.linalg.solve(factor.T @ factor + 1e-14 * np.eye(factor.shape[1]), factor.T)
+            tensor = along_axis(self.xp.asarray(inverse), tensor, axis)
+        return to_host(tensor)
+
+    def factors(self, plan: Plan) -> tuple[list[np.ndarray], bytes]:
+        rounded = [
+            rounded_factor(vectors[:, :rank], strengths[:rank], plan.step)
+            for vectors, strengths, rank in zip(self.vectors, self.strengths, plan.ranks, strict=True)
+        ]
+        return [factor for factor, _ in rounded], self.layout.to_bytes() + b"".join(content for _, content in rounded)
+
+    def model(self, factors: list[np.ndarray], coefficients: np.ndarray, step: float) -> tuple[Model, bytes]:
+        core, content = rounded_core(self.layout, coefficients, step)
+        return Model(self.layout, factors, core), content

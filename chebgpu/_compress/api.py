@@ -1,0 +1,121 @@
+"""`chebgpu.compress`."""
+
+import contextlib
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import nvtx
+
+from .._arrays import adopt, is_dask, is_sparse, mask_of, to_host
+from .._backends import select_backend
+from .._checks import as_integer, as_number, check_choice
+from .._resources import free_host_memory, require_memory
+from .._runs.monitor import progress_bar
+from .._sources.local import SparseArray, read
+from .._types import BackendName, Data, EffortName
+from . import chunk, container
+from .compressed import Compressed
+from .corrections import Each
+from .search import EFFORTS
+from .workers import map_chunks
+
+_CHUNK_ENTRIES = 5 << 20
+_LEAST_CHUNK_ENTRIES = 1 << 12
+_WORKING_BYTES = {"fast": 100, "balanced": 200, "best": 400}  # for each entry of a chunk
+
+
+def _chunk_shape(shape: tuple[int, ...], entries: int) -> tuple[int, ...]:
+    """As near a cube as the shape allows, which keeps the factors small beside the entries."""
+    counts = [1] * len(shape)
+    while math.prod(steps := [max(-(-n // count), 1) for n, count in zip(shape, counts, strict=True)]) > entries:
+        longest = int(np.argmax(steps))
+        counts[longest] += 1 + counts[longest] // 64
+    return tuple(steps)
+
+
+def _checked_chunks(chunks: Sequence[int], shape: tuple[int, ...]) -> tuple[int, ...]:
+    if np.ndim(chunks) != 1 or len(chunks) != len(shape):
+        raise ValueError(f"chunks must have one length for each of the {len(shape)} axes, not {chunks!r}")
+    steps = tuple(min(as_integer(step, "each length in chunks", 1), max(n, 1)) for step, n in zip(chunks, shape, strict=True))
+    if math.prod(steps) > container.MOST_CHUNK_ENTRIES:
+        raise ValueError(f"a chunk has at most {container.MOST_CHUNK_ENTRIES:,} entries, not {math.prod(steps):,}")
+    return steps
+
+
+class _Input:
+    def __init__(self, A: Any) -> None:
+        self.array = SparseArray(A) if is_sparse(A) and A.ndim == 2 else adopt(A, "A", stored=True)
+        self.mask, self.shape, self.dtype = mask_of(A), tuple(self.array.shape), self.array.dtype
+        self.is_masked = self.mask is not None or isinstance(A, np.ma.MaskedArray)
+        if self.dtype.str[1:] not in container.TYPES:
+            advice = ": compress its real and imaginary parts" * (self.dtype.kind == "c")
+            raise TypeError(f"A must hold integers or floats of up to 64 bits, not {self.dtype}{advice}")
+        if any(length != length for length in self.shape):
+            raise ValueError("A has unknown chunk sizes: call compute_chunk_sizes() first")
+
+    def piece(self, box: tuple[slice, ...]) -> tuple[np.ndarray, np.ndarray | None]:
+        values = to_host(read(self.array, box or ...)).astype(self.dtype.newbyteorder("="), copy=False)
+        mask = None if self.mask is None else self.mask[box or ...]
+        return values, np.asarray(mask.compute()) if is_dask(mask) else mask
+
+
+def _range_of(given: _Input, boxes: list[tuple[slice, ...]]) -> float:
+    """Of the finite entries that are not masked."""
+    ends = []
+    for values, mask in map(given.piece, boxes):
+        present = values[np.isfinite(values) if mask is None else np.isfinite(values) & ~mask]
+        ends += [present.min().item(), present.max().item()] if present.size else []
+    if ends and not math.isfinite(max(ends) - min(ends)):
+        raise ValueError("the range of A is beyond float64: give an absolute tol")
+    return float(max(ends) - min(ends)) if ends else 0.0
+
+
+def compress(
+    A: Data,
+    tol: float,
+    *,
+    relative: bool = False,
+    effort: EffortName = "balanced",
+    backend: BackendName = "auto",
+    progress: bool = False,
+    memory_limit: float | None = None,
+    chunks: Sequence[int] | None = None,
+) -> Compressed:
+    """Compress an array so that every decoded entry is within `tol` of it.
+
+    Args:
+        A: Floats or integers, of any order: in memory, on a GPU, on disk or in Dask. NaN, infinities and masks are kept.
+        tol: The largest absolute error. At 0, or below the spacing of A's type, nothing is lost.
+        relative: `tol` is a share of the range, the largest finite entry less the least.
+        effort: "fast", "balanced" or "best": more time for fewer bytes.
+        backend: Where the products are formed: "auto", "cuda", "cpu" or "numpy".
+        progress: Show a bar over the chunks, on stderr.
+        memory_limit: Bytes of working memory, beside the result. By default, half of what is free.
+        chunks: The shape of the pieces that are coded on their own. Smaller ones make slices faster, and files larger.
+    """
+    tol, given = as_number(tol, "tol"), _Input(A)
+    check_choice(effort, "effort", EFFORTS)
+    limit = free_host_memory() // 2 if memory_limit is None else int(min(as_number(memory_limit, "memory_limit", 1), 2**62))
+    entries = max(min(_CHUNK_ENTRIES, limit // _WORKING_BYTES[effort]), _LEAST_CHUNK_ENTRIES)
+    steps = _chunk_shape(given.shape, entries) if chunks is None else _checked_chunks(chunks, given.shape)
+    require_memory(needed := _WORKING_BYTES[effort] * math.prod(steps), limit, f"compressing chunks of shape {steps}")
+    chosen = select_backend(backend, [given.array], math.prod(given.shape))
+    header = container.Header(given.dtype, given.shape, steps, tol, 0.0, given.is_masked, {})
+    boxes = list(map(header.box, np.ndindex(header.counts))) if all(given.shape) else []
+    bound = (tol * _range_of(given, boxes) if tol < math.inf else tol) if relative else tol
+
+    def encode(piece: tuple[np.ndarray, np.ndarray | None], each: Each) -> chunk.Encoded:
+        return chunk.encode(*piece, bound, EFFORTS[effort], chosen, each)
+
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(nvtx.annotate("compress", domain="chebgpu"))
+        bar = stack.enter_context(progress_bar("chunk", len(boxes))) if progress else None
+        encoded = []
+        for own in map_chunks(encode, map(given.piece, boxes), len(boxes), math.prod(steps), limit // needed):
+            encoded.append(own)
+            if bar is not None:
+                bar.update()
+    header = header._replace(tol=bound, error=max((own.error for own in encoded), default=0.0))
+    return Compressed(container.pack(header, [own.content for own in encoded]))

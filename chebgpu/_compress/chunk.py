@@ -1,0 +1,200 @@
+"""One chunk as bytes, and back.
+
+An entry is the lattice's value of round(model) + correction. The corrections are exact integers, and an entry whose
+model is so near a tie that rounding could differ between machines is an exception: it is stored as it is. So every
+decoder finds the same bits, which are the ones that the encoder checks against the bound.
+"""
+
+import enum
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import to_host
+from .._backends.interface import Backend
+from . import corrections, grid, wire
+from .corrections import Each, Trial
+from .lattice import MOST_SPAN, Lattice, lattice_for
+from .layouts import simplified
+from .model import Model, StoredModel
+from .search import Effort, Search
+
+_OUTLYING = 1e3  # times all other entries
+_MOST_TIES = 1e-3  # of the entries
+
+
+class Has(enum.IntFlag):
+    CODES = 1  # without them, the entries follow as they are
+    MASK = 2
+    EXCEPTIONS = 4
+    MODEL = 8
+
+
+class Encoded(NamedTuple):
+    content: bytes
+    error: float
+
+
+def _flags_as_bytes(flags: np.ndarray) -> bytes:
+    return wire.deflated(np.packbits(flags, axis=-1 if flags.shape[-1] >= 8 else None).tobytes())
+
+
+def _read_flags(reader: wire.Reader, shape: tuple[int, ...]) -> np.ndarray:
+    length = shape[-1] if shape[-1] >= 8 else math.prod(shape)
+    rows = math.prod(shape) // length
+    packed = np.frombuffer(reader.inflated(rows * -(-length // 8)), np.uint8).reshape(rows, -1)
+    return np.unpackbits(packed, axis=1, count=length).view(bool).reshape(shape)
+
+
+def _stored(values: np.ndarray) -> bytes:
+    return values.astype(values.dtype.newbyteorder("<"), copy=False).tobytes()
+
+
+def _from_stored(content: bytes | memoryview, dtype: np.dtype) -> np.ndarray:
+    return np.frombuffer(content, dtype.newbyteorder("<"))
+
+
+def _exceptions(values: np.ndarray, tol: float) -> np.ndarray:
+    """NaN, infinities, and fill values so large that they would make the rest lossless."""
+    if values.dtype.kind != "f":
+        return np.zeros(values.shape, bool)
+    limit = min(tol * min(0.5 / float(np.finfo(values.dtype).eps), 2.0**45), float(np.finfo(values.dtype).max))
+    sizes = abs(values)
+    flags = ~(sizes <= limit)
+    if not flags.any():
+        return flags
+    is_outlying = 0 < _OUTLYING * float(sizes.max(where=~flags, initial=0)) < float(np.fmin.reduce(sizes[flags]))
+    return flags if is_outlying else ~np.isfinite(values)
+
+
+def _filled(values: np.ndarray, skipped: np.ndarray) -> np.ndarray:
+    """With the nearest entry in each hole, which keeps the array smooth and its rank low."""
+    from scipy.ndimage import distance_transform_edt
+
+    if skipped.all():
+        return np.zeros_like(values)
+    return values[tuple(distance_transform_edt(skipped, return_distances=False, return_indices=True))]
+
+
+def largest_error(values: np.ndarray, decoded: np.ndarray, skipped: np.ndarray | None) -> float:
+    """Never below the exact one."""
+    if skipped is not None:
+        values, decoded = values[~skipped], decoded[~skipped]
+    if values.dtype.kind != "f":
+        exact = int((np.maximum(values, decoded).astype(np.uint64) - np.minimum(values, decoded).astype(np.uint64)).max(initial=0))
+        return float(exact) if float(exact) >= exact else math.nextafter(exact, math.inf)
+    with np.errstate(all="ignore"):
+        differences = np.subtract(values, decoded, dtype=float)
+    return float(np.maximum(differences.max(initial=0), -differences.min(initial=0)))
+
+
+def _rounded_model(model: Model, backend: Backend, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Its integers, and where another machine might round to others."""
+    with backend.activate():
+        margin = 2 * model.rounding(backend.xp, 0.1 / math.prod(shape))
+        exact = model.layout.restored(to_host(model.expanded(backend.xp)), shape)
+    rounded = np.rint(exact)
+    exact -= rounded
+    return rounded, ~(np.abs(exact, out=exact) < 0.5 - margin)
+
+
+def _low_bits(lattice: Lattice) -> int:
+    return lattice.most_code.bit_length() - (MOST_SPAN - 1).bit_length()
+
+
+def _encode_wide(codes: np.ndarray, lattice: Lattice, skipped: np.ndarray | None, each: Each) -> bytes:
+    """Codes beyond float64's reach go in two parts, and without a model."""
+    shift, pieces = np.uint64(_low_bits(lattice)), []
+    for part in (codes >> shift, codes & ((np.uint64(1) << shift) - np.uint64(1))):
+        planes = np.ascontiguousarray(corrections.as_planes(part), float)
+        pieces.append(corrections.encode(planes, Trial(planes, 1, skipped).settings, skipped, each))
+    return b"".join(pieces)
+
+
+def _with_codes(
+    values: np.ndarray, mask: np.ndarray | None, tol: float, effort: Effort, backend: Backend, each: Each
+) -> tuple[Has, bytes, float]:
+    exceptions = _exceptions(values, tol)
+    skipped = exceptions if mask is None else exceptions | mask
+    filled = _filled(values, skipped) if skipped.any() else values
+    lattice = lattice_for(filled, tol)
+    codes, has, body = lattice.codes(filled), Has.CODES, b""
+    if not lattice.is_narrow:
+        body = _encode_wide(codes, lattice, corrections.as_planes(skipped) if skipped.any() else None, each)
+    elif lattice.most_code:
+        mean, predicted = round(float(codes.mean())), None
+        codes -= mean
+        search = Search(backend, codes, lattice.width, skipped if skipped.any() else None, each)
+        best = search.run(effort)
+        if best.model is not None:
+            predicted, ties = _rounded_model(best.model, backend, values.shape)
+            if np.count_nonzero(ties) > _MOST_TIES * ties.size or not abs(predicted).max() < MOST_SPAN:
+                best, predicted = search.without_model(), None
+            else:
+                has, exceptions, skipped = has | Has.MODEL, exceptions | ties, skipped | ties
+                codes -= predicted
+        planes = np.ascontiguousarray(corrections.as_planes(codes))
+        holes = corrections.as_planes(skipped) if skipped.any() else None
+        body = wire.counts(mean) + best.content + corrections.encode(planes, best.trial.settings, holes, each)
+        codes = corrections.from_planes(planes, values.shape) + (mean if predicted is None else predicted + mean)
+    lattice.write(codes, decoded := np.empty_like(values))
+    exceptions = exceptions if mask is None else exceptions & ~mask
+    head = _flags_as_bytes(exceptions) + wire.deflated(_stored(values[exceptions])) if exceptions.any() else b""
+    error = largest_error(values, decoded, skipped if skipped.any() else None)
+    return has | Has.EXCEPTIONS * bool(head), head + lattice.to_bytes() + body, error
+
+
+def encode(values: np.ndarray, mask: np.ndarray | None, tol: float, effort: Effort, backend: Backend, each: Each) -> Encoded:
+    values = np.ascontiguousarray(values).reshape(simplified(values.shape))
+    mask = mask.reshape(values.shape) if mask is not None and mask.any() else None
+    has, body, error = _with_codes(values, mask, tol, effort, backend, each)
+    if len(body) >= values.nbytes or not error <= tol:
+        has, body, error = Has(0), _stored(values), 0.0
+    masking = b"" if mask is None else _flags_as_bytes(mask)
+    return Encoded(wire.counts(has | Has.MASK * bool(masking)) + masking + body, error)
+
+
+def _decode_codes(reader: wire.Reader, has: Has, lattice: Lattice, shape: tuple[int, ...], skipped: np.ndarray | None, each: Each) -> np.ndarray:
+    if not lattice.most_code:
+        return np.zeros(shape)
+    planes, holes = np.empty(corrections.planes_shape(shape)), None if skipped is None else corrections.as_planes(skipped)
+    if not lattice.is_narrow:
+        low = np.empty_like(planes)
+        each(lambda task: task(), corrections.read(reader, planes, holes) + corrections.read(reader, low, holes))
+        high, low = (np.maximum(part, 0).astype(np.uint64) for part in (planes, low))
+        return corrections.from_planes(high << np.uint64(_low_bits(lattice)) | low, shape)
+    mean, model = reader.count(grid.MOST_VALUE), StoredModel(reader, shape) if Has.MODEL in has else None
+
+    def predicted() -> np.ndarray | int:
+        if model is None:
+            return mean
+        exact = model.layout.restored(model.decoded().expanded(), shape)
+        return np.add(np.rint(exact, out=exact), mean, out=exact)
+
+    prediction, *_ = each(lambda task: task(), [predicted, *corrections.read(reader, planes, holes)])
+    codes = corrections.from_planes(planes, shape)
+    codes += prediction
+    return codes
+
+
+def decode(content: memoryview, shape: tuple[int, ...], dtype: np.dtype, each: Each) -> tuple[np.ndarray, np.ndarray | None]:
+    """The entries, and their mask if any is masked."""
+    reader, own = wire.Reader(content), simplified(shape)
+    has, values = Has(reader.count(sum(Has))), np.empty(own, dtype)
+    skipped = mask = _read_flags(reader, own) if Has.MASK in has else None
+    if Has.CODES not in has:
+        values[...] = _from_stored(reader.take(values.nbytes), dtype).reshape(own)
+    else:
+        if Has.EXCEPTIONS in has:
+            exceptions = _read_flags(reader, own)
+            exact = _from_stored(reader.inflated(np.count_nonzero(exceptions) * dtype.itemsize), dtype)
+            skipped = exceptions if mask is None else exceptions | mask
+        lattice = Lattice.read(reader, dtype)
+        with np.errstate(all="ignore"):
+            lattice.write(_decode_codes(reader, has, lattice, own, skipped, each), values)
+        if Has.EXCEPTIONS in has:
+            values[exceptions] = exact
+    if reader.at != len(content):
+        raise wire.Damaged("a chunk has bytes left over")
+    return values.reshape(shape), None if mask is None else mask.reshape(shape)

@@ -1,0 +1,167 @@
+"""The result of `compress`."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from .._files.atomic import replacing
+from .._resources import free_host_memory, require_memory
+from .._sources.blocks import basic_index
+from .._types import FilePath
+from . import chunk, container
+from .corrections import Each
+from .workers import map_chunks
+
+_DECODING_BYTES = 48  # for each entry of a chunk
+_PLENTY = 1 << 27  # bytes that need no look at the free memory
+
+
+class Compressed:
+    """An array as bytes. It decodes to NumPy arrays, with the same values on every machine."""
+
+    def __init__(self, content: bytes | bytearray | memoryview) -> None:
+        if not isinstance(content, bytes | bytearray | memoryview | np.ndarray):
+            raise TypeError(f"compressed data must be bytes, not {type(content).__name__}; chebgpu.load reads a file")
+        self._content = bytes(content)
+        self._header, self._chunks = container.unpack(self._content)
+
+    @classmethod
+    def from_bytes(cls, data: bytes | bytearray | memoryview) -> "Compressed":
+        """Raises ValueError if the bytes are truncated, changed, or of a newer format."""
+        return cls(data)
+
+    def to_bytes(self) -> bytes:
+        """All that `from_bytes` needs."""
+        return self._content
+
+    def save(self, path: FilePath) -> None:
+        """Write those bytes to exactly this path. `chebgpu.load` reads them."""
+        with replacing(path) as temporary:
+            Path(temporary).write_bytes(self._content)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._content,)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._header.shape
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self._header.dtype
+
+    @property
+    def chunks(self) -> tuple[int, ...]:
+        """The shape of the pieces that are decoded one at a time."""
+        return self._header.chunks
+
+    @property
+    def tol(self) -> float:
+        """The absolute bound that was asked for."""
+        return self._header.tol
+
+    @property
+    def error(self) -> float:
+        """The largest difference between a decoded entry and the input."""
+        return self._header.error
+
+    @property
+    def nbytes(self) -> int:
+        """The length of `to_bytes()`."""
+        return len(self._content)
+
+    @property
+    def ratio(self) -> float:
+        """The size of the array over `nbytes`."""
+        return math.prod(self.shape) * self.dtype.itemsize / self.nbytes
+
+    def _decoded(self, position: Sequence[int], each: Each) -> tuple[np.ndarray, np.ndarray | None]:
+        number = 0
+        for k, count in zip(position, self._header.counts, strict=True):
+            number = number * count + k
+        shape = tuple(part.stop - part.start for part in self._header.box(position))
+        return chunk.decode(self._chunks[number], shape, self.dtype.newbyteorder("="), each)
+
+    def _gathered(self, shape: Sequence[int], pieces: list[tuple[Sequence[int], Any, Any]]) -> np.ndarray:
+        """Each piece is the position of a chunk, an index into it, and the index of those entries in the result."""
+        entries = math.prod(self.chunks)
+        room = free_host_memory() if _DECODING_BYTES * entries * len(pieces) > _PLENTY else 64 * _PLENTY
+        values = np.empty(shape, self.dtype)
+        mask = np.zeros(shape, bool) if self._header.is_masked else None
+
+        def fill(piece: tuple[Sequence[int], Any, Any], each: Each) -> None:
+            nonlocal values
+            (own, hidden), (_, source, target) = self._decoded(piece[0], each), piece
+            if source is ... and own.dtype == values.dtype:
+                values = own
+            else:
+                values[target] = own[source]
+            if mask is not None and hidden is not None:
+                mask[target] = hidden[source]
+
+        for _ in map_chunks(fill, pieces, len(pieces), entries, room // 2 // (_DECODING_BYTES * entries)):
+            pass
+        return values if mask is None else np.ma.masked_array(values, mask)
+
+    def _box(self, box: list[int | slice]) -> np.ndarray:
+        ranges = [range(n)[item] if isinstance(item, slice) else range(item, item + 1) for item, n in zip(box, self.shape, strict=True)]
+        shape = tuple(map(len, ranges))
+        if (size := math.prod(shape) * self.dtype.itemsize) > _PLENTY:
+            require_memory(size, free_host_memory(), f"an array of shape {shape}")
+        if len(self._chunks) == 1 and ranges == list(map(range, self.shape)):
+            pieces: list[Any] = [((0,) * self.ndim, ..., ...)]
+        else:
+            by_axis = [_stretches(own, step) for own, step in zip(ranges, self.chunks, strict=True)] if size else [[]]
+            pieces = [tuple(zip(*own, strict=True)) for own in itertools.product(*by_axis)]
+        return self._gathered(shape, pieces).reshape([n for n, item in zip(shape, box, strict=True) if isinstance(item, slice)])
+
+    def _scattered(self, key: tuple[Any, ...]) -> np.ndarray:
+        indices = [np.broadcast_to(grid, self.shape)[key] for grid in np.indices(self.shape, sparse=True)]
+        if not (indices and indices[0].size):
+            return self.to_dense()[key] if not indices else self._gathered(indices[0].shape, [])
+        require_memory(32 * self.ndim * indices[0].size, free_host_memory(), "this index")
+        positions, within = np.divmod(np.column_stack([index.ravel() for index in indices]), self.chunks)
+        numbers = np.ravel_multi_index(tuple(positions.T), self._header.counts)
+        order = np.argsort(numbers, kind="stable")
+        groups = np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1)
+        pieces: list[Any] = [(positions[group[0]].tolist(), tuple(within[group].T), group) for group in groups]
+        return self._gathered([len(order)], pieces).reshape(indices[0].shape)
+
+    def to_dense(self) -> NDArray[Any]:
+        """All entries; a masked array if the input was one."""
+        return self._box([slice(None)] * self.ndim)
+
+    def __getitem__(self, key: Any) -> Any:
+        """Indexes as NumPy does, decoding only the chunks that hold the entries asked for."""
+        key = key if isinstance(key, tuple) else (key,)
+        box = basic_index(key, self.shape)
+        return (self._scattered(key) if box is None else self._box(box))[()]
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
+        if copy is False:
+            raise ValueError("compressed data become an array only by a copy")
+        return np.asarray(self.to_dense(), dtype)
+
+    def __repr__(self) -> str:
+        return f"Compressed(shape={self.shape}, dtype={self.dtype}, error={self.error:.6g}, nbytes={self.nbytes})"
+
+
+def _stretches(wanted: range, length: int) -> list[tuple[int, slice, slice]]:
+    """For each chunk along an axis that holds wanted entries: its number, their slice in it, and their slice of all."""
+    found, first = [], 0
+    while first < len(wanted):
+        number, start = divmod(wanted[first], length)
+        count = min(len(range(start, length if wanted.step > 0 else -1, wanted.step)), len(wanted) - first)
+        stop = start + count * wanted.step
+        found.append((number, slice(start, stop if stop >= 0 else None, wanted.step), slice(first, first + count)))
+        first += count
+    return found

@@ -1,0 +1,122 @@
+"""Maps the entries of a chunk to integer codes and back. A decoded code within `width // 2` is within the bound."""
+
+import enum
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from . import wire
+
+FINE_WIDTH = 33  # codes in a bin, so that predictions can fall between the bins
+MOST_SPAN = 1 << 33  # of the codes that the coder takes whole
+_MOST_CODE = 2.0**52
+_MOST_HALF_WIDTH = 1 << 12
+
+
+class Kind(enum.IntEnum):
+    SCALED = 0  # a float is its code times the unit
+    WHOLE = 1  # an integer is the least one plus its code times the unit
+    BITS = 2  # a float's bits, as an integer that rises with it
+
+
+class Lattice(NamedTuple):
+    kind: Kind
+    unit: float
+    low: int  # codes count from here
+    span: int  # the largest code; for WHOLE, the largest entry less the least
+    width: int
+
+    @property
+    def most_code(self) -> int:
+        return self.span // int(self.unit) if self.kind == Kind.WHOLE else self.span
+
+    @property
+    def is_narrow(self) -> bool:
+        """True if its codes are held in float64, and otherwise in uint64."""
+        return self.most_code < MOST_SPAN
+
+    def codes(self, values: np.ndarray) -> np.ndarray:
+        if self.kind == Kind.SCALED:
+            codes = np.rint(np.divide(values, self.unit, dtype=float))
+            codes -= self.low
+            return codes if self.is_narrow else codes.astype(np.uint64)
+        integers = _ordered(values) if self.kind == Kind.BITS else values.astype(np.uint64)
+        codes = (integers - np.uint64(self.low % 2**64)) // np.uint64(self.unit)
+        return codes.astype(float) if self.is_narrow else codes
+
+    def write(self, codes: np.ndarray, out: np.ndarray) -> None:
+        """The entries of these codes, which this uses up."""
+        np.clip(codes, 0, codes.dtype.type(self.most_code), out=codes)
+        if self.kind == Kind.SCALED or (self.kind == Kind.WHOLE and out.dtype.kind == "f"):
+            codes = codes.astype(float, copy=False)
+            codes += self.low
+            with np.errstate(over="ignore"):
+                np.multiply(codes, self.unit, out=out, casting="unsafe")
+            return
+        integers = codes.astype(np.uint64)
+        if self.unit > 1:  # the middle of the entries that share a code
+            integers *= np.uint64(self.unit)
+            integers += np.minimum(np.uint64(self.unit // 2), np.uint64(self.span) - integers)
+        integers += np.uint64(self.low % 2**64)
+        out[...] = _unordered(integers, out.dtype) if self.kind == Kind.BITS else integers.astype(out.dtype)
+
+    def to_bytes(self) -> bytes:
+        return wire.counts(self.kind, self.span, self.width // 2) + wire.signed(self.low) + wire.real(self.unit)
+
+    @staticmethod
+    def read(reader: wire.Reader, dtype: np.dtype) -> "Lattice":
+        kind, span, width = Kind(reader.count(max(Kind))), reader.count(2**64 - 1), 2 * reader.count(_MOST_HALF_WIDTH) + 1
+        low, unit = reader.signed(), reader.real()
+        is_whole = 1 <= unit <= 2.0**53 and unit % 2 == 1
+        if not (0 < unit < math.inf if kind == Kind.SCALED else is_whole) or (kind != Kind.WHOLE and dtype.kind != "f"):
+            raise wire.Damaged("a chunk's unit does not suit its type")
+        return Lattice(kind, unit, low, span, width)
+
+
+def _ordered(values: np.ndarray) -> np.ndarray:
+    bits, sign = values.view(f"u{values.itemsize}"), 1 << (8 * values.itemsize - 1)
+    return np.where(bits >= sign, ~bits, bits | sign).astype(np.uint64)
+
+
+def _unordered(integers: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    bits, sign = integers.astype(f"u{dtype.itemsize}"), 1 << (8 * dtype.itemsize - 1)
+    return np.where(bits >= sign, bits ^ sign, ~bits).view(dtype)
+
+
+def _for_integers(low: int, high: int, tol: float) -> Lattice:
+    half = int(min(tol, high - low, 2.0**51))
+    if half <= _MOST_HALF_WIDTH and high - low < MOST_SPAN:
+        return Lattice(Kind.WHOLE, 1.0, low, high - low, 2 * half + 1)
+    # A code stands for several integers, and a bin for several codes: (width * unit - 1) / 2 <= half.
+    unit = ((2 * half + 1) // FINE_WIDTH - 1) | 1
+    if half > _MOST_HALF_WIDTH and (high - low) // unit < MOST_SPAN:
+        return Lattice(Kind.WHOLE, float(unit), low, high - low, FINE_WIDTH)
+    return Lattice(Kind.WHOLE, float(2 * half + 1), low, high - low, 1)
+
+
+def _are_whole(values: np.ndarray) -> bool:
+    def holds(some: np.ndarray) -> bool:
+        return bool((np.rint(some) == some).all()) and not np.signbit(some[some == 0]).any()
+
+    return holds(values.ravel()[:: values.size // 64 + 1]) and holds(values)
+
+
+def lattice_for(values: np.ndarray, tol: float) -> Lattice:
+    """For finite values."""
+    low, high = values.min().item(), values.max().item()
+    if values.dtype.kind != "f":
+        return _for_integers(int(low), int(high), tol)
+    top, info = max(-low, high), np.finfo(values.dtype)
+    # Images and counts are often stored as floats.
+    if 2 * math.floor(min(tol, 1e3)) + 1 > 1.9 * tol and tol < 16 and top < min(2**info.nmant, MOST_SPAN // 2) and _are_whole(values):
+        return _for_integers(int(low), int(high), tol)
+    # Rounding to the type adds half a spacing, and never more than doubles an error.
+    spacing = max(float(info.eps) * 2.0 ** (math.frexp(top)[1] - 1), float(info.smallest_subnormal))
+    reach = min(max(tol - spacing / 2, tol / 2) - 2.0**-50 * (top + min(tol, top)), top, float(info.max) / 4) * (1 - 2.0**-40)
+    if tol >= spacing / 2 and reach > 2.0**-1000 and top / reach < _MOST_CODE / FINE_WIDTH:
+        width = FINE_WIDTH if (high / reach - low / reach) * FINE_WIDTH < MOST_SPAN else 1
+        unit = 2 * reach / width
+        return Lattice(Kind.SCALED, unit, round(low / unit), round(high / unit) - round(low / unit), width)
+    bits = _ordered(values)
+    return Lattice(Kind.BITS, 1.0, int(bits.min()), int(bits.max()) - int(bits.min()), 1)

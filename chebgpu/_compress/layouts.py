@@ -1,0 +1,100 @@
+"""The ways to see a chunk as a tensor, some of whose axes get a factor."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from . import wire
+
+MOST_ORDER = 6
+_MOST_FACTOR_ROWS = 4096
+_LEAST_TILES = 64
+
+
+class Layout(NamedTuple):
+    """With `tile`, the first axis runs within the tiles and the others across them. Otherwise it is a reshape."""
+
+    shape: tuple[int, ...]
+    factored: tuple[int, ...]
+    tile: tuple[int, ...] = ()
+
+    @property
+    def plain(self) -> tuple[int, ...]:
+        return tuple(axis for axis in range(len(self.shape)) if axis not in self.factored)
+
+    def arranged(self, chunk: np.ndarray) -> np.ndarray:
+        if not self.tile:
+            return chunk.reshape(self.shape)
+        padded = np.pad(chunk, [(0, -n % side) for n, side in zip(chunk.shape, self.tile, strict=True)], "edge")
+        split = padded.reshape([n for pair in zip(self.shape[1:], self.tile, strict=True) for n in pair])
+        return split.transpose(*range(1, split.ndim, 2), *range(0, split.ndim, 2)).reshape(self.shape)
+
+    def restored(self, tensor: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        if not self.tile:
+            return tensor.reshape(shape)
+        order = len(shape)
+        split = tensor.reshape(*self.tile, *self.shape[1:]).transpose([k for axis in range(order) for k in (order + axis, axis)])
+        padded = split.reshape([n * side for n, side in zip(self.shape[1:], self.tile, strict=True)])
+        return np.ascontiguousarray(padded[tuple(map(slice, shape))])
+
+    def to_bytes(self) -> bytes:
+        return wire.listed(self.tile) + (b"" if self.tile else wire.listed(self.shape) + wire.listed(self.factored))
+
+    @staticmethod
+    def read(reader: wire.Reader, shape: tuple[int, ...]) -> "Layout":
+        if tile := reader.listed(MOST_ORDER, max(shape), 1):
+            if len(tile) != len(shape) or np.greater(tile, shape).any():
+                raise wire.Damaged("the tiles do not suit their chunk")
+            return tiled(shape, tile)
+        own, factored = reader.listed(MOST_ORDER, least=1), reader.listed(MOST_ORDER, MOST_ORDER)
+        if math.prod(own) != math.prod(shape) or not factored or sorted({*factored} & {*range(len(own))}) != [*factored]:
+            raise wire.Damaged("a layout does not suit its chunk")
+        return Layout(own, factored)
+
+
+def tiled(shape: tuple[int, ...], tile: tuple[int, ...]) -> Layout:
+    return Layout((math.prod(tile), *(-(-n // side) for n, side in zip(shape, tile, strict=True))), (0,), tile)
+
+
+def simplified(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Without axes of length 1, and with neighbours joined until the order is moderate."""
+    lengths = [n for n in shape if n > 1] or [1]
+    while len(lengths) > MOST_ORDER:
+        k = min(range(len(lengths) - 1), key=lambda k: lengths[k] * lengths[k + 1])
+        lengths[k : k + 2] = [lengths[k] * lengths[k + 1]]
+    return tuple(lengths)
+
+
+def whole_axes(shape: tuple[int, ...]) -> Iterator[Layout]:
+    """Tucker first, where the order allows it, and then the unfoldings."""
+    entries, order = math.prod(shape), len(shape)
+    short = tuple(axis for axis, n in enumerate(shape) if n * n <= entries and n <= _MOST_FACTOR_ROWS)
+    if order == 2:
+        yield from (Layout(shape, (axis,)) for axis in short[-1:])
+        return
+    if len(short) > 1:
+        yield Layout(shape, short)
+    yield from (Layout(shape, (axis,)) for axis in short)
+    for split in range(2, order - 1):
+        rows, columns = math.prod(shape[:split]), math.prod(shape[split:])
+        if min(rows, columns) <= _MOST_FACTOR_ROWS:
+            yield Layout((rows, *shape[split:]), (0,)) if rows <= columns else Layout((*shape[:split], columns), (split,))
+
+
+def pairs_of_axes(shape: tuple[int, ...]) -> Iterator[Layout]:
+    for layout in itertools.islice(whole_axes(shape), 1):
+        if len(layout.factored) > 2:
+            yield from (Layout(shape, own) for own in itertools.combinations(layout.factored, len(layout.factored) - 1))
+
+
+def tilings(shape: tuple[int, ...], volumes: tuple[int, ...]) -> Iterator[Layout]:
+    """With tiles of about these many entries."""
+    long_axes = max(1, sum(n > 4 for n in shape))
+    for volume in volumes:
+        side = max(2, round(volume ** (1 / long_axes)))
+        layout = tiled(shape, tuple(min(n, side) if n > 4 else n for n in shape))
+        if math.prod(layout.shape[1:]) >= max(_LEAST_TILES, layout.shape[0]):
+            yield layout

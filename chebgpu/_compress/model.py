@@ -1,0 +1,98 @@
+"""The low-rank part of a chunk: a rounded core, and rounded factors on some axes."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays import Array
+from .._linalg import EPS, along_axis
+from . import grid, prediction, wire
+from .lattice import FINE_WIDTH
+from .layouts import Layout
+
+_DEAD_ZONE = 4  # of the 33 codes in a bin: a small coefficient costs more bits than it saves
+_STEP_MANTISSAS = np.array([1, 0.84375, 0.703125, 0.59375])  # about 2^(-k/4), and exact
+_MOST_STEP_INDEX = 4 * 32
+_COARSEST_FACTOR_STEP = 0.8  # of a column's root mean square
+
+
+def _column_steps(indices: np.ndarray) -> np.ndarray:
+    return np.ldexp(_STEP_MANTISSAS[indices % 4], -(indices // 4))
+
+
+def _planes(layout: Layout, core_shape: Sequence[int]) -> tuple[int, int, int]:
+    """The core is coded with its factored axes first, so that a plane or a row is one component."""
+    ranks, plain = ([core_shape[axis] for axis in axes] for axes in (layout.factored, layout.plain))
+    lengths = [1, 1, *ranks, *[1] * (len(ranks) == len(plain) == 1), *plain]
+    return math.prod(lengths[:-2]), lengths[-2], lengths[-1]
+
+
+def rounded_factor(columns: np.ndarray, strengths: np.ndarray, step: float) -> tuple[np.ndarray, bytes]:
+    """Orthonormal columns, each rounded so that its error weighs as much as a step of the core."""
+    wanted = np.minimum(step / strengths, _COARSEST_FACTOR_STEP / math.sqrt(len(columns)))
+    indices = np.clip(np.rint(-4 * np.log2(wanted)), 0, _MOST_STEP_INDEX - 16).astype(int)
+    units = _column_steps(indices)[:, None, None] / 32
+    planes = np.ascontiguousarray(np.rint(columns.T[:, None] / units))
+    content = grid.encode(planes, grid.Settings(FINE_WIDTH, grid.ALONG_ROWS, prediction.own_weights(planes, FINE_WIDTH), dead_zone=1))
+    steps = grid.encode(np.diff(indices, prepend=0).astype(float)[None, None], grid.Settings(1, grid.ALONG_ROWS))
+    return (planes * units)[:, 0].T, wire.counts(len(indices)) + steps + content
+
+
+def rounded_core(layout: Layout, core: np.ndarray, step: float) -> tuple[np.ndarray, bytes]:
+    order, unit = (*layout.factored, *layout.plain), step / FINE_WIDTH
+    turned = np.ascontiguousarray(np.clip(np.rint(core.transpose(order) / unit), -grid.MOST_VALUE / 2, grid.MOST_VALUE / 2))
+    planes, weights, blend = turned.reshape(_planes(layout, core.shape)), None, grid.GRADED
+    if layout.plain:
+        weights = prediction.own_weights(planes, FINE_WIDTH)
+        blend = grid.ALONG_ROWS if planes.shape[1] == 1 else grid.LOCAL
+    is_sparse = weights is None and np.count_nonzero(abs(planes) > FINE_WIDTH // 2) < planes.size / 16
+    content = grid.encode(planes, grid.Settings(FINE_WIDTH, blend, weights, is_sparse, _DEAD_ZONE))
+    return (turned * unit).transpose(np.argsort(order)), wire.real(unit) + content
+
+
+class Model(NamedTuple):
+    layout: Layout
+    factors: list[np.ndarray]
+    core: np.ndarray
+
+    def expanded(self, xp: Any = np) -> Array:
+        """In the shape of the layout. Its last bits depend on who multiplies."""
+        tensor = xp.asarray(self.core)
+        for axis, factor in sorted(zip(self.layout.factored, self.factors, strict=True), key=lambda pair: -pair[0]):
+            tensor = along_axis(xp.asarray(factor), tensor, axis)
+        return tensor
+
+    def rounding(self, xp: Any, enough: float) -> float:
+        """Bounds how far any float64 evaluation is from the exact one, in whatever order it sums."""
+        gamma = EPS * (sum(factor.shape[1] for factor in self.factors) + 4)
+        rough = gamma * np.linalg.norm(self.core) * math.prod(np.linalg.norm(factor, axis=1).max() for factor in self.factors)
+        if rough <= enough:
+            return float(rough)
+        return gamma * float(Model(self.layout, list(map(abs, self.factors)), abs(self.core)).expanded(xp).max())
+
+
+class StoredModel:
+    """Read from the bytes of a layout, of its factors and of its core, and not yet decoded."""
+
+    def __init__(self, reader: wire.Reader, shape: tuple[int, ...]) -> None:
+        self.layout, self.factors = Layout.read(reader, shape), []
+        self.core_shape, entries = list(self.layout.shape), math.prod(self.layout.shape)
+        for axis in self.layout.factored:
+            length = self.core_shape[axis]
+            self.core_shape[axis] = rank = reader.count(min(length, entries // length), 1)
+            self.factors.append((length, rank, grid.read(reader, 0), grid.read(reader, rank)))
+        self.unit, self.core = reader.real(), grid.read(reader, _planes(self.layout, self.core_shape)[0])
+        if not 0 < self.unit < grid.MOST_VALUE:
+            raise wire.Damaged("a core has no valid unit")
+
+    def decoded(self) -> Model:
+        factors = []
+        for length, rank, steps, columns in self.factors:
+            indices = np.clip(np.cumsum(steps.decode_into(np.empty((1, 1, rank)))), 0, _MOST_STEP_INDEX).astype(int)
+            factors.append(columns.decode_into(np.empty((rank, 1, length)))[:, 0].T * (_column_steps(indices) / 32))
+        order = (*self.layout.factored, *self.layout.plain)
+        core = self.core.decode_into(np.empty(_planes(self.layout, self.core_shape)))
+        core *= self.unit
+        return Model(self.layout, factors, core.reshape([self.core_shape[axis] for axis in order]).transpose(np.argsort(order)))

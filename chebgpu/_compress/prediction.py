@@ -1,0 +1,87 @@
+"""Weights that predict an entry of a stack of planes from its neighbours, by least squares on a sample."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+# Back by planes, rows and columns, in the order of kernels/cpu/coding/grid.h.
+TAPS = np.array(
+    [
+        *((0, 0, 1), (0, 0, 2), (0, 0, 3), (0, 1, 0), (0, 1, 1), (0, 1, -1), (0, 2, 0)),
+        *((1, 0, 0), (1, 0, 1), (1, 0, -1), (1, -1, 0), (2, 0, 0), (1, 1, 0), (1, 1, 1)),
+    ]
+)
+IN_ROW, IN_PLANE = 3, 7  # the first so many taps
+MOST_WEIGHT_SUM = 1 << 16  # of their magnitudes, which keeps the sums exact
+_SAMPLES, _PLANE_SAMPLES = 6000, 1000
+_SHARED_BITS, _OWN_BITS = 10, 6
+_BITS_OF_A_WEIGHT = 7
+
+
+class Weights(NamedTuple):
+    sets: np.ndarray  # integers: a row for each plane, of which the last serves all further ones
+    bits: int  # after the binary point
+
+
+@functools.lru_cache(maxsize=64)
+def _places(rows: int, columns: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Of a sample, and of each tap for it, within a plane."""
+    chosen = np.arange(rows * columns) if rows * columns <= count else np.sort(np.random.default_rng(0).integers(rows * columns, size=count))
+    row, column = np.divmod(chosen, columns)
+    if (is_inside := (column >= min(3, columns - 1)) & (row >= min(1, rows - 1))).any():
+        chosen, row, column = chosen[is_inside], row[is_inside], column[is_inside]
+    taps = np.clip(row[:, None] - TAPS[:, 1], 0, rows - 1) * columns + np.clip(column[:, None] - TAPS[:, 2], 0, columns - 1)
+    return chosen, taps
+
+
+def _solved(neighbours: np.ndarray, wanted: np.ndarray, width: int, bits: int, entries: int) -> np.ndarray:
+    """A set for each of a batch, or zeros where it would not pay for itself on this many entries."""
+    samples, count = neighbours.shape[1:]
+    noise, weights, emphasis = (width**2 - 1) / 12, np.zeros((len(wanted), count, 1)), np.ones_like(wanted)
+    for _ in range(2):  # the second time, as the coder sees it: a miss counts by the size of those around it
+        weighted = (neighbours * emphasis[..., None]).mT
+        gram = weighted @ neighbours
+        ridge = noise * emphasis.sum(axis=1) + 1e-14 * np.trace(gram, axis1=1, axis2=2) + 1e-9
+        weights = np.linalg.solve(gram + ridge[:, None, None] * np.eye(count), weighted @ wanted[..., None])
+        misses = abs(wanted - (neighbours @ weights)[..., 0])
+        emphasis = 1 / (misses + 0.5 * misses.mean(axis=1, keepdims=True) + width)
+    # Rounding the running sums keeps the total, on which a large mean depends.
+    rounded = np.diff(np.rint(np.cumsum(weights[..., 0], axis=1) * 2**bits), axis=1, prepend=0)
+    blur = noise * (rounded**2).sum(axis=1, keepdims=True) / 4**bits
+    after = (wanted - (neighbours @ rounded[..., None])[..., 0] / 2**bits) ** 2 + blur
+    gain = np.log2((wanted**2 + width**2 / 4) / (after + width**2 / 4)).mean(axis=1) / 2
+    pays = (gain - count / samples) * entries > _BITS_OF_A_WEIGHT * count
+    return rounded * (pays & (gain > 0.01) & (abs(rounded).sum(axis=1) <= MOST_WEIGHT_SUM))[:, None]
+
+
+def _in_planes(planes: np.ndarray, width: int, bits: int, samples: int) -> np.ndarray:
+    count, rows, columns = planes.shape
+    (chosen, taps), flat = _places(rows, columns, samples), planes.reshape(count, -1)
+    used, sets = IN_PLANE if rows > 1 else IN_ROW, np.zeros((count, len(TAPS)))
+    sets[:, :used] = _solved(flat[:, taps[:, :used]], flat[:, chosen], width, bits, rows * columns)
+    return sets
+
+
+def own_weights(planes: np.ndarray, width: int) -> Weights | None:
+    """For planes that have nothing to do with each other."""
+    samples = max(64, min(_PLANE_SAMPLES, 64 * _PLANE_SAMPLES // len(planes)))
+    sets = _in_planes(planes, width, _OWN_BITS, samples)
+    used = np.flatnonzero(sets.any(axis=1))
+    return Weights(sets[: used[-1] + 2], _OWN_BITS) if len(used) else None
+
+
+def shared_weights(planes: np.ndarray, width: int) -> Weights | None:
+    """One set for the first plane, which has none behind it, and one for the others."""
+    count, rows, columns = planes.shape
+    sets = _in_planes(planes[:1], width, _SHARED_BITS, _SAMPLES // min(count, 4))
+    if count > 1:
+        chosen, taps = _places(rows, columns, _SAMPLES)
+        repeats = min(count - 1, max(1, _SAMPLES // len(chosen)))
+        chosen, taps = np.tile(chosen, repeats), np.tile(taps, (repeats, 1))
+        plane, flat = np.random.default_rng(0).integers(1, count, len(chosen)), planes.reshape(count, -1)
+        used = np.flatnonzero((TAPS[:, 1] == 0) | (rows > 1))
+        neighbours = flat[np.maximum(plane[:, None] - TAPS[used, 0], 0), taps[:, used]]
+        sets = np.vstack([sets, np.zeros(len(TAPS))])
+        sets[1, used] = _solved(neighbours[None], flat[plane, chosen][None], width, _SHARED_BITS, planes[1:].size)[0]
+    return Weights(sets, _SHARED_BITS) if sets.any() else None

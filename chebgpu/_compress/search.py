@@ -1,0 +1,150 @@
+"""Chooses the layout, the ranks and the rounding step of a chunk's model, by the size that results."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array, to_host
+from .._backends.interface import Backend
+from .._linalg import unfolding
+from . import corrections, layouts
+from .analysis import Analysis, Plan
+from .corrections import Each, Trial
+from .model import Model
+
+
+class Effort(NamedTuple):
+    unfoldings: int  # that are analysed, at most
+    has_pairs: bool  # also layouts that leave one more axis plain
+    tile_volumes: tuple[int, ...]
+    finalists: int  # layouts that are coded
+    step_ratios: tuple[float, ...]  # by which the step is varied, for as long as that gains
+    pushes: int
+    smooths: bool
+    blends: int
+
+
+EFFORTS = {
+    "fast": Effort(1, False, (64,), 1, (), 0, False, 0),
+    "balanced": Effort(6, False, (64,), 2, (1.25,), 2, False, 3),
+    "best": Effort(12, True, (16, 64, 256), 5, (1.3, 1.1), 6, True, 8),
+}
+_LEAST_ENTRIES = 256
+_PUSH = 1.5  # times an entry's excess over the bound, by which its target moves
+_SMOOTHED_STAGES = 2
+
+
+class Option(NamedTuple):
+    model: Model | None
+    content: bytes
+    residual: np.ndarray
+    trial: Trial
+    analysis: Analysis | None = None
+    step: float = 0.0
+
+    @property
+    def size(self) -> float:
+        return len(self.content) + self.trial.size
+
+
+def _size(option: Option) -> float:
+    return option.size
+
+
+class Search:
+    def __init__(self, backend: Backend, codes: np.ndarray, width: int, skipped: np.ndarray | None, each: Each) -> None:
+        self.backend, self.xp, self.codes, self.width, self.each = backend, backend.xp, codes, width, each
+        self.skipped = None if skipped is None else corrections.as_planes(skipped)
+
+    def _option(self, model: Model | None, content: bytes, residual: np.ndarray) -> Option:
+        return Option(model, content, residual, Trial(corrections.as_planes(residual), self.width, self.skipped))
+
+    def without_model(self) -> Option:
+        return self._option(None, b"", self.codes)
+
+    def _analysed(self, layout: layouts.Layout) -> tuple[Plan, Analysis]:
+        with self.backend.activate():
+            analysis = Analysis(self.xp, layout, self.backend.asarray(layout.arranged(self.codes)), self.width)
+        return analysis.best_plan(), analysis
+
+    def _coded(self, analysis: Analysis, plan: Plan, target: Array | None = None) -> Option:
+        """The model is fitted to `target`, by default the codes themselves."""
+        with self.backend.activate():
+            factors, content = analysis.factors(plan)
+            coefficients = analysis.coefficients(factors, analysis.tensor if target is None else target)
+            model, core = analysis.model(factors, coefficients, plan.step)
+            expanded = model.expanded(self.xp)
+            residual = to_host(self.xp.subtract(analysis.tensor, expanded, out=expanded))
+        option = self._option(model, content + core, analysis.layout.restored(residual, self.codes.shape))
+        return option._replace(analysis=analysis, step=plan.step)
+
+    def _at_step(self, analysis: Analysis, step: float) -> Option:
+        return self._coded(analysis, analysis.plan(step))
+
+    def _finalists(self, candidates: list[layouts.Layout], count: int) -> list[Option]:
+        ranked = sorted(self.each(self._analysed, candidates), key=lambda pair: pair[0])
+        promising = [pair for pair in ranked[:count] if count > 2 or pair[0].bits < 1.3 * ranked[0][0].bits]
+        return self.each(lambda pair: self._coded(pair[1], pair[0]), promising)
+
+    def _with_best_step(self, best: Option, analysis: Analysis, ratio: float) -> Option:
+        step = best.step
+        best = min(best, *self.each(lambda own: self._at_step(analysis, own), (step * ratio, step / ratio)), key=_size)
+        change, before = best.step / step, math.inf
+        while change != 1 and best.size < 0.99 * before:
+            best, before = min(best, self._at_step(analysis, best.step * change), key=_size), best.size
+        return best
+
+    def _pushed(self, best: Option, analysis: Analysis, rounds: int) -> Option:
+        """Least squares spreads the error evenly, but only the entries beyond the bound cost bytes."""
+        target, plan = self.codes, analysis.plan(best.step)
+        for _ in range(rounds):
+            if not 1e-4 < best.trial.share < 0.4:
+                break
+            excess = best.residual - np.clip(best.residual, -0.4 * self.width, 0.4 * self.width)
+            target = target + _PUSH * np.clip(excess, -0.5 * self.width, 0.5 * self.width, out=excess)
+            with self.backend.activate():
+                option = self._coded(analysis, plan, self.backend.asarray(analysis.layout.arranged(target)))
+            if not option.size < best.size:
+                break
+            best = option
+        return best
+
+    def _smoothed(self, best: Option, analysis: Analysis) -> Option:
+        """With factors from the first stages of smoothing, which see the largest errors."""
+        from .._factorize.api import lowrank, tucker
+
+        layout, plan, tensor = analysis.layout, analysis.plan(best.step), to_host(analysis.tensor)
+        options = {"method": "smoothing", "backend": self.backend.name}
+        options["callback"] = lambda result: len(result.history) > _SMOOTHED_STAGES
+        if len(layout.factored) == 1:
+            (axis,) = layout.factored
+            dense = lowrank(unfolding(tensor, axis), plan.ranks[0], **options).to_dense()
+            dense = np.moveaxis(dense.reshape(np.moveaxis(tensor, axis, 0).shape), 0, axis)
+        else:
+            ranks = dict(zip(layout.factored, plan.ranks, strict=True))
+            dense = tucker(tensor, [ranks.get(axis, n) for axis, n in enumerate(layout.shape)], **options).to_dense()
+        with self.backend.activate():
+            other = Analysis(self.xp, layout, self.backend.asarray(dense), self.width)
+        target, other.tensor = other.tensor, analysis.tensor
+        return min(best, self._coded(other, other.plan(best.step), target), key=_size)
+
+    def run(self, effort: Effort) -> Option:
+        shape, plain = self.codes.shape, self.without_model()
+        if self.codes.size < _LEAST_ENTRIES:
+            return plain
+        candidates = list(itertools.islice(layouts.whole_axes(shape), effort.unfoldings))
+        candidates += layouts.pairs_of_axes(shape) if effort.has_pairs else ()
+        best = min([plain, *self._finalists(candidates, effort.finalists)], key=_size)
+        if effort.has_pairs or best.size > 0.7 * plain.size:  # low rank helps little: it may within tiles
+            tiles = list(layouts.tilings(shape, effort.tile_volumes)) if effort.pushes or not candidates else []
+            best = min([best, *self._finalists(tiles, effort.finalists)], key=_size)
+        if (analysis := best.analysis) is not None:
+            for ratio in effort.step_ratios:
+                best = self._with_best_step(best, analysis, ratio)
+            start, best = best, self._pushed(best, analysis, effort.pushes)
+            if effort.smooths and 0.003 < start.trial.share < 0.6:
+                best = min(best, self._smoothed(start, analysis), key=_size)
+        best.trial.try_blends(effort.blends)
+        return best
