@@ -158,11 +158,10 @@ struct CodeJob {
     const double* weights;  // a set for each plane, of which the last serves all further ones; or null
     i64 weight_sets;
     i64 weight_bits;
-    const unsigned char* skipped;  // or null
     double* values;
-    unsigned char* bytes;
-    i64 capacity;
-    i64* size;
+    unsigned char* symbols;
+    unsigned char* bits;
+    i64* sizes;  // of those two
 };
 
 }  // namespace cheb

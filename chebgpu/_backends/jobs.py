@@ -34,7 +34,7 @@ PNORM_JOB = _struct(
 PNORM_SUMS = _struct("band_rows left left_count right right_count totals total_count")
 CODE_JOB = _struct(
     """decodes planes rows columns width dead_zone is_sparse near_share row_share column_share plane_share plane_rate
-    weights weight_sets weight_bits skipped values bytes capacity size"""
+    weights weight_sets weight_bits values symbols bits sizes"""
 )
 DESCENT_JOB = _struct(
     """length vectors tiles tile_count whitening row_scale restraint restraint_power energies products here trial

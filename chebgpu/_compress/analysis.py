@@ -1,6 +1,7 @@
 """The singular vectors of a chunk in one layout, and the model that a rounding step makes of them."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,8 @@ from .model import Model, rounded_core, rounded_factor
 _SKETCH = 48  # columns at first; a sketch doubles until it reaches weak components
 _GRAM_DIGITS = 1e-6  # of the largest singular value: below it the Gram matrix has lost them
 _PRICE_OF_A_BIT = 0.115  # in squared steps: 2 ln 2 / 12
-_SAMPLED = 1 << 15
+_FINEST_STEP, _STEP_RATIO = 0.8, 1.55  # in bins
+_SAMPLED = 1 << 14
 
 
 def _leading(xp: Any, matrix: Array, least: float) -> np.ndarray:
@@ -62,40 +64,54 @@ class Analysis:
             core = along_axis(xp.asarray(self.vectors[-1].T), core, axis)
         self.core, self.energy = to_host(core), float(xp.linalg.norm(tensor)) ** 2
         squares = self.core**2
-        self.strengths = [np.sqrt(self._by_slice(squares, axis)) + 1e-9 for axis in layout.factored]
+        self.energies = squares.sum(axis=layout.plain) if layout.plain else squares
+        self.strengths = [np.sqrt(self._by_slice(self.energies, k)) + 1e-9 for k in range(len(layout.factored))]
         # Along the plain axes a sample stands for the rest.
         stride = max(1, int((self.core.size / _SAMPLED) ** (1 / max(len(layout.plain), 1))))
-        self.sample = squares[tuple(slice(None, None, stride if axis in layout.plain else 1) for axis in range(core.ndim))]
+        self.sample = squares[
+            tuple(slice(None, None, stride if axis in layout.plain else 1) for axis in range(core.ndim))
+        ]
         self.sample = self.sample.astype(np.float32)
 
     @staticmethod
     def _by_slice(values: np.ndarray, axis: int) -> np.ndarray:
         return values.sum(axis=tuple(k for k in range(values.ndim) if k != axis), dtype=float)
 
-    def plan(self, step: float) -> Plan:
+    def _box(self, ranks: Sequence[int]) -> tuple[slice, ...]:
+        ends = dict(zip(self.layout.factored, ranks, strict=True))
+        return tuple(slice(ends.get(axis)) for axis in range(self.core.ndim))
+
+    def plan(self, step: float, most_ranks: Sequence[int] | None = None) -> Plan:
         """Keeps the components that save more squared error than their bits are worth."""
-        scale, ratios = self.core.size / self.sample.size, self.sample * np.float32(step**-2)
+        scale = self.core.size / self.sample.size
+        ratios = (self.sample if most_ranks is None else self.sample[self._box(most_ranks)]) * np.float32(step**-2)
         is_kept = ratios > 0.38
         bits = is_kept * (3 + np.log2(1 + ratios) / 2)
         worth = is_kept * (np.minimum(ratios, 1e4) - 1 / 12) - _PRICE_OF_A_BIT * 1.3 * bits
         ranks, total, box = [], 0.0, [slice(None)] * ratios.ndim
         for axis, strengths in zip(self.layout.factored, self.strengths, strict=True):
             length = self.layout.shape[axis]
-            column_bits = length * (1.5 + np.log2(1 + strengths**2 / (length * step**2)) / 2)
+            column_bits = length * (1.5 + np.log2(1 + strengths[: ratios.shape[axis]] ** 2 / (length * step**2)) / 2)
             gains = scale * self._by_slice(worth[tuple(box)], axis) - _PRICE_OF_A_BIT * column_bits
             ranks.append(int(np.cumsum(gains).argmax()) + 1)
             box[axis], total = slice(ranks[-1]), total + column_bits[: ranks[-1]].sum()
         inside, is_kept = ratios[tuple(box)], is_kept[tuple(box)]
-        blur = scale * float(np.where(is_kept, 1 / 12, inside).sum()) + np.dot(ranks, [len(v) for v in self.vectors]) / 24
-        left = max(self.energy - float((self.core[tuple(box)] ** 2).sum()), 0) + step**2 * blur
+        blur = (
+            scale * float(np.where(is_kept, 1 / 12, inside).sum()) + np.dot(ranks, [len(v) for v in self.vectors]) / 24
+        )
+        left = max(self.energy - self._kept_energy(ranks), 0) + step**2 * blur
         corrections = self.tensor.size * _correction_bits(math.sqrt(left / self.tensor.size) / self.width)
         return Plan(total + scale * float(bits[tuple(box)].sum()) + corrections, step, tuple(ranks))
 
+    def _kept_energy(self, ranks: Sequence[int]) -> float:
+        return float(self.energies[tuple(map(slice, ranks))].sum())
+
     def best_plan(self) -> Plan:
-        best, step = self.plan(0.7 * self.width), 0.7 * self.width
-        while (plan := self.plan(step := 1.5 * step)).bits < 1.01 * best.bits and max(plan.ranks) > 1:
+        best = plan = self.plan(_FINEST_STEP * self.width)
+        while plan.bits < 1.01 * best.bits and max(plan.ranks) > 1:
+            plan = self.plan(_STEP_RATIO * plan.step, plan.ranks)
             best = min(best, plan)
-        return min(best, plan)
+        return best
 
     def coefficients(self, factors: list[np.ndarray], tensor: Array) -> np.ndarray:
         """By least squares on the rounded factors, which takes back the part of their error that they span."""

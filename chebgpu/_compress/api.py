@@ -17,9 +17,8 @@ from .._sources.local import SparseArray, read
 from .._types import BackendName, Data, EffortName
 from . import chunk, container
 from .compressed import Compressed
-from .corrections import Each
 from .search import EFFORTS
-from .workers import map_chunks
+from .workers import Each, map_chunks
 
 _CHUNK_ENTRIES = 5 << 20
 _LEAST_CHUNK_ENTRIES = 1 << 12
@@ -38,7 +37,9 @@ def _chunk_shape(shape: tuple[int, ...], entries: int) -> tuple[int, ...]:
 def _checked_chunks(chunks: Sequence[int], shape: tuple[int, ...]) -> tuple[int, ...]:
     if np.ndim(chunks) != 1 or len(chunks) != len(shape):
         raise ValueError(f"chunks must have one length for each of the {len(shape)} axes, not {chunks!r}")
-    steps = tuple(min(as_integer(step, "each length in chunks", 1), max(n, 1)) for step, n in zip(chunks, shape, strict=True))
+    steps = tuple(
+        min(as_integer(step, "each length in chunks", 1), max(n, 1)) for step, n in zip(chunks, shape, strict=True)
+    )
     if math.prod(steps) > container.MOST_CHUNK_ENTRIES:
         raise ValueError(f"a chunk has at most {container.MOST_CHUNK_ENTRIES:,} entries, not {math.prod(steps):,}")
     return steps
@@ -86,7 +87,8 @@ def compress(
     """Compress an array so that every decoded entry is within `tol` of it.
 
     Args:
-        A: Floats or integers, of any order: in memory, on a GPU, on disk or in Dask. NaN, infinities and masks are kept.
+        A: Floats or integers, of any order: in memory, on a GPU, on disk or in Dask.
+            NaN, infinities and masks are kept.
         tol: The largest absolute error. At 0, or below the spacing of A's type, nothing is lost.
         relative: `tol` is a share of the range, the largest finite entry less the least.
         effort: "fast", "balanced" or "best": more time for fewer bytes.
@@ -97,7 +99,9 @@ def compress(
     """
     tol, given = as_number(tol, "tol"), _Input(A)
     check_choice(effort, "effort", EFFORTS)
-    limit = free_host_memory() // 2 if memory_limit is None else int(min(as_number(memory_limit, "memory_limit", 1), 2**62))
+    limit = (
+        free_host_memory() // 2 if memory_limit is None else int(min(as_number(memory_limit, "memory_limit", 1), 2**62))
+    )
     entries = max(min(_CHUNK_ENTRIES, limit // _WORKING_BYTES[effort]), _LEAST_CHUNK_ENTRIES)
     steps = _chunk_shape(given.shape, entries) if chunks is None else _checked_chunks(chunks, given.shape)
     require_memory(needed := _WORKING_BYTES[effort] * math.prod(steps), limit, f"compressing chunks of shape {steps}")

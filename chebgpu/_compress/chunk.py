@@ -13,13 +13,15 @@ import numpy as np
 
 from .._arrays import to_host
 from .._backends.interface import Backend
-from . import corrections, grid, wire
-from .corrections import Each, Trial
+from . import bands, corrections, grid, wire
+from .corrections import Trial
 from .lattice import MOST_SPAN, Lattice, lattice_for
 from .layouts import simplified
 from .model import Model, StoredModel
 from .search import Effort, Search
+from .workers import Each
 
+_CACHED_ENTRIES = 1 << 16
 _OUTLYING = 1e3  # times all other entries
 _MOST_TIES = 1e-3  # of the entries
 
@@ -82,7 +84,11 @@ def largest_error(values: np.ndarray, decoded: np.ndarray, skipped: np.ndarray |
     if skipped is not None:
         values, decoded = values[~skipped], decoded[~skipped]
     if values.dtype.kind != "f":
-        exact = int((np.maximum(values, decoded).astype(np.uint64) - np.minimum(values, decoded).astype(np.uint64)).max(initial=0))
+        exact = int(
+            (np.maximum(values, decoded).astype(np.uint64) - np.minimum(values, decoded).astype(np.uint64)).max(
+                initial=0
+            )
+        )
         return float(exact) if float(exact) >= exact else math.nextafter(exact, math.inf)
     with np.errstate(all="ignore"):
         differences = np.subtract(values, decoded, dtype=float)
@@ -103,12 +109,12 @@ def _low_bits(lattice: Lattice) -> int:
     return lattice.most_code.bit_length() - (MOST_SPAN - 1).bit_length()
 
 
-def _encode_wide(codes: np.ndarray, lattice: Lattice, skipped: np.ndarray | None, each: Each) -> bytes:
+def _encode_wide(codes: np.ndarray, lattice: Lattice, each: Each) -> bytes:
     """Codes beyond float64's reach go in two parts, and without a model."""
     shift, pieces = np.uint64(_low_bits(lattice)), []
     for part in (codes >> shift, codes & ((np.uint64(1) << shift) - np.uint64(1))):
         planes = np.ascontiguousarray(corrections.as_planes(part), float)
-        pieces.append(corrections.encode(planes, Trial(planes, 1, skipped).settings, skipped, each))
+        pieces.append(bands.encode(planes, Trial(planes, 1).settings, each))
     return b"".join(pieces)
 
 
@@ -121,7 +127,7 @@ def _with_codes(
     lattice = lattice_for(filled, tol)
     codes, has, body = lattice.codes(filled), Has.CODES, b""
     if not lattice.is_narrow:
-        body = _encode_wide(codes, lattice, corrections.as_planes(skipped) if skipped.any() else None, each)
+        body = _encode_wide(codes, lattice, each)
     elif lattice.most_code:
         mean, predicted = round(float(codes.mean())), None
         codes -= mean
@@ -134,9 +140,9 @@ def _with_codes(
             else:
                 has, exceptions, skipped = has | Has.MODEL, exceptions | ties, skipped | ties
                 codes -= predicted
+                codes[skipped] = 0
         planes = np.ascontiguousarray(corrections.as_planes(codes))
-        holes = corrections.as_planes(skipped) if skipped.any() else None
-        body = wire.counts(mean) + best.content + corrections.encode(planes, best.trial.settings, holes, each)
+        body = wire.counts(mean) + best.content + bands.encode(planes, best.trial.settings, each)
         codes = corrections.from_planes(planes, values.shape) + (mean if predicted is None else predicted + mean)
     lattice.write(codes, decoded := np.empty_like(values))
     exceptions = exceptions if mask is None else exceptions & ~mask
@@ -145,7 +151,9 @@ def _with_codes(
     return has | Has.EXCEPTIONS * bool(head), head + lattice.to_bytes() + body, error
 
 
-def encode(values: np.ndarray, mask: np.ndarray | None, tol: float, effort: Effort, backend: Backend, each: Each) -> Encoded:
+def encode(
+    values: np.ndarray, mask: np.ndarray | None, tol: float, effort: Effort, backend: Backend, each: Each
+) -> Encoded:
     values = np.ascontiguousarray(values).reshape(simplified(values.shape))
     mask = mask.reshape(values.shape) if mask is not None and mask.any() else None
     has, body, error = _with_codes(values, mask, tol, effort, backend, each)
@@ -155,44 +163,51 @@ def encode(values: np.ndarray, mask: np.ndarray | None, tol: float, effort: Effo
     return Encoded(wire.counts(has | Has.MASK * bool(masking)) + masking + body, error)
 
 
-def _decode_codes(reader: wire.Reader, has: Has, lattice: Lattice, shape: tuple[int, ...], skipped: np.ndarray | None, each: Each) -> np.ndarray:
+def _decode_codes(reader: wire.Reader, has: Has, lattice: Lattice, out: np.ndarray, each: Each) -> None:
+    shape = out.shape
     if not lattice.most_code:
-        return np.zeros(shape)
-    planes, holes = np.empty(corrections.planes_shape(shape)), None if skipped is None else corrections.as_planes(skipped)
+        lattice.write(np.zeros(shape), out)
+        return
+    planes = np.empty(corrections.planes_shape(shape))
     if not lattice.is_narrow:
         low = np.empty_like(planes)
-        each(lambda task: task(), corrections.read(reader, planes, holes) + corrections.read(reader, low, holes))
+        each(lambda task: task(), bands.read(reader, planes) + bands.read(reader, low))
         high, low = (np.maximum(part, 0).astype(np.uint64) for part in (planes, low))
-        return corrections.from_planes(high << np.uint64(_low_bits(lattice)) | low, shape)
+        lattice.write(corrections.from_planes(high << np.uint64(_low_bits(lattice)) | low, shape), out)
+        return
     mean, model = reader.count(grid.MOST_VALUE), StoredModel(reader, shape) if Has.MODEL in has else None
 
-    def predicted() -> np.ndarray | int:
-        if model is None:
-            return mean
-        exact = model.layout.restored(model.decoded().expanded(), shape)
-        return np.add(np.rint(exact, out=exact), mean, out=exact)
+    each(lambda task: task(), bands.read(reader, planes) + (model.tasks if model else []))
+    codes, decoded = corrections.from_planes(planes, shape), model and model.decoded()
 
-    prediction, *_ = each(lambda task: task(), [predicted, *corrections.read(reader, planes, holes)])
-    codes = corrections.from_planes(planes, shape)
-    codes += prediction
-    return codes
+    def finish(rows: slice) -> None:
+        own = codes[rows]
+        if decoded:
+            exact = decoded.slab(rows, shape)
+            own = np.add(np.rint(exact, out=exact), own, out=exact)
+        with np.errstate(all="ignore"):
+            lattice.write(own, out[rows], mean)
+
+    step = max(_CACHED_ENTRIES * len(out) // out.size, decoded.least_slab(shape) if decoded else 1)
+    each(finish, (slice(first, first + step) for first in range(0, len(out), step)))
 
 
-def decode(content: memoryview, shape: tuple[int, ...], dtype: np.dtype, each: Each) -> tuple[np.ndarray, np.ndarray | None]:
+def decode(
+    content: memoryview, shape: tuple[int, ...], dtype: np.dtype, each: Each
+) -> tuple[np.ndarray, np.ndarray | None]:
     """The entries, and their mask if any is masked."""
     reader, own = wire.Reader(content), simplified(shape)
     has, values = Has(reader.count(sum(Has))), np.empty(own, dtype)
-    skipped = mask = _read_flags(reader, own) if Has.MASK in has else None
+    mask = _read_flags(reader, own) if Has.MASK in has else None
     if Has.CODES not in has:
         values[...] = _from_stored(reader.take(values.nbytes), dtype).reshape(own)
     else:
         if Has.EXCEPTIONS in has:
             exceptions = _read_flags(reader, own)
             exact = _from_stored(reader.inflated(np.count_nonzero(exceptions) * dtype.itemsize), dtype)
-            skipped = exceptions if mask is None else exceptions | mask
         lattice = Lattice.read(reader, dtype)
         with np.errstate(all="ignore"):
-            lattice.write(_decode_codes(reader, has, lattice, own, skipped, each), values)
+            _decode_codes(reader, has, lattice, values, each)
         if Has.EXCEPTIONS in has:
             values[exceptions] = exact
     if reader.at != len(content):

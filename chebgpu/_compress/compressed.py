@@ -14,8 +14,7 @@ from .._resources import free_host_memory, require_memory
 from .._sources.blocks import basic_index
 from .._types import FilePath
 from . import chunk, container
-from .corrections import Each
-from .workers import map_chunks
+from .workers import Each, map_chunks
 
 _DECODING_BYTES = 48  # for each entry of a chunk
 _PLENTY = 1 << 27  # bytes that need no look at the free memory
@@ -113,7 +112,10 @@ class Compressed:
         return values if mask is None else np.ma.masked_array(values, mask)
 
     def _box(self, box: list[int | slice]) -> np.ndarray:
-        ranges = [range(n)[item] if isinstance(item, slice) else range(item, item + 1) for item, n in zip(box, self.shape, strict=True)]
+        ranges = [
+            range(n)[item] if isinstance(item, slice) else range(item, item + 1)
+            for item, n in zip(box, self.shape, strict=True)
+        ]
         shape = tuple(map(len, ranges))
         if (size := math.prod(shape) * self.dtype.itemsize) > _PLENTY:
             require_memory(size, free_host_memory(), f"an array of shape {shape}")
@@ -122,7 +124,9 @@ class Compressed:
         else:
             by_axis = [_stretches(own, step) for own, step in zip(ranges, self.chunks, strict=True)] if size else [[]]
             pieces = [tuple(zip(*own, strict=True)) for own in itertools.product(*by_axis)]
-        return self._gathered(shape, pieces).reshape([n for n, item in zip(shape, box, strict=True) if isinstance(item, slice)])
+        return self._gathered(shape, pieces).reshape(
+            [n for n, item in zip(shape, box, strict=True) if isinstance(item, slice)]
+        )
 
     def _scattered(self, key: tuple[Any, ...]) -> np.ndarray:
         indices = [np.broadcast_to(grid, self.shape)[key] for grid in np.indices(self.shape, sparse=True)]

@@ -33,13 +33,22 @@ class Header(NamedTuple):
         return tuple(-(-n // step) for n, step in zip(self.shape, self.chunks, strict=True))
 
     def box(self, position: Sequence[int]) -> tuple[slice, ...]:
-        return tuple(slice(k * step, min((k + 1) * step, n)) for k, step, n in zip(position, self.chunks, self.shape, strict=True))
+        return tuple(
+            slice(k * step, min((k + 1) * step, n))
+            for k, step, n in zip(position, self.chunks, self.shape, strict=True)
+        )
 
 
 def pack(header: Header, chunks: Sequence[bytes | memoryview]) -> bytes:
     kind = wire.counts(TYPES.index(header.dtype.str[1:]), header.dtype.str[0] == ">", header.is_masked)
     notes = wire.sized(json.dumps(header.notes).encode() if header.notes else b"")
-    fields = (kind, wire.listed(header.shape), wire.counts(*header.chunks), wire.real(header.tol), wire.real(header.error))
+    fields = (
+        kind,
+        wire.listed(header.shape),
+        wire.counts(*header.chunks),
+        wire.real(header.tol),
+        wire.real(header.error),
+    )
     pieces = [MARK, bytes([VERSION]), *fields, notes, wire.counts(*map(len, chunks)), *chunks]
     checksum = 0
     for piece in pieces:
@@ -67,7 +76,9 @@ def unpack(content: bytes) -> tuple[Header, list[memoryview]]:
     if not content.startswith(MARK) or len(content) <= len(MARK) + _CHECKSUM_BYTES:
         raise ValueError("these bytes were not compressed by chebgpu, or all but their start is cut off")
     if (version := content[len(MARK)]) > VERSION:
-        raise ValueError(f"the compressed data have format version {version}, and this chebgpu reads up to {VERSION}: upgrade chebgpu")
+        raise ValueError(
+            f"the data have format version {version}, and this chebgpu reads up to {VERSION}: upgrade chebgpu"
+        )
     body = memoryview(content)[:-_CHECKSUM_BYTES]
     if zlib.crc32(body) != int.from_bytes(content[-_CHECKSUM_BYTES:], "little"):
         raise wire.Damaged("their checksum is wrong, so they were truncated or changed")

@@ -1,6 +1,7 @@
 """Planes of integers as bytes, each to within half a bin: the settings of the coder, and the call of it."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,9 +12,19 @@ from . import reference_coder, wire
 from .prediction import MOST_WEIGHT_SUM, TAPS, Weights
 
 MOST_VALUE = 1 << 35
+_PADDING = 512
 _MOST_WIDTH = 1 << 24
 # The shares of the neighbours and of the averages along rows, columns and planes, and the rate of the last.
-BLENDS = ((8, 3, 3, 2, 1), (3, 3, 3, 7, 3), (6, 2, 2, 6, 0), (2, 10, 0, 4, 2), (2, 4, 8, 2, 3), (12, 2, 2, 0, 1), (1, 3, 1, 11, 4), (6, 10, 0, 0, 1))
+BLENDS = (
+    (8, 3, 3, 2, 1),
+    (3, 3, 3, 7, 3),
+    (5, 0, 2, 9, 1),
+    (2, 10, 0, 4, 2),
+    (2, 4, 8, 2, 3),
+    (12, 2, 2, 0, 1),
+    (1, 3, 1, 11, 4),
+    (6, 10, 0, 0, 1),
+)
 LOCAL, DEEP, GRADED, ALONG_ROWS = range(4)
 
 
@@ -25,41 +36,67 @@ class Settings(NamedTuple):
     dead_zone: int = 0  # the encoder widens the bin of 0 by this much on each side
 
 
-def _run(planes: np.ndarray, settings: Settings, skipped: np.ndarray | None, content: np.ndarray, decodes: bool) -> int:
-    sets, bits = settings.weights or (None, 0)
-    options = (settings.width, settings.dead_zone, settings.is_sparse, *BLENDS[settings.blend])
+def _options(settings: Settings) -> reference_coder.Options:
+    return reference_coder.Options(
+        settings.width,
+        settings.dead_zone,
+        settings.is_sparse,
+        *BLENDS[settings.blend],
+        *(settings.weights or (None, 0)),
+    )
+
+
+def _compiled() -> CpuBackend | None:
     try:
-        backend = CpuBackend()
+        return CpuBackend()
     except BackendError as error:
         if not isinstance(error.__cause__, ImportError):
             raise
-        return reference_coder.code(planes, reference_coder.Options(*options, sets, bits), skipped, content, decodes)
-    address, size = backend.native.address, np.zeros(1, np.int64)
+        return None
+
+
+def _run(
+    backend: CpuBackend, planes: np.ndarray, settings: Settings, streams: list[Any], sizes: np.ndarray, decodes: bool
+) -> None:
+    address, (*numbers, sets, bits) = backend.native.address, _options(settings)
     weighting = (0, 0, 0) if sets is None else (address(sets), len(sets), bits)
-    arrays = (0 if skipped is None else address(skipped), address(planes), address(content), len(content), address(size))
-    job = np.array((decodes, *planes.shape, *options, *weighting, *arrays), jobs.CODE_JOB)
+    job = np.array(
+        (decodes, *planes.shape, *numbers, *weighting, *map(address, (planes, *streams, sizes))), jobs.CODE_JOB
+    )
     backend.native.code(job.tobytes(), backend.instruction_set, 1)
-    return int(size[0])
 
 
-def encode(planes: np.ndarray, settings: Settings, skipped: np.ndarray | None = None) -> bytes:
+def _encoded(planes: np.ndarray, settings: Settings) -> Sequence[bytes]:
+    if (backend := _compiled()) is None:
+        return reference_coder.encode(planes, _options(settings))
+    # No entry can take more. Pages that stay untouched cost nothing.
+    streams, sizes = [np.empty(most * planes.size + _PADDING, np.uint8) for most in (20, 8)], np.zeros(2, np.int64)
+    _run(backend, planes, settings, streams, sizes, False)
+    return [stream[:size].tobytes() for stream, size in zip(streams, sizes, strict=True)]
+
+
+def encode(planes: np.ndarray, settings: Settings) -> bytes:
     """Leaves the planes, which are contiguous float64, as they will be decoded."""
-    content = np.empty(16 * planes.size + 16, np.uint8)  # no entry can take more; untouched pages cost nothing
-    size = _run(planes, settings, skipped, content, False)
+    content = wire.sized(*_encoded(planes, settings))
     head = wire.counts(settings.width // 2, 2 * settings.blend + settings.is_sparse)
     if settings.weights is None:
-        return head + wire.counts(0) + wire.sized(content[:size].tobytes())
+        return head + wire.counts(0) + content
     sets = settings.weights.sets
     weights = wire.counts(len(sets), settings.weights.bits) + encode(sets[None].copy(), Settings(1, 4))
-    return head + weights + wire.sized(content[:size].tobytes())
+    return head + weights + content
 
 
 class Stream(NamedTuple):
     settings: Settings
-    content: memoryview
+    symbols: memoryview
+    bits: memoryview
 
-    def decode_into(self, planes: np.ndarray, skipped: np.ndarray | None = None) -> np.ndarray:
-        _run(planes, self.settings, skipped, np.frombuffer(self.content, np.uint8), True)
+    def decode_into(self, planes: np.ndarray) -> np.ndarray:
+        if (backend := _compiled()) is None:
+            reference_coder.decode(planes, _options(self.settings), bytes(self.symbols), bytes(self.bits))
+        else:
+            streams = [b"".join((stream, bytes(_PADDING))) for stream in (self.symbols, self.bits)]
+            _run(backend, planes, self.settings, streams, np.array([len(self.symbols), len(self.bits)], np.int64), True)
         return planes
 
 
@@ -67,9 +104,9 @@ def read(reader: wire.Reader, most_weight_sets: int) -> Stream:
     width, (blend, is_sparse) = 2 * reader.count(_MOST_WIDTH) + 1, divmod(reader.count(2 * len(BLENDS) - 1), 2)
     weights = None
     if count := reader.count(0 if is_sparse else most_weight_sets):
-        bits = reader.count(12)
+        bits = reader.count(12, 6)
         sets = read(reader, 0).decode_into(np.empty((1, count, len(TAPS))))[0]
         if abs(sets).sum(axis=1).max() > MOST_WEIGHT_SUM:
             raise wire.Damaged("the weights of a prediction are too large")
         weights = Weights(sets, bits)
-    return Stream(Settings(width, blend, weights, bool(is_sparse)), reader.sized())
+    return Stream(Settings(width, blend, weights, bool(is_sparse)), reader.sized(), reader.sized())

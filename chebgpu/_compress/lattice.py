@@ -45,15 +45,16 @@ class Lattice(NamedTuple):
         codes = (integers - np.uint64(self.low % 2**64)) // np.uint64(self.unit)
         return codes.astype(float) if self.is_narrow else codes
 
-    def write(self, codes: np.ndarray, out: np.ndarray) -> None:
-        """The entries of these codes, which this uses up."""
-        np.clip(codes, 0, codes.dtype.type(self.most_code), out=codes)
+    def write(self, codes: np.ndarray, out: np.ndarray, mean: int = 0) -> None:
+        """The entries of `mean` plus these codes, which this uses up."""
+        np.clip(codes, codes.dtype.type(-mean), codes.dtype.type(self.most_code - mean), out=codes)
         if self.kind == Kind.SCALED or (self.kind == Kind.WHOLE and out.dtype.kind == "f"):
             codes = codes.astype(float, copy=False)
-            codes += self.low
+            codes += self.low + mean
             with np.errstate(over="ignore"):
-                np.multiply(codes, self.unit, out=out, casting="unsafe")
+                out[...] = codes if self.unit == 1 else np.multiply(codes, self.unit, out=codes)
             return
+        codes += codes.dtype.type(mean)
         integers = codes.astype(np.uint64)
         if self.unit > 1:  # the middle of the entries that share a code
             integers *= np.uint64(self.unit)
@@ -66,7 +67,11 @@ class Lattice(NamedTuple):
 
     @staticmethod
     def read(reader: wire.Reader, dtype: np.dtype) -> "Lattice":
-        kind, span, width = Kind(reader.count(max(Kind))), reader.count(2**64 - 1), 2 * reader.count(_MOST_HALF_WIDTH) + 1
+        kind, span, width = (
+            Kind(reader.count(max(Kind))),
+            reader.count(2**64 - 1),
+            2 * reader.count(_MOST_HALF_WIDTH) + 1,
+        )
         low, unit = reader.signed(), reader.real()
         is_whole = 1 <= unit <= 2.0**53 and unit % 2 == 1
         if not (0 < unit < math.inf if kind == Kind.SCALED else is_whole) or (kind != Kind.WHOLE and dtype.kind != "f"):
@@ -109,11 +114,18 @@ def lattice_for(values: np.ndarray, tol: float) -> Lattice:
         return _for_integers(int(low), int(high), tol)
     top, info = max(-low, high), np.finfo(values.dtype)
     # Images and counts are often stored as floats.
-    if 2 * math.floor(min(tol, 1e3)) + 1 > 1.9 * tol and tol < 16 and top < min(2**info.nmant, MOST_SPAN // 2) and _are_whole(values):
+    if (
+        2 * math.floor(min(tol, 1e3)) + 1 > 1.9 * tol
+        and tol < 16
+        and top < min(2**info.nmant, MOST_SPAN // 2)
+        and _are_whole(values)
+    ):
         return _for_integers(int(low), int(high), tol)
     # Rounding to the type adds half a spacing, and never more than doubles an error.
     spacing = max(float(info.eps) * 2.0 ** (math.frexp(top)[1] - 1), float(info.smallest_subnormal))
-    reach = min(max(tol - spacing / 2, tol / 2) - 2.0**-50 * (top + min(tol, top)), top, float(info.max) / 4) * (1 - 2.0**-40)
+    reach = min(max(tol - spacing / 2, tol / 2) - 2.0**-50 * (top + min(tol, top)), top, float(info.max) / 4) * (
+        1 - 2.0**-40
+    )
     if tol >= spacing / 2 and reach > 2.0**-1000 and top / reach < _MOST_CODE / FINE_WIDTH:
         width = FINE_WIDTH if (high / reach - low / reach) * FINE_WIDTH < MOST_SPAN else 1
         unit = 2 * reach / width

@@ -36,7 +36,9 @@ class Layout(NamedTuple):
         if not self.tile:
             return tensor.reshape(shape)
         order = len(shape)
-        split = tensor.reshape(*self.tile, *self.shape[1:]).transpose([k for axis in range(order) for k in (order + axis, axis)])
+        split = tensor.reshape(*self.tile, *self.shape[1:]).transpose(
+            [k for axis in range(order) for k in (order + axis, axis)]
+        )
         padded = split.reshape([n * side for n, side in zip(self.shape[1:], self.tile, strict=True)])
         return np.ascontiguousarray(padded[tuple(map(slice, shape))])
 
@@ -50,7 +52,11 @@ class Layout(NamedTuple):
                 raise wire.Damaged("the tiles do not suit their chunk")
             return tiled(shape, tile)
         own, factored = reader.listed(MOST_ORDER, least=1), reader.listed(MOST_ORDER, MOST_ORDER)
-        if math.prod(own) != math.prod(shape) or not factored or sorted({*factored} & {*range(len(own))}) != [*factored]:
+        if (
+            math.prod(own) != math.prod(shape)
+            or not factored
+            or sorted({*factored} & {*range(len(own))}) != [*factored]
+        ):
             raise wire.Damaged("a layout does not suit its chunk")
         return Layout(own, factored)
 
@@ -81,7 +87,9 @@ def whole_axes(shape: tuple[int, ...]) -> Iterator[Layout]:
     for split in range(2, order - 1):
         rows, columns = math.prod(shape[:split]), math.prod(shape[split:])
         if min(rows, columns) <= _MOST_FACTOR_ROWS:
-            yield Layout((rows, *shape[split:]), (0,)) if rows <= columns else Layout((*shape[:split], columns), (split,))
+            yield (
+                Layout((rows, *shape[split:]), (0,)) if rows <= columns else Layout((*shape[:split], columns), (split,))
+            )
 
 
 def pairs_of_axes(shape: tuple[int, ...]) -> Iterator[Layout]:

@@ -1,20 +1,23 @@
 """The low-rank part of a chunk: a rounded core, and rounded factors on some axes."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._arrays import Array
 from .._linalg import EPS, along_axis
-from . import grid, prediction, wire
+from . import bands, grid, prediction, wire
 from .lattice import FINE_WIDTH
 from .layouts import Layout
+from .workers import in_turn
 
 _DEAD_ZONE = 4  # of the 33 codes in a bin: a small coefficient costs more bits than it saves
 _STEP_MANTISSAS = np.array([1, 0.84375, 0.703125, 0.59375])  # about 2^(-k/4), and exact
 _MOST_STEP_INDEX = 4 * 32
+_LEAST_PRODUCT_ROWS = 12
 _COARSEST_FACTOR_STEP = 0.8  # of a column's root mean square
 
 
@@ -35,20 +38,24 @@ def rounded_factor(columns: np.ndarray, strengths: np.ndarray, step: float) -> t
     indices = np.clip(np.rint(-4 * np.log2(wanted)), 0, _MOST_STEP_INDEX - 16).astype(int)
     units = _column_steps(indices)[:, None, None] / 32
     planes = np.ascontiguousarray(np.rint(columns.T[:, None] / units))
-    content = grid.encode(planes, grid.Settings(FINE_WIDTH, grid.ALONG_ROWS, prediction.own_weights(planes, FINE_WIDTH), dead_zone=1))
+    content = grid.encode(
+        planes, grid.Settings(FINE_WIDTH, grid.ALONG_ROWS, prediction.own_weights(planes, FINE_WIDTH), dead_zone=1)
+    )
     steps = grid.encode(np.diff(indices, prepend=0).astype(float)[None, None], grid.Settings(1, grid.ALONG_ROWS))
     return (planes * units)[:, 0].T, wire.counts(len(indices)) + steps + content
 
 
 def rounded_core(layout: Layout, core: np.ndarray, step: float) -> tuple[np.ndarray, bytes]:
     order, unit = (*layout.factored, *layout.plain), step / FINE_WIDTH
-    turned = np.ascontiguousarray(np.clip(np.rint(core.transpose(order) / unit), -grid.MOST_VALUE / 2, grid.MOST_VALUE / 2))
+    turned = np.ascontiguousarray(
+        np.clip(np.rint(core.transpose(order) / unit), -grid.MOST_VALUE / 2, grid.MOST_VALUE / 2)
+    )
     planes, weights, blend = turned.reshape(_planes(layout, core.shape)), None, grid.GRADED
     if layout.plain:
         weights = prediction.own_weights(planes, FINE_WIDTH)
         blend = grid.ALONG_ROWS if planes.shape[1] == 1 else grid.LOCAL
     is_sparse = weights is None and np.count_nonzero(abs(planes) > FINE_WIDTH // 2) < planes.size / 16
-    content = grid.encode(planes, grid.Settings(FINE_WIDTH, blend, weights, is_sparse, _DEAD_ZONE))
+    content = bands.encode(planes, grid.Settings(FINE_WIDTH, blend, weights, is_sparse, _DEAD_ZONE), in_turn)
     return (turned * unit).transpose(np.argsort(order)), wire.real(unit) + content
 
 
@@ -64,35 +71,60 @@ class Model(NamedTuple):
             tensor = along_axis(xp.asarray(factor), tensor, axis)
         return tensor
 
+    def least_slab(self, shape: tuple[int, ...]) -> int:
+        """Of a chunk's first axis."""
+        if self.layout.tile or self.layout.shape[0] != shape[0]:
+            return shape[0]
+        return _LEAST_PRODUCT_ROWS if 0 in self.layout.factored else 1
+
+    def slab(self, rows: slice, shape: tuple[int, ...]) -> np.ndarray:
+        """Those rows of the chunk."""
+        if self.least_slab(shape) >= shape[0]:
+            return self.layout.restored(self.expanded(), shape)[rows]
+        tensor = self.core if 0 in self.layout.factored else self.core[rows]
+        for axis, factor in zip(self.layout.factored, self.factors, strict=True):
+            tensor = along_axis(factor if axis else factor[rows], tensor, axis)
+        return tensor.reshape(-1, *shape[1:])
+
     def rounding(self, xp: Any, enough: float) -> float:
         """Bounds how far any float64 evaluation is from the exact one, in whatever order it sums."""
         gamma = EPS * (sum(factor.shape[1] for factor in self.factors) + 4)
-        rough = gamma * np.linalg.norm(self.core) * math.prod(np.linalg.norm(factor, axis=1).max() for factor in self.factors)
+        rough = (
+            gamma
+            * np.linalg.norm(self.core)
+            * math.prod(np.linalg.norm(factor, axis=1).max() for factor in self.factors)
+        )
         if rough <= enough:
             return float(rough)
         return gamma * float(Model(self.layout, list(map(abs, self.factors)), abs(self.core)).expanded(xp).max())
 
 
 class StoredModel:
-    """Read from the bytes of a layout, of its factors and of its core, and not yet decoded."""
+    """Read from the bytes of a layout, of its factors and of its core. It is `decoded` once its `tasks` have run."""
 
     def __init__(self, reader: wire.Reader, shape: tuple[int, ...]) -> None:
-        self.layout, self.factors = Layout.read(reader, shape), []
+        self.layout, self.factors, self.tasks = Layout.read(reader, shape), [], list[Callable[[], object]]()
         self.core_shape, entries = list(self.layout.shape), math.prod(self.layout.shape)
         for axis in self.layout.factored:
             length = self.core_shape[axis]
             self.core_shape[axis] = rank = reader.count(min(length, entries // length), 1)
-            self.factors.append((length, rank, grid.read(reader, 0), grid.read(reader, rank)))
-        self.unit, self.core = reader.real(), grid.read(reader, _planes(self.layout, self.core_shape)[0])
+            self.factors.append((steps := np.empty((1, 1, rank)), columns := np.empty((rank, 1, length))))
+            grid.read(reader, 0).decode_into(steps)
+            self.tasks.append(functools.partial(grid.read(reader, rank).decode_into, columns))
+        self.unit, self.core = reader.real(), np.empty(_planes(self.layout, self.core_shape))
         if not 0 < self.unit < grid.MOST_VALUE:
             raise wire.Damaged("a core has no valid unit")
+        self.tasks[:0] = bands.read(reader, self.core)
 
     def decoded(self) -> Model:
-        factors = []
-        for length, rank, steps, columns in self.factors:
-            indices = np.clip(np.cumsum(steps.decode_into(np.empty((1, 1, rank)))), 0, _MOST_STEP_INDEX).astype(int)
-            factors.append(columns.decode_into(np.empty((rank, 1, length)))[:, 0].T * (_column_steps(indices) / 32))
+        factors = [
+            columns[:, 0].T * (_column_steps(np.clip(np.cumsum(steps), 0, _MOST_STEP_INDEX).astype(int)) / 32)
+            for steps, columns in self.factors
+        ]
+        factors[0] *= self.unit
         order = (*self.layout.factored, *self.layout.plain)
-        core = self.core.decode_into(np.empty(_planes(self.layout, self.core_shape)))
-        core *= self.unit
-        return Model(self.layout, factors, core.reshape([self.core_shape[axis] for axis in order]).transpose(np.argsort(order)))
+        return Model(
+            self.layout,
+            factors,
+            self.core.reshape([self.core_shape[axis] for axis in order]).transpose(np.argsort(order)),
+        )

@@ -14,7 +14,7 @@ TAPS = np.array(
 )
 IN_ROW, IN_PLANE = 3, 7  # the first so many taps
 MOST_WEIGHT_SUM = 1 << 16  # of their magnitudes, which keeps the sums exact
-_SAMPLES, _PLANE_SAMPLES = 6000, 1000
+_SAMPLES, _PLANE_SAMPLES = 4000, 400
 _SHARED_BITS, _OWN_BITS = 10, 6
 _BITS_OF_A_WEIGHT = 7
 
@@ -27,20 +27,27 @@ class Weights(NamedTuple):
 @functools.lru_cache(maxsize=64)
 def _places(rows: int, columns: int, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Of a sample, and of each tap for it, within a plane."""
-    chosen = np.arange(rows * columns) if rows * columns <= count else np.sort(np.random.default_rng(0).integers(rows * columns, size=count))
+    chosen = (
+        np.arange(rows * columns)
+        if rows * columns <= count
+        else np.sort(np.random.default_rng(0).integers(rows * columns, size=count))
+    )
     row, column = np.divmod(chosen, columns)
     if (is_inside := (column >= min(3, columns - 1)) & (row >= min(1, rows - 1))).any():
         chosen, row, column = chosen[is_inside], row[is_inside], column[is_inside]
-    taps = np.clip(row[:, None] - TAPS[:, 1], 0, rows - 1) * columns + np.clip(column[:, None] - TAPS[:, 2], 0, columns - 1)
+    taps = np.clip(row[:, None] - TAPS[:, 1], 0, rows - 1) * columns + np.clip(
+        column[:, None] - TAPS[:, 2], 0, columns - 1
+    )
     return chosen, taps
 
 
 def _solved(neighbours: np.ndarray, wanted: np.ndarray, width: int, bits: int, entries: int) -> np.ndarray:
     """A set for each of a batch, or zeros where it would not pay for itself on this many entries."""
-    samples, count = neighbours.shape[1:]
+    neighbours, wanted = np.ascontiguousarray(neighbours), np.ascontiguousarray(wanted)
+    (samples, count), by_taps = neighbours.shape[1:], np.ascontiguousarray(neighbours.mT)
     noise, weights, emphasis = (width**2 - 1) / 12, np.zeros((len(wanted), count, 1)), np.ones_like(wanted)
     for _ in range(2):  # the second time, as the coder sees it: a miss counts by the size of those around it
-        weighted = (neighbours * emphasis[..., None]).mT
+        weighted = by_taps * emphasis[:, None]
         gram = weighted @ neighbours
         ridge = noise * emphasis.sum(axis=1) + 1e-14 * np.trace(gram, axis1=1, axis2=2) + 1e-9
         weights = np.linalg.solve(gram + ridge[:, None, None] * np.eye(count), weighted @ wanted[..., None])
@@ -65,7 +72,7 @@ def _in_planes(planes: np.ndarray, width: int, bits: int, samples: int) -> np.nd
 
 def own_weights(planes: np.ndarray, width: int) -> Weights | None:
     """For planes that have nothing to do with each other."""
-    samples = max(64, min(_PLANE_SAMPLES, 64 * _PLANE_SAMPLES // len(planes)))
+    samples = max(64, min(_PLANE_SAMPLES, 32 * _PLANE_SAMPLES // len(planes)))
     sets = _in_planes(planes, width, _OWN_BITS, samples)
     used = np.flatnonzero(sets.any(axis=1))
     return Weights(sets[: used[-1] + 2], _OWN_BITS) if len(used) else None

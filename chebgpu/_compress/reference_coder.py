@@ -1,17 +1,17 @@
 """The coder of kernels/cpu/coding in plain Python, for installations without the extension. It gives the same bytes."""
 
 import bisect
+import itertools
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
 
 from .prediction import IN_ROW, TAPS
 
-_SYMBOLS, _PROBABILITY_BITS, _SPARE_BITS = 16, 20, 10
-_WHOLE = ((1 << _PROBABILITY_BITS) - _SYMBOLS) << _SPARE_BITS
-_ESCAPE, _ONE, _RUN, _SHARES = _SYMBOLS - 1, 256, 32, 16
-_MOST_VALUE, _MOST_MAGNITUDE, _MOST_LENGTH = 1 << 35, 1 << 16, 40
-_ALL_BITS = (1 << 64) - 1
+_SYMBOLS, _PROBABILITY_BITS, _WORD_BITS, _LEAST_STATE, _STATE_BYTES = 16, 15, 16, 1 << 24, 5
+_ESCAPE, _ONE, _RUN, _SHARES, _MOST_MAGNITUDE, _VALUE_BITS = _SYMBOLS - 1, 256, 32, 16, 1 << 15, 36
+_LEAST_INTERLEAVED, _KEEN_RUNS, _LEARNING_INTERVAL = 1 << 14, 512, 5
 
 
 class Options(NamedTuple):
@@ -29,65 +29,74 @@ class Options(NamedTuple):
 
 class _Model:
     def __init__(self, mean: int) -> None:
-        self.sums, self.count, rest = [_WHOLE] * _SYMBOLS, 12, _WHOLE
-        for symbol in range(_ESCAPE):
-            rest = rest * mean // (mean + _ONE)
-            self.sums[symbol] -= rest
+        rests = [
+            *itertools.accumulate(range(_ESCAPE), lambda rest, _: rest * mean // (mean + _ONE), initial=8 * _ONE),
+            0,
+        ]
+        self.counts, self.interval = [rest - then for rest, then in itertools.pairwise(rests)], 2
+        self._renew()
 
-    def end_of(self, symbol: int) -> int:
-        return (self.sums[symbol] >> _SPARE_BITS) + symbol + 1 if symbol >= 0 else 0
+    def _renew(self) -> None:
+        total = sum(self.counts)
+        scale = ((1 << _PROBABILITY_BITS) - _SYMBOLS << 32) // total + 1
+        self.starts = [(part * scale >> 32) + k for k, part in enumerate(itertools.accumulate(self.counts, initial=0))]
+        self.counts = [count >> (total > 4096 * _ONE) for count in self.counts]
+        self.interval = self.remaining = min(self.interval + self.interval // 2, 512)
 
-    def learn(self, symbol: int) -> None:
-        rate = self.count.bit_length() - 1
-        self.sums = [old + ((_WHOLE * (k >= symbol) - old) >> rate) for k, old in enumerate(self.sums)]
-        self.count = min(self.count + 1, 1023)
+    def share(self, symbol: int) -> tuple[int, int]:
+        return self.starts[symbol], self.starts[symbol + 1] - self.starts[symbol]
+
+    def learn(self, symbol: int) -> int:
+        self.counts[symbol] += _ONE
+        self.remaining -= 1
+        if not self.remaining:
+            self._renew()
+        return symbol
 
 
-class _Coder:
-    """Each method codes the value that it is given, or ignores it and decodes one."""
-
-    def __init__(self, content: bytes | None) -> None:
-        self.decodes, self.bytes, self.range = content is not None, bytearray(content or b""), _ALL_BITS
-        self.low, self.at = int.from_bytes(self.bytes[:8].ljust(8, b"\0")), 8  # in a decoder, the offset from it
-
-    def _write(self, amount: int, ends_word: bool) -> None:
-        self.low, at = self.low + amount, len(self.bytes)
-        while self.low > _ALL_BITS and at and (at == len(self.bytes) or self.bytes[at] == 0):
-            at -= 1
-            self.bytes[at] = (self.bytes[at] + 1) % 256
-        self.low &= _ALL_BITS
-        if ends_word:
-            self.bytes += (self.low >> 32).to_bytes(4)
-            self.low = self.low << 32 & _ALL_BITS
-
-    def _narrow(self, unit: int, start: int, length: int) -> None:
-        ends_word = unit * length >> 32 == 0
-        self.range = unit * length << 32 * ends_word
-        if not self.decodes:
-            self._write(unit * start, ends_word)
-            return
-        self.low -= unit * start
-        if ends_word:
-            word, self.at = self.bytes[self.at : self.at + 4].ljust(4, b"\0"), self.at + 4
-            self.low = (self.low << 32 | int.from_bytes(word)) & _ALL_BITS
+class _Encoder:
+    def __init__(self, states: int) -> None:
+        self.states, self.shares, self.digits = [_LEAST_STATE] * states, list[tuple[int, int]](), list[int]()
 
     def symbol(self, model: _Model, symbol: int) -> int:
-        unit = self.range >> _PROBABILITY_BITS
-        if self.decodes:
-            symbol = bisect.bisect(range(_ESCAPE), self.low // unit, key=model.end_of)
-        self._narrow(unit, model.end_of(symbol - 1), model.end_of(symbol) - model.end_of(symbol - 1))
-        model.learn(symbol)
+        self.shares.append(model.share(symbol))
         return symbol
 
     def bits(self, count: int, value: int) -> int:
-        unit, most = self.range >> count, (1 << count) - 1
-        value = min(self.low // unit, most) if self.decodes else value & most
-        self._narrow(unit, value, 1)
-        return value
+        self.digits += (value >> k & 1 for k in range(count))
+        return value % (1 << count)
 
-    def finish(self) -> bytes:
-        self._write((1 << 32) - 1, True)
-        return bytes(self.bytes.rstrip(b"\0"))
+    def finish(self) -> tuple[bytes, bytes]:
+        words = []
+        for k, (start, length) in reversed(list(enumerate(self.shares))):
+            state = self.states[k % len(self.states)]
+            if state >= (_LEAST_STATE >> _PROBABILITY_BITS << _WORD_BITS) * length:
+                state, word = divmod(state, 1 << _WORD_BITS)
+                words.append(word.to_bytes(2, "little"))
+            self.states[k % len(self.states)] = (state // length << _PROBABILITY_BITS) + state % length + start
+        symbols = b"".join([*(state.to_bytes(_STATE_BYTES, "little") for state in self.states), *reversed(words)])
+        return symbols, np.packbits(np.array(self.digits, np.uint8), bitorder="little").tobytes()
+
+
+class _Decoder:
+    def __init__(self, states: int, symbols: bytes, bits: bytes) -> None:
+        self.words, self.at, self.digits, self.position = symbols, 0, bits, 0
+        self.states = deque(self._take(_STATE_BYTES) for _ in range(states))
+
+    def _take(self, size: int) -> int:
+        self.at += size
+        return int.from_bytes(self.words[self.at - size : self.at], "little")
+
+    def symbol(self, model: _Model, _: int) -> int:
+        rest, slot = divmod(self.states.popleft(), 1 << _PROBABILITY_BITS)
+        start, length = model.share(symbol := bisect.bisect(model.starts, slot) - 1)
+        state = length * rest + slot - start
+        self.states.append(state << _WORD_BITS | self._take(2) if state < _LEAST_STATE else state)
+        return symbol
+
+    def bits(self, count: int, _: int) -> int:
+        (first, skipped), self.position = divmod(self.position, 8), self.position + count
+        return (int.from_bytes(self.digits[first : first + 8], "little") >> skipped) % (1 << count)
 
 
 def _shift_for(context: int) -> int:
@@ -95,104 +104,120 @@ def _shift_for(context: int) -> int:
 
 
 class _Integers:
-    def __init__(self, coder: _Coder) -> None:
+    def __init__(self, coder: _Encoder | _Decoder) -> None:
         self.coder, self.lengths = coder, [_Model(2 * _ONE) for _ in range(3)]
-        self.leading = [_Model(2 * ((5 + 2 * (k % 2)) << k // 2 >> 1) >> _shift_for(k)) for k in range(48)]
+        self.leading = [_Model((5 + 2 * (k % 2)) << k // 2 >> _shift_for(k)) for k in range(46)]
 
     def _long(self, value: int) -> int:
-        length, found = 0, 1
+        excess, length = value - (_ESCAPE - 1), 0
         for model in self.lengths:
-            length += (step := self.coder.symbol(model, min(value.bit_length() - 1 - length, _ESCAPE)))
+            length += (step := model.learn(self.coder.symbol(model, min(excess.bit_length() - 1 - length, _ESCAPE))))
             if step < _ESCAPE:
                 break
-        for rest in range(min(length, _MOST_LENGTH), 0, -16):
-            found = found << min(rest, 16) | self.coder.bits(min(rest, 16), value >> max(rest - 16, 0))
+        return (1 << length | self.coder.bits(length, excess)) + _ESCAPE - 1
+
+    def code(self, expected: list[int], folded: list[int], learns: bool) -> list[int]:
+        octaves = [(own + 2).bit_length() - 2 for own in expected]
+        contexts = [2 * octave + ((own + 2) >> octave & 1) for own, octave in zip(expected, octaves, strict=True)]
+        entries = [
+            (self.leading[context], _shift_for(context), own) for context, own in zip(contexts, folded, strict=True)
+        ]
+        symbols, found = [self.coder.symbol(model, min(own >> shift, _ESCAPE)) for model, shift, own in entries], []
+        for symbol, (model, shift, own) in zip(symbols, entries, strict=True):
+            found.append(
+                (symbol if symbol < _ESCAPE else self._long(own >> shift)) << shift | self.coder.bits(shift, own)
+            )
+            if learns:
+                model.learn(symbol)
         return found
 
-    def code(self, expected: int, value: int) -> int:
-        length = (expected + 2).bit_length()
-        context = 2 * (length - 2) + ((expected + 2) >> (length - 2) & 1)
-        shift, folded = _shift_for(context), 2 * value if value >= 0 else -2 * value - 1
-        found = self.coder.symbol(self.leading[context], min(folded >> shift, _ESCAPE))
-        if found == _ESCAPE:
-            found = self._long((folded >> shift) - (_ESCAPE - 1)) + _ESCAPE - 1
-        if shift:
-            found = found << shift | self.coder.bits(shift, folded)
-        return (found >> 1) ^ -(found & 1)
 
-
-def _clamped(value: int, most: int = _MOST_VALUE) -> int:
-    return max(-most, min(value, most))
-
-
-def _from_earlier_rows(planes: np.ndarray, plane: int, row: int, options: Options) -> tuple[list[int], list[int], int]:
-    """Their share of each prediction, the weights within the row, and what stands before its first entry."""
+def _predict_row(planes: np.ndarray, plane: int, row: int, options: Options, folded: list[int] | None) -> list[int]:
+    """Finds the corrections unless they are given, and writes the values that they give."""
     _, rows, columns = planes.shape
-    if options.weights is None:
-        return [0] * columns, [0] * IN_ROW, 0
-    weights, sums = options.weights[min(plane, len(options.weights) - 1)].copy(), np.zeros(columns)
+    weights, sums = np.zeros(len(TAPS)), np.full(columns, float(1 << options.weight_bits >> 1))
+    if options.weights is not None:
+        weights = options.weights[min(plane, len(options.weights) - 1)].copy()
     if row == 0:
         weights[0], weights[8] = weights[0] + weights[3:7].sum(), weights[8] + weights[12:].sum()
     for weight, (back, up, left) in zip(weights[IN_ROW:], TAPS[IN_ROW:], strict=True):
-        if (plane or not back) and (row or up <= 0):
+        if weight and (plane or not back) and (row or up <= 0):
             source = planes[max(plane - back, 0), min(max(row - up, 0), rows - 1)]
             sums += weight * source[np.clip(np.arange(columns) - left, 0, columns - 1)]
-    return sums.astype(int).tolist(), weights[:IN_ROW].astype(int).tolist(), int(planes[plane, row - 1, 0]) if row else 0
+    (first, second, third), values = map(int, weights[:IN_ROW]), [int(planes[plane, row - 1, 0]) if row else 0] * IN_ROW
+    found, half, most = [], options.width // 2, 1 << _VALUE_BITS - 1
+    for k, total in enumerate(sums.astype(np.int64).tolist()):
+        predicted = total + first * values[-1] + second * values[-2] + third * values[-3] >> options.weight_bits
+        if folded is None:
+            miss = int(planes[plane, row, k]) - predicted
+            found.append(
+                (2 * ((abs(miss) + half) // options.width) - (miss < 0)) * (abs(miss) > half + options.dead_zone)
+            )
+        own = found[k] if folded is None else folded[k]
+        values.append((predicted + (own >> 1 ^ -(own & 1)) * options.width + most) % (2 * most) - most)
+    planes[plane, row] = values[IN_ROW:]
+    return found
 
 
 class _Grid:
-    def __init__(self, planes: np.ndarray, options: Options, skipped: np.ndarray | None, coder: _Coder) -> None:
-        self.planes, self.options, self.coder, self.integers = planes, options, coder, _Integers(coder)
-        self.skipped = np.zeros(planes.shape, bool) if skipped is None else skipped
-        _, rows, columns = planes.shape
-        self.above, self.by_column, self.by_place = (np.zeros(shape, int) for shape in (columns, columns, (rows, columns)))
+    def __init__(self, shape: tuple[int, ...], options: Options, coder: _Encoder | _Decoder) -> None:
+        self.options, self.coder, self.runs, (_, rows, columns) = options, coder, 0, shape
+        even = _Integers(coder)
+        self.integers = even, _Integers(coder) if len(coder.states) > 1 else even
+        self.above, self.by_column, self.by_place = (
+            np.zeros(own, np.int64) for own in (columns, columns, (rows, columns))
+        )
         self.run_models, self.flags = [_Model(_ONE // 8) for _ in range(4)], [0] * (columns // _RUN + 1)
 
-    def _sizes(self, plane: int, row: int, expected: list[int]) -> list[int]:
-        """Codes a row, and returns the magnitudes of its corrections."""
-        options, values, skipped = self.options, self.planes[plane, row], self.skipped[plane, row].tolist()
-        sums, weights, edge = _from_earlier_rows(self.planes, plane, row, options)
-        trail, near, average = [edge] * 3, [int(self.above[0])] * 2, int(self.by_column[0])
-        sizes, flag, reach = [0] * len(values), 0, options.width // 2 + options.dead_zone
-        for first in range(0, len(values), _RUN):
-            model, run = self.run_models[2 * self.flags[first // _RUN] + flag], values[first : first + _RUN]
-            is_needed = not self.coder.decodes and bool((abs(run) > reach).any())
-            flag = self.flags[first // _RUN] = int(not options.is_sparse or self.coder.symbol(model, is_needed) > 0)
-            if not flag:
-                run[:], trail, near, average = 0, [0] * 3, [0] * 2, 0
-                continue
-            for k in range(first, first + len(run)):
-                total = sums[k] + sum(weight * value for weight, value in zip(weights, trail, strict=True))
-                predicted, correction = _clamped((total + (1 << options.weight_bits >> 1)) >> options.weight_bits), 0
-                left = options.near_share * (_ONE // 8) * (3 * near[0] + near[1]) + options.row_share * average
-                if not skipped[k]:
-                    miss = 0 if self.coder.decodes else int(values[k]) - predicted
-                    bins = (abs(miss) > reach) * (abs(miss) + options.width // 2) // options.width
-                    correction = self.integers.code((expected[k] + left) // _SHARES, -bins if miss < 0 else bins)
-                    correction = _clamped(correction, 2 * _MOST_VALUE)
-                values[k] = value = _clamped(predicted + correction * options.width)
-                sizes[k] = size = min(abs(correction), _MOST_MAGNITUDE)
-                trail, near, average = [value, *trail[:2]], [size, near[0]], average + ((_ONE * size - average) >> 3)
+    def _code_runs(self, over: list[int], known: list[int], folded: list[int]) -> list[int]:
+        """Returns the magnitudes."""
+        options, sizes, average, flag = self.options, [0] * len(folded), int(self.by_column[0]), 0
+        for number, first in enumerate(range(0, len(folded), _RUN)):
+            end, model = min(first + _RUN, len(folded)), self.run_models[2 * self.flags[number] + flag]
+            flag = self.flags[number] = (
+                not options.is_sparse or model.learn(self.coder.symbol(model, any(folded[first:end]))) > 0
+            )
+            for odd, integers in enumerate(self.integers if flag else ()):
+                columns, some = range(first + odd, end, 2), slice(first + odd, end, 2)
+                beside = [
+                    options.near_share * (_ONE // 4) * (sizes[k - 1] + sizes[k + 1 if k + 1 < end else k - 1])
+                    for k in columns
+                ]
+                pairs = zip(known[some], beside if odd else over[some], strict=True)
+                expected = [(far + near + options.row_share * average) // _SHARES for far, near in pairs]
+                folded[some] = integers.code(
+                    expected, folded[some], self.runs < _KEEN_RUNS or self.runs % _LEARNING_INTERVAL == 0
+                )
+                sizes[some] = [min((own + 1) // 2, _MOST_MAGNITUDE) for own in folded[some]]
+            self.runs += flag
+            average = (average + 3 * (_ONE // _RUN) * sum(sizes[first:end])) // 4
         return sizes
 
-    def code_row(self, plane: int, row: int) -> None:
-        options, by_place = self.options, self.by_place[row]
+    def code_row(self, plane: int, row: int, folded: list[int]) -> list[int]:
+        options, deep = self.options, self.by_place[row]
         if row == 0 and plane:
-            self.by_column, self.above = by_place.copy(), by_place // _ONE
-        expected = options.near_share * (_ONE // 8) * np.convolve(self.above, [1, 2, 1])[1:-1]
-        expected += options.column_share * self.by_column + options.plane_share * (by_place if plane else self.by_column)
-        self.above = np.array(self._sizes(plane, row, expected.tolist()))
+            self.by_column, self.above = deep.copy(), deep // _ONE
+        over = options.near_share * (_ONE // 8) * np.convolve(self.above, [1, 2, 1])[1:-1]
+        known = over + options.column_share * self.by_column + options.plane_share * (deep if plane else self.by_column)
+        self.above = np.array(self._code_runs(over.tolist(), known.tolist(), folded))
         sizes = _ONE * self.above
         self.by_column += (sizes - self.by_column) >> (3 if row or plane else 0)
-        by_place[:] = by_place + ((sizes - by_place) >> options.plane_rate) if plane else (sizes + self.by_column) >> 1
+        deep[:] = deep + ((sizes - deep) >> options.plane_rate) if plane else (sizes + self.by_column) >> 1
+        return folded
 
 
-def code(planes: np.ndarray, options: Options, skipped: np.ndarray | None, content: np.ndarray, decodes: bool) -> int:
-    grid = _Grid(planes, options, skipped, _Coder(content.tobytes() if decodes else None))
+def _states(planes: np.ndarray) -> int:
+    return 1 if planes.size < _LEAST_INTERLEAVED else 4
+
+
+def encode(planes: np.ndarray, options: Options) -> tuple[bytes, bytes]:
+    grid = _Grid(planes.shape, options, encoder := _Encoder(_states(planes)))
     for plane, row in np.ndindex(planes.shape[:2]):
-        grid.code_row(plane, row)
-    if decodes:
-        return len(content)
-    written = grid.coder.finish()
-    content[: len(written)] = np.frombuffer(written, np.uint8)
-    return len(written)
+        grid.code_row(plane, row, _predict_row(planes, plane, row, options, None))
+    return encoder.finish()
+
+
+def decode(planes: np.ndarray, options: Options, symbols: bytes, bits: bytes) -> None:
+    grid = _Grid(planes.shape, options, _Decoder(_states(planes), symbols, bits))
+    for plane, row in np.ndindex(planes.shape[:2]):
+        _predict_row(planes, plane, row, options, grid.code_row(plane, row, [0] * planes.shape[2]))

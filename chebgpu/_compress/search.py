@@ -11,8 +11,9 @@ from .._backends.interface import Backend
 from .._linalg import unfolding
 from . import corrections, layouts
 from .analysis import Analysis, Plan
-from .corrections import Each, Trial
+from .corrections import Trial
 from .model import Model
+from .workers import Each
 
 
 class Effort(NamedTuple):
@@ -20,6 +21,7 @@ class Effort(NamedTuple):
     has_pairs: bool  # also layouts that leave one more axis plain
     tile_volumes: tuple[int, ...]
     finalists: int  # layouts that are coded
+    refined: int
     step_ratios: tuple[float, ...]  # by which the step is varied, for as long as that gains
     pushes: int
     smooths: bool
@@ -27,9 +29,9 @@ class Effort(NamedTuple):
 
 
 EFFORTS = {
-    "fast": Effort(1, False, (64,), 1, (), 0, False, 0),
-    "balanced": Effort(6, False, (64,), 2, (1.25,), 2, False, 3),
-    "best": Effort(12, True, (16, 64, 256), 5, (1.3, 1.1), 6, True, 8),
+    "fast": Effort(1, False, (64,), 1, 1, (), 0, False, 0),
+    "balanced": Effort(6, False, (64,), 2, 1, (1.25,), 2, False, 3),
+    "best": Effort(12, True, (16, 64, 256), 5, 3, (1.3, 1.1), 6, True, 8),
 }
 _LEAST_ENTRIES = 256
 _PUSH = 1.5  # times an entry's excess over the bound, by which its target moves
@@ -56,10 +58,12 @@ def _size(option: Option) -> float:
 class Search:
     def __init__(self, backend: Backend, codes: np.ndarray, width: int, skipped: np.ndarray | None, each: Each) -> None:
         self.backend, self.xp, self.codes, self.width, self.each = backend, backend.xp, codes, width, each
-        self.skipped = None if skipped is None else corrections.as_planes(skipped)
+        self.skipped = skipped
 
     def _option(self, model: Model | None, content: bytes, residual: np.ndarray) -> Option:
-        return Option(model, content, residual, Trial(corrections.as_planes(residual), self.width, self.skipped))
+        if model is not None and self.skipped is not None:
+            residual[self.skipped] = 0
+        return Option(model, content, residual, Trial(corrections.as_planes(residual), self.width))
 
     def without_model(self) -> Option:
         return self._option(None, b"", self.codes)
@@ -130,21 +134,26 @@ class Search:
         target, other.tensor = other.tensor, analysis.tensor
         return min(best, self._coded(other, other.plan(best.step), target), key=_size)
 
+    def _refined(self, best: Option, effort: Effort) -> Option:
+        if (analysis := best.analysis) is None:
+            return best
+        for ratio in effort.step_ratios:
+            best = self._with_best_step(best, analysis, ratio)
+        pushed = self._pushed(best, analysis, effort.pushes)
+        may_gain = effort.smooths and 0.003 < best.trial.share < 0.6
+        return min(pushed, self._smoothed(best, analysis), key=_size) if may_gain else pushed
+
     def run(self, effort: Effort) -> Option:
         shape, plain = self.codes.shape, self.without_model()
         if self.codes.size < _LEAST_ENTRIES:
             return plain
         candidates = list(itertools.islice(layouts.whole_axes(shape), effort.unfoldings))
         candidates += layouts.pairs_of_axes(shape) if effort.has_pairs else ()
-        best = min([plain, *self._finalists(candidates, effort.finalists)], key=_size)
-        if effort.has_pairs or best.size > 0.7 * plain.size:  # low rank helps little: it may within tiles
-            tiles = list(layouts.tilings(shape, effort.tile_volumes)) if effort.pushes or not candidates else []
-            best = min([best, *self._finalists(tiles, effort.finalists)], key=_size)
-        if (analysis := best.analysis) is not None:
-            for ratio in effort.step_ratios:
-                best = self._with_best_step(best, analysis, ratio)
-            start, best = best, self._pushed(best, analysis, effort.pushes)
-            if effort.smooths and 0.003 < start.trial.share < 0.6:
-                best = min(best, self._smoothed(start, analysis), key=_size)
+        options = self._finalists(candidates, effort.finalists)
+        helps_little = all(option.size > 0.7 * plain.size for option in options)
+        if not options or effort.has_pairs or (helps_little and effort.pushes):
+            options += self._finalists(list(layouts.tilings(shape, effort.tile_volumes)), effort.finalists)
+        leaders = [option for option in sorted(options, key=_size)[: effort.refined] if option.size < 1.05 * plain.size]
+        best = min([plain, *(self._refined(option, effort) for option in leaders)], key=_size)
         best.trial.try_blends(effort.blends)
         return best

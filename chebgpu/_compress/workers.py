@@ -1,6 +1,7 @@
 """Threads for chunks, or for the parts of one."""
 
-import contextlib
+import functools
+import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -8,34 +9,65 @@ from typing import Any
 
 from .._backends.cpu import thread_count
 from .._serial_blas import serial_blas
-from .corrections import Each
+
+# The function of each item, in order.
+Each = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
 
 _LEAST_SHARED_ENTRIES = 1 << 16
+
+
+@functools.cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """Kept, since a new thread takes milliseconds to reach an idle core. A forked process needs its own."""
+    return ThreadPoolExecutor(threads, "chebgpu")
 
 
 def in_turn(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
     return list(map(function, items))
 
 
+def _side_by_side(threads: int, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    """The caller takes items too, so it never waits for a pool that is busy with others."""
+    waiting, results = deque(enumerate(items)), {}
+
+    def drain() -> None:
+        try:
+            while True:
+                try:
+                    number, item = waiting.popleft()
+                except IndexError:
+                    return
+                results[number] = function(item)
+        finally:
+            waiting.clear()
+
+    helpers = [_pool(threads, os.getpid()).submit(drain) for _ in range(min(threads, len(waiting)) - 1)]
+    drain()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    return [results[number] for number in sorted(results)]
+
+
 def map_chunks(
     work: Callable[[Any, Each], Any], items: Iterable[Any], count: int, entries: int, most_at_once: int
 ) -> Iterator[Any]:
     """work(item, each) in order, for `count` chunks of this size. `most_at_once` is how many fit in memory."""
-    threads = min(thread_count(), most_at_once)
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(serial_blas())  # which also makes the bytes independent of the number of threads
-        if threads < 2 or count * entries < _LEAST_SHARED_ENTRIES:
+    threads = thread_count()
+    with serial_blas():  # which also makes the bytes independent of the number of threads
+        if min(threads, most_at_once) < 2 or count * entries < _LEAST_SHARED_ENTRIES:
             yield from (work(item, in_turn) for item in items)
-            return
-        pool = ThreadPoolExecutor(threads)
-        stack.callback(pool.shutdown, cancel_futures=True)
-        if count == 1:
-            yield from (work(item, lambda function, parts: list(pool.map(function, parts))) for item in items)
-            return
-        pending: deque[Future[Any]] = deque()
-        for item in items:
-            pending.append(pool.submit(work, item, in_turn))
-            if len(pending) > threads:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
+        elif count == 1:
+            yield from (work(item, functools.partial(_side_by_side, threads)) for item in items)
+        else:
+            pending: deque[Future[Any]] = deque()
+            try:
+                for item in items:
+                    pending.append(_pool(threads, os.getpid()).submit(work, item, in_turn))
+                    if len(pending) >= min(2 * threads, most_at_once):
+                        yield pending.popleft().result()
+                while pending:
+                    yield pending.popleft().result()
+            finally:
+                for future in pending:
+                    future.cancel()

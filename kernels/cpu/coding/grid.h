@@ -1,27 +1,27 @@
-// Codes planes of integers, each to within half a bin of a prediction from its decoded neighbours. All arithmetic
-// is exact, also where it is in doubles, so every processor finds the same numbers. docs/compression.md has the format.
+// Codes planes of integers, each to within half a bin of its prediction. The size of a correction is expected from
+// those around it. Within a run the even columns go first, and then the odd ones, which see both their neighbours:
+// so no correction waits for the one before it. chebgpu/_compress/reference_coder.py gives the same bytes.
 #pragma once
-#include <algorithm>
-#include <new>
-
 #include "../team.h"
 #include "integers.h"
+#include "prediction.h"
 
 namespace cheb::CHEB_TARGET::coding {
 
-// Neighbours: west, north, east and south in the plane, and back in the plane before.
-enum Tap { W, WW, WWW, N, NW, NE, NN, B, BW, BE, BS, BB, BN, BNW, TAPS };
-
-constexpr int RUN = 32;  // entries that are prepared together, and that a sparse grid can skip
-constexpr i64 MOST_VALUE = i64(1) << 35;
+constexpr i64 LEAST_INTERLEAVED = 1 << 14;  // entries; further states and models cost bytes
+// Learning costs as much as decoding, so after the first runs only some teach the models.
+constexpr int KEEN_RUNS = 512;
+constexpr int LEARNING_INTERVAL = 5;
 
 template <class Coder> struct Grid {
     const CodeJob& job;
     Coder coder;
-    const i64 columns;
-    IntegerModels models;
+    const i64 padded;  // columns
+    RowPredictor predictor{job};
+    i64 runs = 0;
+    IntegerModels models[2];  // for the even and the odd columns
     Model run_models[4];
-    // The magnitudes of the corrections: in the row above, and averaged down the columns and through the planes.
+    // The magnitudes of the corrections: in two rows, and averaged down the columns and through the planes.
     int* above;
     int* current;
     int* by_column;
@@ -29,179 +29,129 @@ template <class Coder> struct Grid {
     int* has_corrections;  // each run of the row above
     double* zeros;
 
-    Grid(const CodeJob& j, Coder c, Arena& arena) : job(j), coder(c), columns(j.columns) {
-        above = arena.take<int>(columns + 2);
-        current = arena.take<int>(columns + 2);
-        by_column = arena.take<int>(columns);
-        by_place = arena.take<int>(job.planes > 1 ? job.rows * columns : columns);
-        has_corrections = arena.take<int>(columns / RUN + 1);
-        zeros = arena.take<double>(columns);
+    Grid(const CodeJob& j, Arena& arena) : job(j), coder(j), padded((j.columns + RUN - 1) / RUN * RUN) {
+        above = arena.take<int>(padded + 2);
+        current = arena.take<int>(padded + 2);
+        by_column = arena.take<int>(padded);
+        by_place = arena.take<int>((job.planes > 1 ? job.rows * job.columns : job.columns) + RUN);
+        has_corrections = arena.take<int>(padded / RUN);
+        zeros = arena.take<double>(job.columns);
         for (Model& model : run_models)
             model.reset(ONE / 8);
     }
 
     void run(ThreadTeam& team) {
         for (i64 plane = 0; plane < job.planes; ++plane)
-            for (i64 row = 0; row < job.rows && !team.interrupted(16 * columns); ++row)
+            for (i64 row = 0; row < job.rows && !team.interrupted(16 * job.columns); ++row)
                 code_row(plane, row);
-        *job.size = coder.finish();
+        coder.finish(job);
     }
 
    private:
-    // What the entries of a row take from the rows before it.
-    struct Row {
-        double* values;
-        const unsigned char* skipped;
-        const double* sources[TAPS];
-        double weights[TAPS];
-        int* by_place;
-        bool is_first_plane;
-    };
-
-    // What they take from each other.
-    struct Trail {
-        i64 values[3];
-        int magnitudes[2];
-        int average;
-    };
-
-    CHEB_FN Row row_at(i64 plane, i64 row) const {
-        const i64 area = job.rows * columns;
-        const i64 first = plane * area + row * columns;
-        Row found{job.values + first, job.skipped ? job.skipped + first : nullptr, {}, {},
-                  by_place + (job.planes > 1 ? row * columns : 0), plane == 0};
-        if (!job.weights)
-            return found;
-        const double* up = row ? found.values - columns : zeros;
-        const double* back = plane ? found.values - area : zeros;
-        const double* back_up = plane && row ? back - columns : zeros;
-        for (Tap tap : {N, NW, NE})
-            found.sources[tap] = up;
-        for (Tap tap : {B, BW, BE})
-            found.sources[tap] = back;
-        found.sources[NN] = row > 1 ? up - columns : up;
-        found.sources[BS] = plane && row + 1 < job.rows ? back + columns : back;
-        found.sources[BB] = plane > 1 ? back - area : back;
-        found.sources[BN] = back_up;
-        found.sources[BNW] = back_up;
-        std::copy_n(job.weights + TAPS * smaller(plane, job.weight_sets - 1), TAPS, found.weights);
-        if (row == 0) {  // the nearest neighbours stand in for those above
-            found.weights[W] += found.weights[N] + found.weights[NW] + found.weights[NE] + found.weights[NN];
-            found.weights[BW] += found.weights[BN] + found.weights[BNW];
+    CHEB_FN void code_row(i64 plane, i64 row) {
+        predictor.begin_row(plane, row, zeros);
+        int* deep = by_place + (job.planes > 1 ? row * job.columns : 0);
+        for (i64 c = 0; c < job.columns && row == 0 && plane > 0; ++c) {
+            by_column[c] = deep[c];
+            above[c + 1] = deep[c] / ONE;
         }
-        return found;
+        int average = by_column[0];
+        int flag = 0;
+        for (i64 first = 0; first < job.columns; first += RUN) {
+            const int count = int(smaller(i64(RUN), job.columns - first));
+            const bool is_needed = job.is_sparse && !Coder::DECODES && predictor.needs_corrections(first, count);
+            flag = !job.is_sparse || code_flag(run_models[2 * has_corrections[first / RUN] + flag], is_needed);
+            has_corrections[first / RUN] = flag;
+            FOR_FIXED(p, RUN / WIDTH<int>)
+                store(current + first + 1 + p * WIDTH<int>, Pack<int>{});
+            if (!flag) {
+                if (count == RUN) {
+                    FOR_FIXED(p, RUN / WIDTH<double>)
+                        store(predictor.values + first + p * WIDTH<double>, Pack<double>{});
+                } else {
+                    std::fill_n(predictor.values + first, count, 0.0);
+                }
+                average /= 4;
+                continue;
+            }
+            u64 folded[RUN];
+            if (!Coder::DECODES)
+                predictor.apply<true>(first, count, folded);
+            code_run(first, count, plane ? deep : by_column, average, folded);
+            if (Coder::DECODES)
+                predictor.apply<false>(first, count, folded);
+        }
+        remember_row(deep, plane == 0, row == 0 && plane == 0);
     }
 
-    CHEB_FN void code_row(i64 plane, i64 row) {
-        const Row here = row_at(plane, row);
-        if (row == 0 && plane > 0) {
-            for (i64 c = 0; c < columns; ++c) {
-                by_column[c] = by_place[c];
-                above[c + 1] = by_place[c] / ONE;
-            }
+    CHEB_FN void code_run(i64 first, int count, const int* deep, int& average, u64* __restrict__ folded) {
+        const int near = int(job.near_share) * (ONE / 8);
+        int* __restrict__ sizes = current + first + 1;
+        int contexts[RUN];
+        Pack<int> known[RUN / WIDTH<int>];
+        FOR_FIXED(p, RUN / WIDTH<int>) {
+            const i64 c = first + p * WIDTH<int>;
+            const Pack<int> over = near * (load(above + c) + 2 * load(above + c + 1) + load(above + c + 2));
+            known[p] = over + int(job.row_share) * average + int(job.column_share) * load(by_column + c) +
+                       int(job.plane_share) * load(deep + c);
+            store(contexts + p * WIDTH<int>, IntegerModels::context_for((known[p] + over) / SHARES));
         }
-        const i64 edge = job.weights ? i64(here.sources[N][0]) : 0;
-        Trail trail{{edge, edge, edge}, {above[1], above[1]}, by_column[0]};
-        int had_corrections = 0;
-        for (i64 first = 0; first < columns; first += RUN) {
-            const int count = int(smaller(i64(RUN), columns - first));
-            int& flag = has_corrections[first / RUN];
-            flag = !job.is_sparse || coder.code(run_models[2 * flag + had_corrections], needs_corrections(here, first, count));
-            had_corrections = flag;
-            if (flag) {
-                code_run(here, trail, first, count);
-            } else {
-                std::fill_n(here.values + first, count, 0.0);
-                std::fill_n(current + first + 1, count, 0);
-                trail = {};
-            }
+        code_columns(0, count, contexts, folded, sizes);
+        FOR_FIXED(p, RUN / WIDTH<int>) {
+            const int* own = sizes + p * WIDTH<int>;
+            const Pack<int> right = iota<int>() + p * WIDTH<int> + 1 < count ? load(own + 1) : load(own - 1);
+            store(contexts + p * WIDTH<int>,
+                  IntegerModels::context_for((known[p] + 2 * near * (load(own - 1) + right)) / SHARES));
         }
-        for (i64 c = 0; c < columns; ++c) {
-            const int size = ONE * current[c + 1];
-            by_column[c] += (size - by_column[c]) >> (row == 0 && plane == 0 ? 0 : 3);
-            here.by_place[c] = plane == 0 ? (size + by_column[c]) >> 1 : here.by_place[c] + ((size - here.by_place[c]) >> job.plane_rate);
+        code_columns(1, count, contexts, folded, sizes);
+        Pack<int> sum = {};
+        FOR_FIXED(p, RUN / WIDTH<int>)
+            sum += load(sizes + p * WIDTH<int>);
+        average = (average + 3 * (ONE / RUN) * fold_sum(sum)) / 4;
+    }
+
+    CHEB_FN void code_columns(int start, int count, const int* contexts, u64* __restrict__ folded,
+                              int* __restrict__ sizes) {
+        const bool learns = runs < KEEN_RUNS || runs % LEARNING_INTERVAL == 0;
+        models[start * (job.planes * job.rows * job.columns >= LEAST_INTERLEAVED)].code(coder, start, count, contexts,
+                                                                                        folded, sizes, learns);
+        runs += start;
+    }
+
+    CHEB_FN int code_flag(Model& model, int flag) {
+        coder.stay_inside();
+        flag = coder.code(model, flag);
+        model.learn(flag);
+        return flag;
+    }
+
+    CHEB_FN void remember_row(int* deep, bool is_first_plane, bool is_first_row) {
+        for (int c = 0; c < job.columns; c += WIDTH<int>) {
+            const Pack<int> size = ONE * load(current + c + 1);
+            const Pack<int> column = is_first_row ? size : load(by_column + c) + ((size - load(by_column + c)) >> 3);
+            const Pack<int> old = load(deep + c);
+            const Pack<int> place = is_first_plane ? (size + column) >> 1 : old + ((size - old) >> int(job.plane_rate));
+            store(by_column + c, column);
+            store(deep + c, iota<int>() + c < int(job.columns) ? place : old);
         }
         std::swap(above, current);
     }
-
-    CHEB_FN bool needs_corrections(const Row& here, i64 first, int count) const {
-        int found = 0;
-        for (int k = 0; k < count && !Coder::DECODES; ++k)
-            found |= magnitude(here.values[first + k]) > double(job.width / 2 + job.dead_zone);
-        return found;
-    }
-
-    CHEB_FN void add_taps(const Row& here, i64 first, int count, double* sums) const {
-        for (int tap = N; tap < TAPS; ++tap) {
-            const double weight = here.weights[tap];
-            if (weight == 0)
-                continue;
-            const int lean = tap == NW || tap == BW || tap == BNW ? -1 : tap == NE || tap == BE;
-            const int begin = first + lean < 0;
-            const int end = count - (first + count + lean > columns);
-            const double* source = here.sources[tap] + first;
-            for (int k = begin; k < end; ++k)
-                sums[k] += weight * source[k + lean];
-            if (begin)
-                sums[0] += weight * source[0];
-            if (end < count)
-                sums[end] += weight * source[end];
-        }
-    }
-
-    CHEB_FN void code_run(const Row& here, Trail& trail, i64 first, int count) {
-        double sums[RUN] = {};
-        int expected[RUN];
-        if (job.weights)
-            add_taps(here, first, count, sums);
-        const int near = int(job.near_share) * (ONE / 8);
-        const int* deep = here.is_first_plane ? by_column : here.by_place;
-        for (int k = 0; k < count; ++k) {
-            const i64 c = first + k;
-            expected[k] = near * (above[c] + 2 * above[c + 1] + above[c + 2]) + int(job.column_share) * by_column[c] + int(job.plane_share) * deep[c];
-        }
-        const i64 weights[3] = {i64(here.weights[W]), i64(here.weights[WW]), i64(here.weights[WWW])};
-        const i64 half = i64(1) << job.weight_bits >> 1;
-        Coder own = coder;
-        for (int k = 0; k < count; ++k) {
-            const i64 sum = i64(sums[k]) + weights[0] * trail.values[0] + weights[1] * trail.values[1] + weights[2] * trail.values[2];
-            const i64 predicted = std::clamp((sum + half) >> job.weight_bits, -MOST_VALUE, MOST_VALUE);
-            const int left = near * (3 * trail.magnitudes[0] + trail.magnitudes[1]) + int(job.row_share) * trail.average;
-            i64 correction = 0;
-            if (!(here.skipped && here.skipped[first + k])) {
-                correction = Coder::DECODES ? 0 : correction_for(i64(here.values[first + k]) - predicted);
-                correction = std::clamp(models.code(own, (expected[k] + left) / SHARES, correction), -2 * MOST_VALUE, 2 * MOST_VALUE);
-            }
-            const i64 value = std::clamp(predicted + correction * job.width, -MOST_VALUE, MOST_VALUE);
-            const int size = int(smaller(correction < 0 ? -correction : correction, i64(MOST_MAGNITUDE)));
-            here.values[first + k] = double(value);
-            current[first + k + 1] = size;
-            trail = {{value, trail.values[0], trail.values[1]}, {size, trail.magnitudes[0]}, trail.average + ((ONE * size - trail.average) >> 3)};
-        }
-        coder = own;
-    }
-
-    CHEB_FN i64 correction_for(i64 miss) const {
-        const i64 size = miss < 0 ? -miss : miss;
-        const i64 bins = size <= job.width / 2 + job.dead_zone ? 0 : i64(u64(size + job.width / 2) / u64(job.width));
-        return miss < 0 ? -bins : bins;
-    }
 };
 
-template <class Coder> void code_grid(const CodeJob& job, const Host& host, Coder coder) {
+template <class Coder> void code_grid(const CodeJob& job, const Host& host) {
     Arena sizing;
-    const Grid<Coder> unused(job, coder, sizing);
+    const Grid<Coder> unused(job, sizing);
     Arena arena{scratch(TASK_SCRATCH, sizing.used)};
     std::fill_n(arena.base, sizing.used, 0);
     ThreadTeam team{host};
-    Grid<Coder>(job, coder, arena).run(team);
+    Grid<Coder>(job, arena).run(team);
 }
 
 inline void code(const CodeJob& job, const Host& host) {
-    if (job.decodes)
-        code_grid(job, host, Decoder(job.bytes, job.capacity));
+    if (job.planes * job.rows * job.columns < LEAST_INTERLEAVED)
+        (job.decodes ? code_grid<Decoder<1>> : code_grid<Encoder<1>>)(job, host);
     else
-        code_grid(job, host, Encoder{job.bytes, job.capacity});
+        (job.decodes ? code_grid<Decoder<4>> : code_grid<Encoder<4>>)(job, host);
 }
 
 }  // namespace cheb::CHEB_TARGET::coding

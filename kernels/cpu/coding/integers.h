@@ -1,62 +1,77 @@
 // Codes signed integers whose size is known roughly.
 #pragma once
-#include "range_coder.h"
+#include "ans.h"
 
 namespace cheb::CHEB_TARGET::coding {
 
+constexpr int RUN = 32;   // entries that are worked on together, and that a sparse grid can skip
 constexpr int ONE = 256;  // an expected magnitude of 1
-constexpr int MOST_MAGNITUDE = 1 << 16;
+constexpr int MOST_MAGNITUDE = 1 << 15;
 
 struct IntegerModels {
-    static constexpr int CONTEXTS = 48;  // two for each octave of the expected magnitude
+    static constexpr int CONTEXTS = 46;  // two for each octave of the expected magnitude
+    static constexpr int FIRST_SHIFTED = 16;
     static constexpr int ESCAPE = SYMBOLS - 1;
-    static constexpr int MOST_LENGTH = 40;  // bits, after an escape
 
     Model leading[CONTEXTS];
     Model lengths[3];
 
     IntegerModels() {
-        for (int context = 0; context < CONTEXTS; ++context) {
-            const i64 expected = i64(5 + 2 * (context % 2)) << context / 2 >> 1;
-            leading[context].reset(2 * expected >> shift_for(context));
-        }
+        for (int context = 0; context < CONTEXTS; ++context)
+            leading[context].reset(i64(5 + 2 * (context % 2)) << context / 2 >> shift_for(context));
         for (Model& model : lengths)
             model.reset(2 * ONE);
     }
 
-    // The low bits are noise, and are not modelled.
-    static CHEB_FN int shift_for(int context) { return larger(context / 2 - 7, 0); }
+    // A float's exponent and first bit. These integers convert exactly.
+    static CHEB_FN Pack<int> context_for(Pack<int> expected) {
+        return (bits_of(__builtin_convertvector(expected + 2, Pack<float>)) >> 22) - (bits_of(2.f) >> 22);
+    }
 
-    template <class Coder> CHEB_FN i64 code(Coder& coder, int expected, i64 value) {
-        const int length = bit_length(expected + 2);
-        const int context = 2 * (length - 2) + ((expected + 2) >> (length - 2) & 1);
-        const int shift = shift_for(context);
-        const u64 folded = (u64(value) << 1) ^ u64(value >> 63);
-        u64 found = coder.code(leading[context], int(smaller(folded >> shift, u64(ESCAPE))));
-        if (found == ESCAPE)
-            found = code_long(coder, (folded >> shift) - (ESCAPE - 1)) + (ESCAPE - 1);
-        if (shift)
-            found = found << shift | coder.code_bits(shift, folded & ((u64(1) << shift) - 1));
-        return i64(found >> 1) ^ -i64(found & 1);
+    // The low bits are noise, and are not modelled.
+    static CHEB_FN int shift_for(int context) { return larger(context / 2 - (FIRST_SHIFTED / 2 - 1), 0); }
+
+    // Every other entry from `start` on. `folded` is twice a number, or one less than twice its magnitude if it is
+    // negative. The leading symbols come first, in a loop whose stores no load has to wait for.
+    template <class Coder>
+    CHEB_FN void code(Coder& shared, int start, int count, const int* contexts, u64* __restrict__ folded,
+                      int* __restrict__ sizes, bool learns) {
+        Coder coder = shared;
+        coder.stay_inside();
+        int symbols[RUN];
+        int most = 0;
+        for (int k = start; k < count; k += 2) {
+            const u64 leading_part = Coder::DECODES ? 0 : folded[k] >> shift_for(contexts[k]);
+            symbols[k] = coder.code(leading[contexts[k]], int(smaller(leading_part, u64(ESCAPE))));
+            sizes[k] = (symbols[k] + 1) >> 1;
+            most |= (symbols[k] + 1) | contexts[k];
+            if (Coder::DECODES)
+                folded[k] = symbols[k];
+        }
+        static_assert(FIRST_SHIFTED == ESCAPE + 1);
+        for (int k = start; k < count && most >= FIRST_SHIFTED; k += 2) {
+            const int shift = shift_for(contexts[k]);
+            const u64 found = symbols[k] < ESCAPE ? symbols[k] : code_long(coder, folded[k] >> shift);
+            folded[k] = found << shift | coder.code_bits(shift, folded[k]);
+            sizes[k] = int(smaller((folded[k] + 1) / 2, u64(MOST_MAGNITUDE)));
+        }
+        for (int k = start; k < count && learns; k += 2)
+            leading[contexts[k]].learn(symbols[k]);
+        shared = coder;
     }
 
    private:
-    // A positive number, by its length and its bits.
     template <class Coder> CHEB_FN u64 code_long(Coder& coder, u64 value) {
+        const u64 excess = value - (ESCAPE - 1);
         int length = 0;
         for (Model& model : lengths) {
-            const int step = coder.code(model, smaller(bit_length(value) - 1 - length, ESCAPE));
+            const int step = coder.code(model, smaller(bit_length(excess) - 1 - length, ESCAPE));
+            model.learn(step);
             length += step;
             if (step < ESCAPE)
                 break;
         }
-        u64 found = 1;
-        for (int rest = smaller(length, MOST_LENGTH); rest > 0;) {
-            const int count = smaller(rest, MOST_RAW_BITS);
-            rest -= count;
-            found = found << count | coder.code_bits(count, value >> rest & ((u64(1) << count) - 1));
-        }
-        return found;
+        return (u64(1) << length | coder.code_bits(length, excess)) + (ESCAPE - 1);
     }
 };
 

@@ -1,0 +1,58 @@
+"""A large grid is cut into bands, which are coded side by side."""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+
+from . import grid, wire
+from .prediction import IN_PLANE
+from .workers import Each
+
+Band = tuple[slice, ...]
+_LEAST_ENTRIES = 1 << 16  # of a band
+_USUAL_ENTRIES = 1 << 20
+_MOST_BANDS = 8
+_PROBE_STEP, _FEW = 101, 0.004  # a grid with a smaller share of corrections decodes in no time
+
+
+def _bands(shape: tuple[int, ...], count: int) -> list[Band]:
+    """Cut across the planes if there are many, or else across the rows or the columns."""
+    axis = next((axis for axis in (0, 1) if shape[axis] >= 8 * count), int(np.argmax(shape)))
+    ends = itertools.pairwise(shape[axis] * k // count for k in range(count + 1))
+    return [(*[slice(None)] * axis, slice(a, b)) for a, b in ends if a < b]
+
+
+def encode(planes: np.ndarray, settings: grid.Settings, each: Each) -> bytes:
+    """Leaves the planes as they will be decoded."""
+    is_empty = settings.is_sparse and (abs(planes.ravel()[::_PROBE_STEP]) > settings.width // 2).mean() < _FEW
+    is_quick = is_empty or planes.size < 2 * _LEAST_ENTRIES
+    count = 1 if is_quick else min(_MOST_BANDS, max(2, planes.size // _USUAL_ENTRIES // 2 * 2))
+
+    def one(band: Band) -> bytes:
+        own, weights = np.ascontiguousarray(planes[band]), settings.weights
+        if weights is not None and not weights.sets[:, IN_PLANE:].any():  # then a first plane is like any other
+            weights = weights._replace(sets=weights.sets[min(band[0].start or 0, len(weights.sets) - 1) :][: len(own)])
+        content = grid.encode(own, settings._replace(weights=weights))
+        planes[band] = own
+        return content
+
+    return wire.counts(count) + b"".join(each(one, _bands(planes.shape, count)))
+
+
+def read(reader: wire.Reader, planes: np.ndarray) -> list[Callable[[], None]]:
+    """Tasks that between them fill the planes."""
+
+    def task(band: Band, stream: grid.Stream) -> Callable[[], None]:
+        def run() -> None:
+            if planes[band].flags.c_contiguous:
+                stream.decode_into(planes[band])
+            else:
+                planes[band] = stream.decode_into(np.empty(planes[band].shape))
+
+        return run
+
+    return [
+        task(band, grid.read(reader, max(len(planes), 2)))
+        for band in _bands(planes.shape, reader.count(_MOST_BANDS, 1))
+    ]

@@ -1,0 +1,133 @@
+// Predicts the entries of a row from their decoded neighbours, and turns them into corrections or back.
+// All arithmetic is exact, also where it is in doubles, so every processor finds the same numbers.
+#pragma once
+#include <algorithm>
+
+#include "integers.h"
+
+namespace cheb::CHEB_TARGET::coding {
+
+// Neighbours: west, north, east and south in the plane, and back in the plane before.
+enum Tap { W, WW, WWW, N, NW, NE, NN, B, BW, BE, BS, BB, BN, BNW, TAPS };
+
+constexpr int VALUE_BITS = 36;  // with the sign; only damaged bytes give more
+// Adding it puts an integer in the low bits of a double, which vectorises where a conversion does not.
+constexpr double INTEGER_SHIFT = 0x1.8p52;
+
+struct RowPredictor {
+    const CodeJob& job;
+    double* values;
+    const double* sources[TAPS];
+    double weights[TAPS];
+    const double per_width = 1.0 / double(job.width);
+    u64 trail[3] = {};
+
+    CHEB_FN explicit RowPredictor(const CodeJob& j) : job(j), values(), sources(), weights() {}
+
+    CHEB_FN void begin_row(i64 plane, i64 row, const double* zeros) {
+        values = job.values + (plane * job.rows + row) * job.columns;
+        if (!job.weights)
+            return;
+        const i64 area = job.rows * job.columns;
+        const double* up = row ? values - job.columns : zeros;
+        const double* back = plane ? values - area : zeros;
+        std::fill(sources + N, sources + NN, up);
+        std::fill(sources + B, sources + BS, back);
+        std::fill(sources + BN, sources + TAPS, plane && row ? back - job.columns : zeros);
+        sources[NN] = row > 1 ? up - job.columns : up;
+        sources[BS] = plane && row + 1 < job.rows ? back + job.columns : back;
+        sources[BB] = plane > 1 ? back - area : back;
+        std::copy_n(job.weights + TAPS * smaller(plane, job.weight_sets - 1), TAPS, weights);
+        if (row == 0) {  // the nearest neighbours stand in for those above
+            weights[W] += weights[N] + weights[NW] + weights[NE] + weights[NN];
+            weights[BW] += weights[BN] + weights[BNW];
+        }
+        std::fill_n(trail, 3, u64(i64(up[0])));
+    }
+
+    CHEB_FN bool needs_corrections(i64 first, int count) const {
+        int found = 0;
+        for (int k = 0; k < count; ++k)
+            found |= magnitude(values[first + k]) > double(job.width / 2 + job.dead_zone);
+        return found;
+    }
+
+    // Finds the corrections if ENCODES, and writes the values that they give.
+    template <bool ENCODES> CHEB_FN void apply(i64 first, int count, u64* __restrict__ folded) {
+        const i64 width = job.width;
+        double* __restrict__ out = values + first;
+        if (!job.weights) {
+            for (int k = 0; k < count && ENCODES; ++k)
+                folded[k] = correction_for(i64(out[k]));
+            for (int k = 0; k < count; ++k)
+                out[k] = stored(unfolded(folded[k])) * double(width);
+            return;
+        }
+        double sums[RUN];
+        sum_earlier_rows(first, count, sums);
+        const int bits = int(job.weight_bits);
+        const u64 along[3] = {u64(i64(weights[W])), u64(i64(weights[WW])), u64(i64(weights[WWW]))};
+        u64 found[RUN];
+        for (int k = 0; k < count; ++k)
+            found[k] = u64(bits_of(sums[k] + INTEGER_SHIFT) - bits_of(INTEGER_SHIFT));
+        u64 last[3] = {trail[0], trail[1], trail[2]};
+        for (int k = 0; k < count; ++k) {
+            const u64 rest = found[k] + along[1] * last[1] + along[2] * last[2];
+            const i64 predicted = i64(rest + along[0] * last[0]) >> bits;
+            if (ENCODES)
+                folded[k] = correction_for(i64(out[k]) - predicted);
+            last[2] = last[1];
+            last[1] = last[0];
+            last[0] = predicted + unfolded(folded[k]) * width;
+            found[k] = last[0];
+        }
+        std::copy_n(last, 3, trail);
+        for (int k = 0; k < count; ++k)
+            out[k] = stored(found[k]);
+    }
+
+   private:
+    static constexpr int lean(int tap) { return tap == NW || tap == BW || tap == BNW ? -1 : tap == NE || tap == BE; }
+    static CHEB_FN u64 unfolded(u64 folded) { return (folded >> 1) ^ -(folded & 1); }
+    static CHEB_FN double stored(u64 value) {
+        constexpr u64 HALF = u64(1) << (VALUE_BITS - 1);
+        return from_bits(i64((value + HALF) % (2 * HALF)) + bits_of(INTEGER_SHIFT)) - (INTEGER_SHIFT + HALF);
+    }
+
+    CHEB_FN u64 correction_for(i64 miss) const {
+        const i64 size = miss < 0 ? -miss : miss;
+        const u64 bins = i64((double(size + job.width / 2) + 0.5) * per_width);
+        return (2 * bins - (miss < 0)) * (size > job.width / 2 + job.dead_zone);
+    }
+
+    CHEB_FN double sum_at(i64 column, double half) const {
+        double sum = half;
+        FOR_FIXED(k, TAPS - N)
+            sum += weights[N + k] * sources[N + k][std::clamp(column + lean(N + k), i64(0), job.columns - 1)];
+        return sum;
+    }
+
+    CHEB_FN void sum_earlier_rows(i64 first, int count, double* sums) const {
+        const double half = double(1 << job.weight_bits >> 1);
+        const int begin = first == 0;
+        const int end = count - (first + count == job.columns);
+        if (end - begin < WIDTH<double>) {
+            for (int k = 0; k < count; ++k)
+                sums[k] = sum_at(first + k, half);
+            return;
+        }
+        for (int next = begin; next < end; next += WIDTH<double>) {
+            const int k = smaller(next, end - WIDTH<double>);
+            Pack<double> sum = splat(half);
+            FOR_FIXED(tap, TAPS - N)
+                sum += weights[N + tap] * load(sources[N + tap] + first + k + lean(N + tap));
+            store(sums + k, sum);
+        }
+        if (begin)
+            sums[0] = sum_at(0, half);
+        if (end < count)
+            sums[end] = sum_at(first + end, half);
+    }
+};
+
+}  // namespace cheb::CHEB_TARGET::coding
