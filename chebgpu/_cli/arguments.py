@@ -57,9 +57,10 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     group.add_argument("--skip-rows", type=_count, default=0, metavar="N", help="lines to skip at the top")
 
 
-def _add_solving(command: argparse.ArgumentParser, output: str) -> None:
+def _add_solving(command: argparse.ArgumentParser, output: str, plots: bool = True) -> None:
     command.add_argument("-o", "--output", metavar="FILE", help=output)
-    command.add_argument("--plot", metavar="FILE", help="save a picture, such as result.png")
+    if plots:
+        command.add_argument("--plot", metavar="FILE", help="save a picture, such as result.png")
     command.add_argument("--backend", choices=("auto", "cuda", "cpu", "numpy"), default="auto")
     command.add_argument("--memory-limit", type=_size, metavar="SIZE", help="working memory, such as 2GB")
 
@@ -115,7 +116,15 @@ def parser() -> argparse.ArgumentParser:
     _add_solving(command, "save the coefficients as .csv, or with their certificates as .npz")
     _add_reading(command)
 
-    command = add("expand", "expand", "turn saved factors back into an array or an image")
+    command = add("compress", "compress", "make an array small, with every entry within a bound")
+    command.add_argument("file")
+    command.add_argument("--tol", type=float, required=True, help="the largest absolute error; 0 loses nothing")
+    command.add_argument("--relative", action="store_true", help="--tol is a share of the range of the entries")
+    command.add_argument("--effort", choices=("fast", "balanced", "best"), default="balanced")
+    _add_solving(command, "by default, the input's name and .chz, in this folder", plots=False)
+    _add_reading(command)
+
+    command = add("expand", "expand", "turn saved factors or compressed data back into an array or an image")
     command.add_argument("file")
     command.add_argument(
         "-o", "--output", required=True, metavar="FILE", help=".npy, .csv, .tsv, or an image such as .png"

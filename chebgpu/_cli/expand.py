@@ -8,20 +8,24 @@ from typing import Any
 
 import numpy as np
 
+from .._compress.compressed import Compressed
 from .._files.atomic import replacing
 from .._files.writers import ARRAY_SUFFIXES, TEXT_DELIMITERS, write_image, write_table
-from .._formats import load_with_notes
+from .._loading import load_with_notes
 from .._resources import format_bytes, free_host_memory, require_memory
 from .._sources.blocks import cut
 from . import paths
 from .report import dimensions, report
 
 
-def _write_npy(result: Any, path: str) -> None:
-    """A panel at a time, since the array may be larger than memory."""
-    size = math.prod(result.shape) * result.dtype.itemsize
-    if size > shutil.disk_usage(Path(path).resolve().parent).free:
+def _require_disk(path: str, shape: tuple[int, ...], dtype: np.dtype) -> None:
+    if (size := math.prod(shape) * dtype.itemsize) > shutil.disk_usage(Path(path).resolve().parent).free:
         raise OSError(f"cannot write {path}: the disk has no room for {format_bytes(size)}")
+
+
+def _write_factors(result: Any, path: str) -> None:
+    """A panel at a time, since the array may be larger than memory."""
+    _require_disk(path, result.shape, result.dtype)
     header = {"descr": result.dtype.str, "fortran_order": False, "shape": result.shape}
     with replacing(path) as temporary, open(temporary, "wb") as file:
         np.lib.format.write_array_header_1_0(file, header)
@@ -29,20 +33,37 @@ def _write_npy(result: Any, path: str) -> None:
             result[index].tofile(file)
 
 
+def _write_chunks(result: Compressed, path: str) -> None:
+    """A .npy file has no mask, so masked entries become NaN."""
+    header = result._header
+    dtype = result.dtype if result.dtype.kind == "f" or not header.is_masked else np.dtype(float)
+    _require_disk(path, result.shape, dtype)
+    with replacing(path) as temporary:
+        array = np.lib.format.open_memmap(temporary, "w+", dtype, result.shape)
+        for box in map(header.box, np.ndindex(header.counts)):
+            values = result[box]
+            if dtype != result.dtype and np.ma.filled(abs(values.astype(float)), 0).max() >= 2**53:
+                raise ValueError("masked integers this large fit in no .npy file: use chebgpu.load, or write .csv")
+            array[box] = np.ma.filled(values.astype(dtype), np.nan) if header.is_masked else values
+        array.flush()
+        del array
+
+
 def expand(options: Namespace) -> int:
     paths.check_outputs([options.file], (options.output, ARRAY_SUFFIXES))
     result, notes = load_with_notes(options.file)
-    suffix = Path(options.output).suffix.lower()
+    suffix, rank = Path(options.output).suffix.lower(), getattr(result, "rank", None)
     if suffix == ".npy":
-        _write_npy(result, options.output)
+        (_write_chunks if isinstance(result, Compressed) else _write_factors)(result, options.output)
     else:
         require_memory(24 * math.prod(result.shape), free_host_memory(), f"writing {suffix} in place of .npy")
         if suffix not in TEXT_DELIMITERS:
             write_image(options.output, result.to_dense(), notes.get("pixel_type"))
-        elif len(result.shape) == 2:
-            write_table(options.output, result.to_dense(), notes.get("column_names"), notes.get("row_labels"))
+        elif len(result.shape) in (1, 2):
+            table = result.to_dense().reshape(result.shape[0], math.prod(result.shape[1:]))
+            write_table(options.output, table, notes.get("column_names"), notes.get("row_labels"))
         else:
             raise ValueError(f"a tensor of shape {result.shape} is no table: write it as .npy")
-    facts = {"shape": result.shape, "rank": result.rank, "error": result.error, "output": options.output}
-    report(options.json, facts, {"shape": dimensions(result.shape), "rank": result.rank, "saved to": options.output})
+    facts = {"shape": result.shape, "rank": rank, "error": result.error, "output": options.output}
+    report(options.json, facts, {"shape": dimensions(result.shape), "rank": rank, "saved to": options.output})
     return 0

@@ -88,11 +88,7 @@ def _factorize(options: Namespace, name: str, dataset: Dataset) -> int:
         )
     seconds = time.perf_counter() - started
     if output:
-        archive.write(
-            output,
-            result._fields(),
-            {key: getattr(dataset, key) for key in ("column_names", "row_labels", "pixel_type")},
-        )
+        archive.write(output, result._fields(), dataset.presentation)
     if status:
         complain(f"interrupted: the best result so far is in {output}")
     elif options.plot:

@@ -1,5 +1,6 @@
 """The command `info`."""
 
+import os
 import zipfile
 from argparse import Namespace
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 from .. import __version__
 from .._backends import select_backend
 from .._errors import BackendError
-from .._formats import load_with_notes
+from .._loading import is_compressed, load_with_notes
 from .._resources import format_bytes
 from . import paths
 from .report import dimensions, report
@@ -35,6 +36,12 @@ def info(options: Namespace) -> int:
     facts: dict[str, Any]
     if options.file is None:
         facts = lines = {"chebgpu": __version__, **backend_states()}
+    elif os.path.isfile(options.file) and is_compressed(options.file):
+        result = load_with_notes(options.file)[0]
+        facts = {"kind": "Compressed", "shape": result.shape, "dtype": str(result.dtype), "chunks": result.chunks}
+        facts |= {"tol": result.tol, "error": result.error, "ratio": result.ratio}
+        lines = facts | {"shape": dimensions(result.shape), "chunks": dimensions(result.chunks)}
+        lines |= {"ratio": f"{result.ratio:.4g}", "size": format_bytes(result.nbytes)}
     elif _is_result(options.file):
         result, notes = load_with_notes(options.file)
         facts = {"kind": type(result).__name__ + " checkpoint" * ("checkpoint" in notes), "shape": result.shape}

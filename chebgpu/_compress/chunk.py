@@ -92,7 +92,7 @@ def largest_error(values: np.ndarray, decoded: np.ndarray, skipped: np.ndarray |
         return float(exact) if float(exact) >= exact else math.nextafter(exact, math.inf)
     with np.errstate(all="ignore"):
         differences = np.subtract(values, decoded, dtype=float)
-    return float(np.maximum(differences.max(initial=0), -differences.min(initial=0)))
+    return abs(float(np.maximum(differences.max(initial=0), -differences.min(initial=0))))
 
 
 def _rounded_model(model: Model, backend: Backend, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:

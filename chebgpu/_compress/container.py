@@ -90,3 +90,8 @@ def unpack(content: bytes) -> tuple[Header, list[memoryview]]:
     if reader.at != len(reader.content):
         raise wire.Damaged("there are bytes after the last chunk")
     return header, chunks
+
+
+def with_notes(content: bytes, notes: dict[str, Any]) -> bytes:
+    header, chunks = unpack(content)
+    return pack(header._replace(notes=notes), chunks)

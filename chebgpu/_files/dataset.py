@@ -42,6 +42,12 @@ class Dataset:
     row_labels: list[str] | None = None
     pixel_type: str | None = None  # of an image
 
+    @property
+    def presentation(self) -> dict[str, Any]:
+        """What a saved result keeps, so that it expands to a like file."""
+        fields = {"column_names": self.column_names, "row_labels": self.row_labels, "pixel_type": self.pixel_type}
+        return {name: value for name, value in fields.items() if value is not None}
+
 
 def choose(shapes: Mapping[str, tuple[int, ...]], key: str | None) -> str:
     listed = ", ".join(f"{name} {shape}" for name, shape in list(shapes.items())[:12])

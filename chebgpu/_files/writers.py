@@ -38,10 +38,12 @@ def write_table(
 def write_image(path: str | os.PathLike[str], values: np.ndarray, pixel_type: str | None) -> None:
     """Values that did not come from an image are stretched over the grey levels."""
     values = values[..., 0] if values.shape[2:] == (1,) else values
-    if values.shape[2:] not in ((), (3,)) or np.iscomplexobj(values):
+    if values.ndim < 2 or values.shape[2:] not in ((), (3,)) or np.iscomplexobj(values):
         raise ValueError(
             f"an image needs real values of shape (height, width) or (height, width, 3), not {values.shape}"
         )
+    if not np.isfinite(values := np.ma.filled(values.astype(float), np.nan)).all():
+        raise ValueError("an image cannot hold missing or infinite entries: write .npy")
     if pixel_type not in ("uint8", "uint16"):
         values, pixel_type = (values - values.min()) / (np.ptp(values) or 1) * 255, "uint8"
     pixels = np.clip(np.rint(values), 0, np.iinfo(pixel_type).max).astype(pixel_type)
