@@ -164,4 +164,17 @@ struct CodeJob {
     i64* sizes;  // of those two
 };
 
+// out = (round(model) + corrections, kept from least to most, + offset) * unit
+struct EntriesJob {
+    i64 count;
+    const double* model;  // or null
+    const double* corrections;
+    double least;
+    double most;
+    double offset;
+    double unit;
+    void* out;
+    i64 single;
+};
+
 }  // namespace cheb

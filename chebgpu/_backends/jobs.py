@@ -36,6 +36,7 @@ CODE_JOB = _struct(
     """decodes planes rows columns width dead_zone is_sparse near_share row_share column_share plane_share plane_rate
     weights weight_sets weight_bits values symbols bits sizes"""
 )
+ENTRIES_JOB = _struct("count model corrections least most offset unit out single", doubles="least most offset unit")
 DESCENT_JOB = _struct(
     """length vectors tiles tile_count whitening row_scale restraint restraint_power energies products here trial
     first_slopes first_length other_slopes totals scale""",

@@ -19,9 +19,9 @@ from .lattice import MOST_SPAN, Lattice, lattice_for
 from .layouts import simplified
 from .model import Model, StoredModel
 from .search import Effort, Search
-from .workers import Each
+from .workers import Each, scratch
 
-_CACHED_ENTRIES = 1 << 16
+_CACHED_ENTRIES = 3 << 14
 _OUTLYING = 1e3  # times all other entries
 _MOST_TIES = 1e-3  # of the entries
 
@@ -168,7 +168,7 @@ def _decode_codes(reader: wire.Reader, has: Has, lattice: Lattice, out: np.ndarr
     if not lattice.most_code:
         lattice.write(np.zeros(shape), out)
         return
-    planes = np.empty(corrections.planes_shape(shape))
+    planes = scratch(corrections.planes_shape(shape))
     if not lattice.is_narrow:
         low = np.empty_like(planes)
         each(lambda task: task(), bands.read(reader, planes) + bands.read(reader, low))
@@ -181,12 +181,8 @@ def _decode_codes(reader: wire.Reader, has: Has, lattice: Lattice, out: np.ndarr
     codes, decoded = corrections.from_planes(planes, shape), model and model.decoded()
 
     def finish(rows: slice) -> None:
-        own = codes[rows]
-        if decoded:
-            exact = decoded.slab(rows, shape)
-            own = np.add(np.rint(exact, out=exact), own, out=exact)
         with np.errstate(all="ignore"):
-            lattice.write(own, out[rows], mean)
+            lattice.write_sum(decoded.slab(rows, shape) if decoded else None, codes[rows], out[rows], mean)
 
     step = max(_CACHED_ENTRIES * len(out) // out.size, decoded.least_slab(shape) if decoded else 1)
     each(finish, (slice(first, first + step) for first in range(0, len(out), step)))

@@ -10,7 +10,9 @@ _SHORT_AXIS = 4  # such as the colours of an image
 _SAMPLED = 1 << 16
 _SAMPLE_PIECES = 6
 _SPARSE_SHARE = 0.05  # of entries that need a correction; below it, skipping runs costs little and saves time
-_PRICE_OF_PREDICTING = 1.02  # it slows decoding, so it must save something
+# Predicting, and coding every entry, slow decoding. So they must save this many bytes for each entry.
+_PRICE_OF_PREDICTING, _PRICE_OF_EVERY_ENTRY = 0.004, 0.002
+_MOST_PRICE = 0.15  # of the bytes
 
 
 def _is_turned(shape: tuple[int, ...]) -> bool:
@@ -57,7 +59,8 @@ class Trial:
 
     def offer(self, settings: grid.Settings) -> None:
         size = self.scale * len(grid.encode(self.sample.copy(), settings))
-        size *= _PRICE_OF_PREDICTING if settings.weights else 1
+        price = _PRICE_OF_PREDICTING * bool(settings.weights) + _PRICE_OF_EVERY_ENTRY * (not settings.is_sparse)
+        size += min(price * self.scale * self.sample.size, _MOST_PRICE * size)
         if size < self.size:
             self.size, self.settings = size, settings
 

@@ -46,7 +46,7 @@ def _options(settings: Settings) -> reference_coder.Options:
     )
 
 
-def _compiled() -> CpuBackend | None:
+def compiled() -> CpuBackend | None:
     try:
         return CpuBackend()
     except BackendError as error:
@@ -67,7 +67,7 @@ def _run(
 
 
 def _encoded(planes: np.ndarray, settings: Settings) -> Sequence[bytes]:
-    if (backend := _compiled()) is None:
+    if (backend := compiled()) is None:
         return reference_coder.encode(planes, _options(settings))
     # No entry can take more. Pages that stay untouched cost nothing.
     streams, sizes = [np.empty(most * planes.size + _PADDING, np.uint8) for most in (20, 8)], np.zeros(2, np.int64)
@@ -92,7 +92,7 @@ class Stream(NamedTuple):
     bits: memoryview
 
     def decode_into(self, planes: np.ndarray) -> np.ndarray:
-        if (backend := _compiled()) is None:
+        if (backend := compiled()) is None:
             reference_coder.decode(planes, _options(self.settings), bytes(self.symbols), bytes(self.bits))
         else:
             streams = [b"".join((stream, bytes(_PADDING))) for stream in (self.symbols, self.bits)]

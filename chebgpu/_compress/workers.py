@@ -1,11 +1,15 @@
 """Threads for chunks, or for the parts of one."""
 
 import functools
+import math
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
+
+import numpy as np
 
 from .._backends.cpu import thread_count
 from .._serial_blas import serial_blas
@@ -14,6 +18,17 @@ from .._serial_blas import serial_blas
 Each = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
 
 _LEAST_SHARED_ENTRIES = 1 << 16
+_MOST_KEPT_ENTRIES = 1 << 21
+_kept = threading.local()
+
+
+def scratch(shape: tuple[int, ...]) -> np.ndarray:
+    """Valid until this thread's next request. Fresh pages would cost a quarter of the time to decode."""
+    if (entries := math.prod(shape)) > _MOST_KEPT_ENTRIES:
+        return np.empty(shape)
+    if len(getattr(_kept, "memory", ())) < entries:
+        _kept.memory = np.empty(entries)
+    return _kept.memory[:entries].reshape(shape)
 
 
 @functools.cache

@@ -88,4 +88,5 @@ NB_MODULE(_native, module) {
     module.def("fit", run<FitJob, &Kernels::fit>);
     module.def("pnorm", run<PnormJob, &Kernels::pnorm>);
     module.def("code", run<CodeJob, &Kernels::code>);
+    module.def("write_entries", run<EntriesJob, &Kernels::write_entries>);
 }

@@ -22,6 +22,7 @@ struct Kernels {
     void (*fit)(const FitJob&, const Host&);
     void (*pnorm)(const PnormJob&, const Host&);
     void (*code)(const CodeJob&, const Host&);
+    void (*write_entries)(const EntriesJob&, const Host&);
 };
 
 namespace baseline {

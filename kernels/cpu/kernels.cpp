@@ -1,8 +1,9 @@
 // Compiled once for each instruction set, which CHEB_TARGET names.
+#include "coding/entries.h"
 #include "coding/grid.h"
 #include "fit.h"
 #include "pnorm.h"
 
 namespace cheb::CHEB_TARGET {
-const Kernels kernels{fit<>, pnorm, coding::code};
+const Kernels kernels{fit<>, pnorm, coding::code, coding::write_entries};
 }

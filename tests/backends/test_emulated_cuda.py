@@ -132,6 +132,7 @@ def test_an_input_larger_than_the_device_streams(rng):
         ("FitLaunch", jobs.FIT_LAUNCH),
         ("LeanLaunch", jobs.LEAN_LAUNCH),
         ("CodeJob", jobs.CODE_JOB),
+        ("EntriesJob", jobs.ENTRIES_JOB),
         ("PnormJob", jobs.PNORM_JOB),
         ("PnormSums", jobs.PNORM_SUMS),
         ("DescentJob", jobs.DESCENT_JOB),

@@ -31,7 +31,7 @@ def sealed(body):
 @pytest.mark.parametrize("has_extension", [True, False])
 def test_version_1_decodes_to_the_same_bits(has_extension, monkeypatch):
     if not has_extension:
-        monkeypatch.setattr(grid, "_compiled", lambda: None)
+        monkeypatch.setattr(grid, "compiled", lambda: None)
     for content, expected in samples().values():
         assert np.ma.filled(chebgpu.Compressed.from_bytes(content).to_dense(), 0).tobytes() == expected.tobytes()
 

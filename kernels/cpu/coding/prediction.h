@@ -21,6 +21,7 @@ struct RowPredictor {
     double weights[TAPS];
     const double per_width = 1.0 / double(job.width);
     u64 trail[3] = {};
+    bool looks_back = false;
 
     CHEB_FN explicit RowPredictor(const CodeJob& j) : job(j), values(), sources(), weights() {}
 
@@ -42,6 +43,7 @@ struct RowPredictor {
             weights[W] += weights[N] + weights[NW] + weights[NE] + weights[NN];
             weights[BW] += weights[BN] + weights[BNW];
         }
+        looks_back = plane && std::any_of(weights + B, weights + TAPS, [](double weight) { return weight != 0; });
         std::fill_n(trail, 3, u64(i64(up[0])));
     }
 
@@ -64,7 +66,10 @@ struct RowPredictor {
             return;
         }
         double sums[RUN];
-        sum_earlier_rows(first, count, sums);
+        if (looks_back)
+            sum_earlier_rows<TAPS>(first, count, sums);
+        else
+            sum_earlier_rows<B>(first, count, sums);
         const int bits = int(job.weight_bits);
         const u64 along[3] = {u64(i64(weights[W])), u64(i64(weights[WW])), u64(i64(weights[WWW]))};
         u64 found[RUN];
@@ -100,33 +105,33 @@ struct RowPredictor {
         return (2 * bins - (miss < 0)) * (size > job.width / 2 + job.dead_zone);
     }
 
-    CHEB_FN double sum_at(i64 column, double half) const {
+    template <int USED> CHEB_FN double sum_at(i64 column, double half) const {
         double sum = half;
-        FOR_FIXED(k, TAPS - N)
+        FOR_FIXED(k, USED - N)
             sum += weights[N + k] * sources[N + k][std::clamp(column + lean(N + k), i64(0), job.columns - 1)];
         return sum;
     }
 
-    CHEB_FN void sum_earlier_rows(i64 first, int count, double* sums) const {
+    template <int USED> CHEB_FN void sum_earlier_rows(i64 first, int count, double* sums) const {
         const double half = double(1 << job.weight_bits >> 1);
         const int begin = first == 0;
         const int end = count - (first + count == job.columns);
         if (end - begin < WIDTH<double>) {
             for (int k = 0; k < count; ++k)
-                sums[k] = sum_at(first + k, half);
+                sums[k] = sum_at<USED>(first + k, half);
             return;
         }
         for (int next = begin; next < end; next += WIDTH<double>) {
             const int k = smaller(next, end - WIDTH<double>);
             Pack<double> sum = splat(half);
-            FOR_FIXED(tap, TAPS - N)
+            FOR_FIXED(tap, USED - N)
                 sum += weights[N + tap] * load(sources[N + tap] + first + k + lean(N + tap));
             store(sums + k, sum);
         }
         if (begin)
-            sums[0] = sum_at(0, half);
+            sums[0] = sum_at<USED>(0, half);
         if (end < count)
-            sums[end] = sum_at(first + end, half);
+            sums[end] = sum_at<USED>(first + end, half);
     }
 };
 
