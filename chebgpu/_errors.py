@@ -23,6 +23,10 @@ class PrecisionWarning(UserWarning):
     """The input has more digits than float64, in which it is worked on."""
 
 
+class FilterWarning(UserWarning):
+    """A filter does something that its designer is unlikely to want."""
+
+
 class BackendError(RuntimeError):
     """The backend that was asked for cannot run."""
 

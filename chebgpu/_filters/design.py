@@ -1,0 +1,111 @@
+"""Runs the exchange on a specification, and measures the taps that it gives."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._backends.verdict import MOST_EXCUSED_GAP
+from .._linalg import EPS
+from .._remez.alternation import Curve, extrema, piece_of, search_points
+from .._remez.continuation import LEAST_FALL, by_rising_degree
+from .._remez.exchange import Levelled, Starts, Target, exchange
+from .response import Response
+from .specification import Specification
+
+_TOL = 1e-7
+_RESCUING_CAPS = (1e3, 2)  # times the largest desired gain
+
+
+@dataclass(frozen=True, eq=False)
+class Filter:
+    """An equiripple filter, with what it achieves."""
+
+    taps: NDArray[np.float64] = field(repr=False)
+    ripple: float
+    """The largest weighted error of these taps on the continuous bands."""
+    lower_bound: float
+    """No linear-phase filter of this length and type, within `max_gain`, has a smaller one."""
+    band_ripples: NDArray[np.float64]
+    """The same for each band, without its weight. NaN for a band of weight 0."""
+    gain: float
+    """The largest gain outside the bands."""
+    converged: bool
+    """True if `ripple` meets `lower_bound` to a millionth, or to rounding."""
+    _specification: Specification = field(repr=False)
+
+
+class _Measured(NamedTuple):
+    taps: np.ndarray
+    ripples: np.ndarray  # weighted, for each band in use
+    gain: float
+    lower_bound: float
+    rounding: float
+
+
+def _largest_by_piece(error: Curve, pieces: np.ndarray, points: np.ndarray) -> np.ndarray:
+    places, values = extrema(error, pieces, points)
+    tops = np.zeros(len(pieces))
+    np.maximum.at(tops, piece_of(pieces, places), abs(values))
+    return np.where(np.isfinite(values).all(), tops, np.inf)
+
+
+def _measured(specification: Specification, bands: Target, found: Levelled, cap: float | None) -> _Measured:
+    taps = specification.taps(found.series())
+    response = Response(taps, specification.is_odd_symmetric)
+
+    def error(f: np.ndarray) -> np.ndarray:
+        amplitude, weight = specification.wanted(specification.used[piece_of(bands.pieces, f)], f)
+        return weight * (amplitude - response(f))
+
+    reference = found.reference
+    ripples = _largest_by_piece(error, bands.pieces, bands.search_points(reference[found.slack == 0]))
+    gaps, gain = specification.gaps(), 0.0
+    if len(gaps):
+        points = search_points(gaps, np.empty(0), lambda f: f * specification.numtaps)
+        gain = float(_largest_by_piece(response, gaps, points).max())
+    edges = bands.pieces[:, 1]
+    rounding = response.rounding * float(specification.wanted(specification.used, edges)[1].max())
+    bound = 0.0
+    if len(reference) == specification.degree + 2 and (cap or not found.slack.any()):
+        f, _, slack = specification.target(cap).at(reference)
+        residual = f - response(reference) / specification.factor(reference)
+        bound = max(found.lower_bound(residual, slack) - rounding, 0.0)
+    return _Measured(taps, ripples + rounding, gain, bound, rounding)
+
+
+def _attempts(specification: Specification, bands: Target, cap: float | None) -> Iterator[Levelled]:
+    starts, degree = Starts(bands, specification.degree), specification.degree
+    yield from (exchange(start, _TOL) for start in itertools.islice(starts, 1 if cap else None))
+    for tried in [cap] if cap else [None, *(times * specification.largest_desired for times in _RESCUING_CAPS)]:
+        for stage in by_rising_degree(specification.target(tried), degree, starts.at(1).reference):
+            # Aim below the cap by more than the exchange can leave over it.
+            margin, guess = min(_TOL + 16 * stage.noise / (stage.level or 1), 0.01), LEAST_FALL * stage.level
+            target = specification.target(tried and tried * (1 - margin))
+            yield exchange(Levelled(target, stage.reference, guess), _TOL / 4, guess=guess)
+
+
+def design_filter(specification: Specification, cap: float | None) -> Filter:
+    bands, best, bound, converged = specification.target(), None, 0.0, False
+    size = specification.largest_desired * float(specification.weight.max())
+    floor = 64 * EPS * specification.numtaps * size  # what rounding leaves of a filter of moderate gain
+    with np.errstate(all="ignore"):  # an attempt that is not finite is never the best
+        for found in _attempts(specification, bands, cap):
+            own = _measured(specification, bands, found, cap)
+            bound = max(bound, own.lower_bound)
+            if own.gain <= (cap or math.inf) and (best is None or own.ripples.max() < best.ripples.max()):
+                best = own
+            if best is not None:
+                ripple = float(best.ripples.max())
+                excused = floor + min(16 * best.rounding, MOST_EXCUSED_GAP * ripple)
+                if converged := ripple - bound <= 10 * _TOL * ripple + excused:
+                    break
+    if best is None:
+        raise ValueError(f"no filter with a gain of at most {cap} between its bands was found: raise max_gain")
+    by_band = np.full(len(specification.bands), np.nan)
+    by_band[specification.used] = best.ripples / specification.weight[specification.used]
+    return Filter(best.taps, ripple, min(bound, ripple), by_band, best.gain, bool(converged), specification)

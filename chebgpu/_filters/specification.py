@@ -1,0 +1,133 @@
+"""What a filter must do, as a polynomial problem.
+
+The amplitude of a linear-phase filter is a fixed factor, which its symmetry and parity set, times a polynomial in
+cos(2 pi f). Frequencies here are in cycles for each sample.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._arrays import adopt, to_host
+from .._checks import as_integer, as_number, check_choice, check_finite, check_real
+from .._remez.alternation import piece_of
+from .._remez.exchange import Target
+
+TYPES = ("bandpass", "differentiator", "hilbert")
+MOST_TAPS = 1 << 15
+_LEAST_SLOPE = 1e-4  # from it on, a differentiator's error is relative to the frequency, as in SciPy
+_HAIR = 1e-8  # cycles; cos(2 pi f) cannot tell nearer frequencies from 0 or Nyquist
+_TRIM = 1 / 16  # of a ripple
+
+
+def _numbers(value: Any, name: str) -> np.ndarray:
+    array = np.atleast_1d(to_host(adopt(value, name)))
+    check_real(array, name)
+    check_finite(array, name)
+    return array.astype(float).ravel()
+
+
+def _checked_bands(bands: Any, fs: float) -> np.ndarray:
+    edges = _numbers(bands, "bands")
+    if len(edges) % 2 or not len(edges):
+        raise ValueError(f"bands must hold two edges for each band, not {len(edges)} numbers")
+    if edges.min() < 0 or edges.max() > fs / 2 * (1 + 1e-15):
+        edge = edges.min() if edges.min() < 0 else edges.max()
+        raise ValueError(f"the band edge {edge:g} is outside 0 to the Nyquist frequency, fs / 2 = {fs / 2:g}")
+    if (falls := np.flatnonzero(np.diff(edges) < 0)).size:
+        k = falls[0]
+        cause = "the bands overlap, or are out of order" if k % 2 else "a band ends before it starts"
+        raise ValueError(f"{cause}: the edge {edges[k]:g} comes before {edges[k + 1]:g}")
+    return np.minimum(edges / fs, 0.5).reshape(-1, 2)
+
+
+class Specification:
+    def __init__(self, numtaps: Any, bands: Any, desired: Any, weight: Any, type: str, fs: Any) -> None:
+        check_choice(type, "type", TYPES)
+        self.numtaps, self.type = as_integer(numtaps, "numtaps", 2), type
+        if self.numtaps > MOST_TAPS:
+            raise ValueError(f"numtaps is {numtaps:,}; the limit is {MOST_TAPS:,}")
+        self.fs = 1.0 if fs is None else as_number(fs, "fs")
+        if not 0 < self.fs < math.inf:
+            raise ValueError(f"fs must be positive and finite, not {fs}")
+        self.bands, self.desired = _checked_bands(bands, self.fs), _numbers(desired, "desired")
+        self.weight = np.ones(len(self.bands)) if weight is None else _numbers(weight, "weight")
+        for name, values in (("desired", self.desired), ("weight", self.weight)):
+            if len(values) != len(self.bands):
+                raise ValueError(f"{name} needs one number for each of the {len(self.bands)} bands, not {len(values)}")
+        if self.weight.min() < 0 or not self.weight.any():
+            raise ValueError(f"weight must not be negative, nor all 0: {self.weight.tolist()}")
+        self.used = np.flatnonzero(self.weight)
+        for one, other in zip(self.used, self.used[1:], strict=False):
+            if self.bands[one, 1] == self.bands[other, 0] and self.desired[one] != self.desired[other]:
+                edge = self.bands[one, 1] * self.fs
+                raise ValueError(f"two bands overlap at {edge:g}, and ask for different gains: leave a gap between them")
+        self.is_odd_symmetric, self.is_even_length = type != "bandpass", self.numtaps % 2 == 0
+        self.degree = (self.numtaps - self.is_odd_symmetric - 1) // 2
+        # Where the factor is 0.
+        self.nulls = [0.0] * self.is_odd_symmetric + [0.5] * (self.is_odd_symmetric != self.is_even_length)
+
+    def factor(self, f: np.ndarray) -> np.ndarray:
+        if self.is_odd_symmetric:
+            return np.sin(np.pi * f * (1 if self.is_even_length else 2))
+        return np.cos(np.pi * f) if self.is_even_length else np.ones(len(f))
+
+    def wanted(self, band: np.ndarray, f: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The amplitude and the weight."""
+        if self.type != "differentiator":
+            return self.desired[band], self.weight[band]
+        is_relative = self.desired[band] >= _LEAST_SLOPE
+        return self.desired[band] * f, self.weight[band] / np.where(is_relative, np.maximum(f, 1e-300), 1)
+
+    @property
+    def largest_desired(self) -> float:
+        return float(abs(self.wanted(self.used, self.bands[self.used, 1])[0]).max())
+
+    def unattainable(self) -> list[tuple[int, float]]:
+        """The bands that ask for a gain at a null, each with that null."""
+        pairs = [(int(band), null) for band in self.used for null in self.nulls if null in self.bands[band]]
+        return [(band, null) for band, null in pairs if self.wanted(np.array([band]), np.array([null]))[0].any()]
+
+    def pieces(self) -> np.ndarray:
+        """The bands in use, clear of each other and of the nulls."""
+        pieces = self.bands[self.used]
+        for null in self.nulls:
+            side = int(null > 0)
+            ends = pieces[-side]
+            # Only a relative error can peak at a null.
+            is_relative = not null and self.type == "differentiator" and self.desired[self.used[0]] >= _LEAST_SLOPE
+            trim = max(0 if is_relative else _TRIM * min(0.5 / (self.degree + 1), ends[1] - ends[0]), _HAIR)
+            ends[:] = np.minimum(ends, 0.5 - trim) if side else np.maximum(ends, trim)
+        pieces[1:, 0] = np.maximum(pieces[1:, 0], pieces[:-1, 1] + 1e-14)
+        pieces[:, 1] = np.maximum(pieces[:, 1], pieces[:, 0])
+        return pieces
+
+    def gaps(self) -> np.ndarray:
+        """What the bands leave free, from 0 to Nyquist."""
+        edges = np.r_[0, self.bands[self.used].ravel(), 0.5].reshape(-1, 2)
+        edges = edges + np.array([_HAIR, -_HAIR])
+        return edges[edges[:, 1] > edges[:, 0] + _HAIR]
+
+    def target(self, cap: float | None = None) -> Target:
+        """With a cap, the gaps are pieces too."""
+        pieces, bands = self.pieces(), self.used
+        if cap is not None:
+            gaps = self.gaps()
+            order = np.argsort(np.r_[pieces[:, 0], gaps[:, 0]])
+            pieces, bands = np.vstack([pieces, gaps])[order], np.r_[bands, np.full(len(gaps), -1)][order]
+
+        def at(f: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            band = bands[piece_of(pieces, f)]
+            (amplitude, weight), factor, is_gap = self.wanted(band, f), self.factor(f), band < 0
+            spread = np.where(is_gap, 0, 1 / (weight * factor))
+            return np.where(is_gap, 0, amplitude / factor), spread, is_gap * (cap or 0) / factor
+
+        return Target(pieces, lambda f: np.cos(2 * np.pi * f), lambda x: np.arccos(np.clip(x, -1, 1)) / (2 * np.pi), at)
+
+    def taps(self, series: np.ndarray) -> np.ndarray:
+        series = np.pad(series, (0, self.degree + 1 - len(series)))
+        centred = np.r_[series[:0:-1] / 2, series[0], series[1:] / 2]
+        if self.is_odd_symmetric:
+            return np.convolve(centred, [0.5, -0.5] if self.is_even_length else [0.5, 0, -0.5])
+        return np.convolve(centred, [0.5, 0.5]) if self.is_even_length else centred

@@ -1,0 +1,1 @@
+"""The Remez exchange on the real line, in O(r²) steps."""

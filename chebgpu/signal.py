@@ -1,0 +1,82 @@
+"""Equiripple FIR filters, with the arguments of scipy.signal.remez."""
+
+from typing import Literal, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ._checks import as_number
+from ._errors import ConvergenceWarning, FilterWarning, warn
+from ._filters.design import Filter, design_filter
+from ._filters.specification import Specification
+from ._serial_blas import serial_blas
+
+__all__ = ["Filter", "FilterWarning", "design", "remez"]
+
+FilterType: TypeAlias = Literal["bandpass", "differentiator", "hilbert"]
+_LARGE_GAIN = 2  # times the largest desired one
+
+
+def design(
+    numtaps: int,
+    bands: ArrayLike,
+    desired: ArrayLike,
+    *,
+    weight: ArrayLike | None = None,
+    type: FilterType = "bandpass",
+    fs: float | None = None,
+    max_gain: float | None = None,
+) -> Filter:
+    """The linear-phase filter with the least weighted ripple on the continuous bands, and its figures.
+
+    Args:
+        numtaps: The length, odd or even.
+        bands: Two edges for each band, in rising order, from 0 to fs / 2.
+        desired: The gain in each band. For a differentiator, its slope over the frequency in units of fs.
+        weight: Multiplies the error in each band.
+        type: "bandpass" has symmetric taps. Those of "differentiator" and "hilbert" are antisymmetric.
+        fs: The sampling frequency; by default 1.
+        max_gain: A cap on the gain outside the bands.
+    """
+    specification = Specification(numtaps, bands, desired, weight, type, fs)
+    cap = None if max_gain is None or max_gain == np.inf else as_number(max_gain, "max_gain")
+    if cap is not None and not cap > specification.largest_desired:
+        raise ValueError(f"max_gain must be above the largest desired gain, {specification.largest_desired:g}")
+    for _, null in specification.unattainable():
+        warn(
+            f"a {type} filter of {numtaps} taps has no gain at {null * specification.fs:g}, where a band asks for one. "
+            "The ripple leaves out the last sliver of that band. "
+            + ("Use one more tap." if null else "Start the band above 0."),
+            FilterWarning,
+        )
+    with serial_blas():
+        result = design_filter(specification, cap)
+    if not result.converged:
+        warn(
+            f"the ripple {result.ripple:.6g} has not met its lower bound {result.lower_bound:.6g}. The best filter may "
+            "need a gain between its bands that float64 cannot carry: set max_gain, or narrow the widest gap.",
+            ConvergenceWarning,
+        )
+    if cap is None and result.gain > _LARGE_GAIN * specification.largest_desired > 0:
+        advice = "set max_gain, or make the gaps between the bands equally wide"
+        warn(f"the filter has a gain of {result.gain:.3g} outside its bands: {advice}", FilterWarning)
+    return result
+
+
+def remez(
+    numtaps: int,
+    bands: ArrayLike,
+    desired: ArrayLike,
+    *,
+    weight: ArrayLike | None = None,
+    type: FilterType = "bandpass",
+    maxiter: int | None = None,
+    grid_density: int | None = None,
+    fs: float | None = None,
+    max_gain: float | None = None,
+) -> NDArray[np.float64]:
+    """The taps of `design`, in place of scipy.signal.remez.
+
+    `maxiter` and `grid_density` are accepted, and have no effect: there is no grid, and the exchange runs to its end.
+    """
+    return design(numtaps, bands, desired, weight=weight, type=type, fs=fs, max_gain=max_gain).taps
