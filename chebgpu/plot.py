@@ -1,6 +1,6 @@
 """Pictures of results. They need the `plot` extra. Each function returns its matplotlib Figure."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,12 @@ from ._errors import require
 from ._factorize.alternance import alternance
 from ._factorize.api import lowrank
 from ._factorize.svd import svd_errors
+from ._filters.response import Response
+from ._remez.alternation import search_points
 
-__all__ = ["approximation", "convergence", "error_against_rank", "fit_error"]
+__all__ = ["approximation", "convergence", "error_against_rank", "error_curve", "filter_response", "fit_error"]
 
+_MOST_MARKS = 100
 _OURS, _OTHER, _MARK = "#0b61a4", "#777777", "#d1495b"
 
 
@@ -52,6 +55,48 @@ def fit_error(V: Any, a: Any, result: Any, *, points: Any = None, weights: Any =
     ax.set_title(f"largest error {float(result.error):.4g}", loc="left")
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderaxespad=0)
     return ax.figure
+
+
+def error_curve(result: Any, f: Callable[[np.ndarray], Any], *, weight: Any = None, ax: Any = None) -> Any:
+    """The error of a result of `approximate` or `rational` in one variable, with the points that prove its bound."""
+    domain, marks = result._domain, result.points
+    if domain.dimension > 1 or np.ndim(result.error):
+        raise ValueError("this plots one function of one variable")
+
+    def error_at(t: np.ndarray) -> np.ndarray:
+        values = domain.sample(f, t[:, None], "f")
+        errors = (values - result(t)) * (1 if weight is None else domain.sample(weight, t[:, None], "weight"))
+        with np.errstate(all="ignore"):
+            errors = errors / abs(values) if result.relative else errors
+        return abs(errors) if np.iscomplexobj(errors) else errors
+
+    ax = _axes(ax, "x", "relative error" if result.relative else "error")
+    for piece in domain.pieces:
+        t = search_points(piece, marks[(piece[0, 0] <= marks) & (marks <= piece[0, 1])])
+        t = np.union1d(np.interp(np.arange(4 * len(t) - 3) / 4, range(len(t)), t), np.linspace(*piece[0], 500))
+        ax.plot(t, error_at(t), color=_OURS)
+    if 0 < len(marks) <= _MOST_MARKS:
+        ax.plot(marks, error_at(marks), "o", color=_MARK)
+    for sign in (1, -1):
+        ax.axhline(sign * result.error, color=_OTHER, linestyle="--", linewidth=1)
+    ax.set_title(f"largest error {result.error:.4g}", loc="right")
+    return ax.figure
+
+
+def filter_response(result: Any) -> Any:
+    """The gain of a result of `signal.design` in decibels, and its weighted error on the bands."""
+    specification, (upper, lower) = result._specification, _figure(6.4, 5).subplots(2, sharex=True)
+    response, count = Response(result.taps, specification.is_odd_symmetric), 16 * len(result.taps) + 200
+    f = np.linspace(0, 0.5, count)
+    gain = 20 * np.log10(np.maximum(abs(response(f)), 1e-3 * result.ripple + 1e-300))
+    _axes(upper, "", "gain in dB").plot(f * specification.fs, gain, color=_OURS, linewidth=1)
+    _axes(lower, "frequency", "weighted error")
+    for band, piece in zip(specification.used, specification.pieces(), strict=True):
+        f = np.linspace(*piece, count)
+        amplitude, weight = specification.wanted(np.full(count, band), f)
+        lower.plot(f * specification.fs, weight * (amplitude - response(f)), color=_OURS, linewidth=1)
+    upper.set_title(f"{len(result.taps)} taps, ripple {result.ripple:.4g}", loc="left")
+    return upper.figure
 
 
 def convergence(result: Any, *, ax: Any = None) -> Any:

@@ -8,6 +8,7 @@ from .._arrays import Array, namespace
 from .._linalg import EPS, EPS_SINGLE, largest, orthonormalise
 
 ACCEPTED_GAP = 1e-9
+ACCEPTED_GAPS = (ACCEPTED_GAP, 1e-8)  # for real and for complex data
 ROUNDING_UNITS = 16  # of the last place, for the sum that gives a residual
 HARMLESS_GROWTH = 16  # terms this much above the data still round at the level of the data
 MOST_EXCUSED_GAP = 1e-3  # where the rounding comes from larger coefficients than that

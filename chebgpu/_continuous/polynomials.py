@@ -32,3 +32,14 @@ class Polynomials:
                 values = values[:, : len(slopes)] @ slopes
             rows = values if len(self.hull) == 1 else rows * values[:, self.orders[:, axis]]
         return rows
+
+    def combined(self, coefficients: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """self(points) @ coefficients, summed an axis at a time."""
+        cube = np.zeros([n + 1 for n in self.degrees], coefficients.dtype)
+        cube[tuple(self.orders.T)] = coefficients
+        centred = (points - self.hull.mean(axis=1)) / (np.ptp(self.hull, axis=1) / 2)
+        rows = [chebyshev.chebvander(x, degree).T for x, degree in zip(centred.T, self.degrees, strict=True)]
+        sums = np.tensordot(cube, rows[-1], 1)
+        for own in rows[-2::-1]:
+            sums = np.einsum("...ip,ip->...p", sums, own)
+        return np.asarray(sums)

@@ -1,4 +1,4 @@
-"""The finitely many points that stand for the domain of an approximation, and the fits on them."""
+"""Approximation on any basis: fit on finitely many points, add the peaks of the error, and fit again."""
 
 import functools
 import math
@@ -10,14 +10,18 @@ from .._backends import select_backend
 from .._backends.interface import FitBatch, FitOutput, Status
 from .._backends.verdict import ROUNDING_UNITS, Evidence
 from .._errors import InfeasibleError
-from .._fits.rescue import rescue
+from .._fits.rescue import centrally, prefers_central, rescue
+from .._fits.variants.real import solve_real
 from .._linalg import EPS, orthonormalise
 from .._programs import nearest_point
+from .approximant import Approximant
+from .bases import combination
 from .constraints import System
-from .domain import Domain
 from .peaks import grid_for
+from .request import Request
 
-MOST_ENTRIES = 1 << 22  # of the basis at once
+MOST_ROUNDS = 100
+_LEAST_THINNED = 48  # unknowns
 
 
 class Step(NamedTuple):
@@ -29,47 +33,51 @@ class Step(NamedTuple):
 
 
 class Refinement:
-    def __init__(self, f: Any, domain: Domain, basis: Any, weight: Any, samples: int | None) -> None:
-        self.f, self.domain, self.basis, self.weight = f, domain, basis, weight
+    def __init__(self, request: Request, basis: Any) -> None:
+        self.request, self.domain, self.basis = request, (domain := request.domain), basis
         self.unknowns = domain.sample(basis, domain.pieces[0].T[[0, 1, 1, 1, 1]], "basis", rows=True).shape[1]
-        self.grid = grid_for(domain, self.unknowns, samples, lambda points: domain.sample(f, points, "f"))
+        self.grid = grid_for(
+            domain, self.unknowns, request.samples, lambda points: domain.sample(request.f, points, "f")
+        )
         self.on_grid = self.at(self.grid.points)
         self.points, (self.V, self.a) = self.grid.points, self.on_grid
+        self.rows = self.support = np.arange(0)
         self.backend = select_backend("auto")
+
+    def _moved(self, points: np.ndarray) -> np.ndarray:
+        return points if self.request.nudged is None else self.request.nudged(points)
 
     def at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The weighted basis and function."""
-        V, a = self.domain.sample(self.basis, points, "basis", rows=True), self.domain.sample(self.f, points, "f")
-        if self.weight is not None:
-            weight = self.domain.sample(self.weight, points, "weight")
-            if weight.dtype.kind == "c" or weight.min() < 0:
-                at = self.domain.shown(points)[weight.real.argmin()].tolist()
-                raise ValueError(
-                    f"weight must be real and not negative, but is {weight[weight.real.argmin()]} at the point {at}"
-                )
-            V, a = V * weight[:, None], a * weight
+        points = self._moved(points)
+        V, (a, weights) = self.domain.sample(self.basis, points, "basis", rows=True), self.request.weighted(points)
+        if (weights != 1).any():
+            V, a = V * weights[:, None], a * weights
         dtype = np.result_type(V, a)
         return V.astype(dtype, copy=False), a.astype(dtype, copy=False)
 
     def rounding(self, x: np.ndarray) -> float:
         size = abs(self.on_grid[1]).max()
-        return EPS * min(float(size + (abs(self.V) @ abs(x)).max()), 2.0**24 * size or math.inf)
+        return EPS * min(float(size + (abs(self.V) @ abs(x)).max()), 2.0**24 * size or math.inf) + self.request.noise
 
     def excused_gap(self, x: np.ndarray, error: float, leak: float) -> float:
         """What rounding explains of a gap. The basis is itself rounded, and more so the more functions it has."""
         size, unit = abs(self.on_grid[1]).max(), 2 + self.unknowns / ROUNDING_UNITS
-        return float(Evidence(error, unit * size, unit * self.rounding(x) / EPS, leak).allowed_gap(False, 0))
+        return (
+            float(Evidence(error, unit * size, unit * self.rounding(x) / EPS, leak).allowed_gap(False, 0))
+            + 2 * self.request.noise
+        )
 
     def add_peaks(self, x: np.ndarray, level: float, noise: float) -> float:
         """Adds the points where the error of x peaks above the level, and returns the largest error."""
 
         def errors(points: np.ndarray) -> np.ndarray:
-            parts = np.array_split(points, len(points) * self.unknowns // MOST_ENTRIES + 1)
-            return np.concatenate([abs(a - V @ x) for V, a in map(self.at, parts)])
+            values, weights = self.request.weighted(points := self._moved(points))
+            return np.asarray(weights * abs(values - combination(self.domain, self.basis, x, points)))
 
         known = abs(self.a - self.V @ x)
         on_grid = known[: len(self.grid.points)]
-        points, heights = self.grid.peaks(errors, on_grid, 0.3 * on_grid.max(), noise, 4 * self.unknowns + 2000)
+        points, heights = self.grid.peaks(errors, on_grid, 0.3 * on_grid.max(), noise, 4 * self.unknowns + 2000, level)
         if (heights > level).any():
             V, a = self.at(new := points[heights > level])
             self.points, self.V, self.a = np.vstack([self.points, new]), np.vstack([self.V, V]), np.r_[self.a, a]
@@ -81,7 +89,12 @@ class Refinement:
         Where the optimum is not unique, as with splines, the fits wander: each jumps to a new vertex, and overshoots
         between the points somewhere else. Then the nearest coefficients that are good enough take their place.
         """
+        self._choose_rows(last)
         batch = self._batch(system, last)
+        if self.request.real and batch.planes == 2:
+            return self._checked(solve_real(self.backend, batch))
+        if prefers_central(self.backend, batch) and (central := centrally(self.backend, batch)):
+            return self._checked(central)
         output = self.backend.fit(batch)
         may_project = last is not None and self.a.dtype.kind != "c"
         if may_project and (wanders or output.status[0] == Status.UNCONVERGED):
@@ -90,25 +103,43 @@ class Refinement:
                 return near
         if output.status[0] == Status.CONVERGED:
             return self._as_step(output)
-        output = rescue(self.backend, batch, output)
+        step = self._checked(output := rescue(self.backend, batch, output))
+        return (may_project and wanders and self._nearest(system, last, output, lower, tol)) or step
+
+    def _checked(self, output: FitOutput) -> Step:
         if output.status[0] == Status.INFEASIBLE:
             raise InfeasibleError("no coefficients satisfy all the constraints")
         if output.status[0] > Status.UNCONVERGED:
             raise ValueError("the coefficients are beyond the range of float64: rescale f or the basis")
-        return (may_project and wanders and self._nearest(system, last, output, lower, tol)) or self._as_step(output)
+        return self._as_step(output)
+
+    def _choose_rows(self, x: np.ndarray | None) -> None:
+        """The interior method pays for each row at each step, so complex fits leave out most of the low ones."""
+        self.rows = np.arange(len(self.a))
+        if self.a.dtype.kind == "c" and self.unknowns >= _LEAST_THINNED and self.domain.dimension == 1:
+            is_chosen = self.rows % max(len(self.grid.points) // (4 * self.unknowns), 1) == 0
+            if x is not None:
+                is_chosen[np.argsort(-abs(self.a - self.V @ x))[: 3 * self.unknowns]] = True
+                is_chosen[self.support] = is_chosen[-6 * self.unknowns :] = True
+            self.rows = np.flatnonzero(is_chosen)
 
     def _batch(self, system: System, start: np.ndarray | None) -> FitBatch:
-        batch = FitBatch(self.V[None], self.a[None], start_x=None if start is None else start[None])
+        batch = FitBatch(
+            self.V[None, self.rows], self.a[None, self.rows], start_x=None if start is None else start[None]
+        )
         G, h = system.stacked()
         if len(h):
-            if self.a.dtype.kind == "c":
-                raise ValueError("complex numbers have no order: a complex approximation takes no constraints")
+            if self.a.dtype.kind == "c" and not self.request.real:
+                raise ValueError(
+                    "complex numbers have no order: complex coefficients take no constraints; try real=True"
+                )
             batch.limit_rows, batch.limit_values = G[None], h[None]
         return batch
 
     def _as_step(self, output: FitOutput) -> Step:
         support = np.unique(output.support[0])
-        points = self.points[support[(support >= 0) & (support < len(self.a))]]
+        self.support = self.rows[support[(support >= 0) & (support < len(self.rows))]]
+        points = self.points[self.support]
         error, bound = float(output.error[0]), float(output.lower_bound[0])
         leak = (1 - bound / error) / 2 if bound and output.status[0] == Status.CONVERGED else 0.0
         return Step(output.x[0], error, bound, points, leak if leak > 1e-9 else 0.0)
@@ -127,3 +158,30 @@ class Refinement:
         rows, limits = np.vstack([self.V, -self.V, G]), np.r_[residual - level, -residual - level, h - G @ x]
         change = nearest_point(self._to_orthonormal, rows, limits)
         return None if change is None else step._replace(x=x + change, level=level)
+
+
+def by_refinement(request: Request, basis: Any) -> Approximant:
+    problem, domain, tol = Refinement(request, basis), request.domain, request.tol
+    system = System(request.constraints, request.bounds, problem.unknowns, request.samples, (domain, basis))
+    x, size = np.zeros(problem.unknowns), float(abs(problem.a).max())
+    problem.add_peaks(x, 0.5 * size, 1e-4 * size)
+    best, lower, points, idle = (math.inf, math.inf, x), 0.0, problem.points[:0], 0
+    wanders, gap = False, 1.0
+    for round_ in range(MOST_ROUNDS):
+        x, level, bound, support, leak = problem.step(system, x if round_ else None, lower, tol, wanders)
+        if bound >= lower:
+            lower, points = bound, support
+        noise = problem.rounding(x)
+        # Far from the end the peaks need not be exact.
+        slack = 1e-3 * min(gap, 1) ** 2 * level if gap > 1e-4 else 0.0
+        error = problem.add_peaks(x, level + noise, noise + 1e-13 * level + slack) + slack
+        breach = system.refine(x, unit=1e-3 * size)[1]
+        gap = max((error - lower - problem.excused_gap(x, error, leak)) / (error or 1), 10 * breach, 0)
+        wanders = wanders or gap > max(0.5 * best[0], tol)
+        idle = 0 if gap < 0.9 * best[0] else idle + 1
+        best = min(best, (gap, error, x), key=lambda entry: entry[:2])
+        if gap <= (0.1 if problem.a.dtype.kind == "c" else 1e-3) * tol or idle >= (2 if best[0] <= tol else 15):
+            break
+    _, error, x = best
+    points, lower = domain.shown(points[np.lexsort(points.T[::-1])]), min(max(lower - request.noise, 0), error)
+    return Approximant(x, error, lower, points, bool(best[0] <= tol), round_ + 1, basis, domain, request.relative)

@@ -55,7 +55,7 @@ def _largest_by_piece(error: Curve, pieces: np.ndarray, points: np.ndarray) -> n
 
 
 def _measured(specification: Specification, bands: Target, found: Levelled, cap: float | None) -> _Measured:
-    taps = specification.taps(found.series())
+    taps = specification.taps(found.series)
     response = Response(taps, specification.is_odd_symmetric)
 
     def error(f: np.ndarray) -> np.ndarray:

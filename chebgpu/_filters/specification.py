@@ -62,7 +62,9 @@ class Specification:
         for one, other in zip(self.used, self.used[1:], strict=False):
             if self.bands[one, 1] == self.bands[other, 0] and self.desired[one] != self.desired[other]:
                 edge = self.bands[one, 1] * self.fs
-                raise ValueError(f"two bands overlap at {edge:g}, and ask for different gains: leave a gap between them")
+                raise ValueError(
+                    f"two bands overlap at {edge:g}, and ask for different gains: leave a gap between them"
+                )
         self.is_odd_symmetric, self.is_even_length = type != "bandpass", self.numtaps % 2 == 0
         self.degree = (self.numtaps - self.is_odd_symmetric - 1) // 2
         # Where the factor is 0.

@@ -49,7 +49,7 @@ def _sizes(V: np.ndarray, a: np.ndarray, x: np.ndarray) -> np.ndarray:
 def exact_errors(problems: Problems, x: np.ndarray) -> np.ndarray:
     """With one x in each row."""
     errors = np.zeros(len(x))
-    for problem, unknowns in enumerate(x.astype(np.result_type(x, float))):
+    for problem, unknowns in enumerate(x.astype(np.result_type(problems.dtype, float))):
         V, a = problems.of_one(problems.V, 2, problem), problems.of_one(problems.a, 1, problem)
         weights = problems.of_one(problems.weights, 1, problem)
         for rows in (slice(first, first + _ROWS) for first in range(0, problems.rows, _ROWS)):

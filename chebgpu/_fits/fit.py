@@ -22,6 +22,7 @@ def fit(
     bounds: Any = None,
     constraints: Any = None,
     strict: bool = False,
+    real: bool = False,
     start: Any = None,
     backend: str = "auto",
     memory_limit: float | None = None,
@@ -29,13 +30,15 @@ def fit(
     """Minimise max(weights * |a - V x|) exactly, for one problem or a batch.
 
     Args:
-        V: The basis, shape (..., n, r): one for the whole batch, or one for each problem.
+        V: The basis, shape (..., n, r): one for the whole batch, or one for each problem. A sparse or
+            banded one is solved as such.
         a: The data, shape (..., n). V and a may be complex, and may be on disk.
         weights: Not negative, shape (..., n). A row of weight 0, or a masked one, is dropped and may hold NaN.
         bounds: (lo, hi) for x; each is None, a number, or of shape (..., r).
         constraints: A scipy.optimize.LinearConstraint, a tuple (C, lo, hi) whose arrays may have batch
             axes, or a list of those. A complex fit takes equalities only.
         strict: Where many x are optimal, return the one that also minimises the next largest residuals.
+        real: Keep x real although V or a is complex. Such a fit takes any bounds and constraints that are real.
         start: An earlier Fit, or an x, to start from.
         backend: "auto", "cuda", "cpu" or "numpy".
         memory_limit: Bytes of working memory. By default, half of what is free.
@@ -43,7 +46,7 @@ def fit(
     Raises:
         InfeasibleError: No x satisfies the bounds and constraints.
     """
-    problems = Problems(V, a, weights, backend)
+    problems = Problems(V, a, weights, backend, real)
     limits = None if bounds is None and constraints is None else Limits(bounds, constraints, problems.unknowns)
     with problems.backend.activate(), nvtx.annotate("fit", domain="chebgpu"):
         return _collect(Request(problems, limits, start, strict, backend), memory_limit)

@@ -12,6 +12,7 @@ from .._arrays import (
     float_dtype,
     home_of,
     is_single,
+    is_sparse,
     is_stored,
     mask_of,
     namespace,
@@ -24,7 +25,7 @@ from .._checks import check_finite, check_not_empty, check_real, check_weights
 from .._errors import ConvergenceWarning, InfeasibleError, warn
 from .._precision import integer_loss, keeps_only_single, rounded_to_single
 from .._sources import backend_for
-from .._sources.local import read
+from .._sources.local import SparseArray, read
 from .result import Fit
 
 
@@ -60,9 +61,10 @@ def _row_weights(weights: Any, masks: list[Array], rows: int) -> Array:
 
 
 class Problems:
-    def __init__(self, V: Any, a: Any, weights: Any, backend: str) -> None:
+    def __init__(self, V: Any, a: Any, weights: Any, backend: str, real: bool = False) -> None:
         self.restore = home_of(a, V)
-        self.V, self.a = adopt(V, "V", stored=True), adopt(a, "a", stored=True)
+        self.V = SparseArray(V) if is_sparse(V) and V.ndim == 2 else adopt(V, "V", stored=True)
+        self.a = adopt(a, "a", stored=True)
         _check_shapes(self.V, self.a)
         self.rows, self.unknowns = self.V.shape[-2:]
         masks = [] if (mask := mask_of(V)) is None else [mask.any(axis=-1)]
@@ -70,6 +72,7 @@ class Problems:
         self.dtype = working_dtype(self.V.dtype, self.a.dtype)
         self.is_complex, self.is_narrowed = self.dtype.kind == "c", keeps_only_single(a, V)
         self.dtype = float_dtype(self.is_complex, True) if self.is_narrowed else self.dtype
+        self.x_dtype = float_dtype(self.is_complex and not real, is_single(self.dtype))
         self.is_rounded = integer_loss(self.V, "V") + integer_loss(self.a, "a") > 0
         self.shape: tuple[int, ...] = self.a.shape[:-1]
         self.include("V", self.V, 2)
@@ -166,7 +169,7 @@ class Problems:
                 "conditioned basis, fewer columns or double precision, or weights that span fewer orders of magnitude.",
                 ConvergenceWarning,
             )
-        fields["x"] = fields["x"].astype(self.dtype, copy=False)
+        fields["x"] = fields["x"].astype(self.x_dtype, copy=False)
         if self.is_narrowed:
             for name, direction in (("error", 1), ("lower_bound", -1)):
                 fields[name] = rounded_to_single(to_host(fields[name]), direction)

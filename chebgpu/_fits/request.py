@@ -16,10 +16,16 @@ class Request:
     def __init__(self, problems: Problems, limits: Limits | None, start: Any, strict: bool, backend_name: str) -> None:
         self.problems, self.limits, self.strict, self.backend_name = problems, limits, strict, backend_name
         self.backend, self.planes = problems.backend, 1 + problems.is_complex
-        self.wide = float_dtype(problems.is_complex, False)
+        self.has_complex_x = problems.x_dtype.kind == "c"
+        self.is_mixed, self.wide = (
+            problems.is_complex and not self.has_complex_x,
+            float_dtype(self.has_complex_x, False),
+        )
         self.has_limits = limits is not None and len(limits.origin) > 0
+        if strict and self.is_mixed:
+            raise ValueError("a strict fit of complex data has a complex x: drop strict or real")
         if limits:
-            check_equalities(limits) if problems.is_complex else limits.check_real()
+            check_equalities(limits) if self.has_complex_x else limits.check_real()
             problems.include("the constraint matrix", limits.rows, 2)
             problems.include("the limits", limits.values, 1)
         self.start_x, self.start_support = self._checked_start(start)
@@ -37,7 +43,7 @@ class Request:
         ):
             raise ValueError(f"start has x of shape {x.shape}, and this fit needs {expected}")
         check_finite(x, "start")
-        if not problems.is_complex:
+        if not self.has_complex_x:
             check_real(x, "the start of a real fit")
         support = adopt(start.support, "start") if isinstance(start, Fit) else None
         if support is None or support.shape != (*x.shape[:-1], self.planes * problems.unknowns + 1):
@@ -50,7 +56,7 @@ class Request:
         return None if flat is None else self.backend.xp.broadcast_to(flat, (chunk.stop - chunk.start, flat.shape[1]))
 
     def limits_of(self, chunk: slice) -> dict[str, Array]:
-        if not self.has_limits or self.problems.is_complex:
+        if not self.has_limits or self.has_complex_x:
             return {}
         assert self.limits
         rows, values = self.problems.flat(self.limits.rows, 2, chunk), self.problems.flat(self.limits.values, 1, chunk)
@@ -67,7 +73,7 @@ class Request:
             return output, None
         limit_dual = self.limits.split_dual(self.backend, output, problems.rows)
         if self.limits.bounds:  # the exchange meets them up to rounding, and callers expect exactly
-            low, high = (problems.flat(end, 1, chunk) for end in self.limits.representable_bounds(problems.dtype))
+            low, high = (problems.flat(end, 1, chunk) for end in self.limits.representable_bounds(problems.x_dtype))
             pressure = limit_dual[:, self.limits.constraint_count :]
             x = xp.clip(output.x, low, high)
             touched = xp.where(pressure > 0, low, xp.where(pressure < 0, high, x))

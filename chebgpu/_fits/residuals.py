@@ -37,7 +37,7 @@ def evidence_for(batch: FitBatch, x: Array) -> Evidence:
 
 def rounded(batch: FitBatch, x: Array) -> Array:
     """As the caller gets it, in double precision."""
-    return x.astype(float_dtype(batch.planes == 2, batch.single)).astype(x.dtype)
+    return x.astype(float_dtype(x.dtype.kind == "c", batch.single)).astype(x.dtype)
 
 
 def with_limits_checked(batch: FitBatch, output: FitOutput) -> FitOutput:

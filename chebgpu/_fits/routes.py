@@ -18,7 +18,9 @@ from .._sources.survey import survey
 from .request import Request
 from .rescue import solve
 from .residuals import remeasured, with_limits_checked
+from .sparse_route import solve_sparse, sparse_basis
 from .variants.complex import Equalities, tidy_certificate
+from .variants.real import solve_real
 from .variants.strict import make_strict
 from .wide import with_wide_start
 from .working_sets import candidate_count, fit_by_working_sets
@@ -26,7 +28,27 @@ from .working_sets import candidate_count, fit_by_working_sets
 _SMALL = 32 << 20  # bytes; below this nothing is worth planning
 
 
+def _memory(request: Request, memory_limit: float | None) -> int:
+    if memory_limit is None:
+        return request.backend.free_memory() // 2
+    return int(min(as_number(memory_limit, "memory_limit", 1), 2**62))
+
+
 def solve_all(request: Request, memory_limit: float | None) -> Iterator[tuple[slice, FitOutput, Array]]:
+    if (V := sparse_basis(request)) is None:
+        return _solve_dense(request, memory_limit)
+    limit, problems = _memory(request, memory_limit), request.problems
+
+    def densely(chunk: slice) -> tuple[slice, FitOutput, Array]:
+        problems.check_finite(chunk.start)
+        purpose = f"a fit on {problems.unknowns} nearly dependent sparse columns"
+        require_memory(32 * request.planes**2 * problems.rows * problems.unknowns, limit, purpose)
+        return _solve_whole(request, chunk)
+
+    return solve_sparse(request, V, limit, densely)
+
+
+def _solve_dense(request: Request, memory_limit: float | None) -> Iterator[tuple[slice, FitOutput, Array]]:
     """Chooses between whole problems in the kernel and working sets, by the memory that each needs."""
     problems, backend = request.problems, request.backend
     rows, unknowns = request.planes * problems.rows, request.planes * problems.unknowns
@@ -34,20 +56,23 @@ def solve_all(request: Request, memory_limit: float | None) -> Iterator[tuple[sl
     shared = not own_basis and (problems.weights is None or problems.weights.size == problems.rows)
     workspace = backend.fit_workspace(rows, unknowns, problems.count, shared) + 8 * rows * unknowns
     loaded = 8 * rows * ((1 if shared else 2) + (unknowns if own_basis else 0) + (4 if request.limits else 0))
+    loaded += 16 * rows + 400 * unknowns**2 if request.is_mixed else 0
     is_remote = len(problems.a.shape) == 2 and problems.a.shape[:1] == problems.shape and client_of(problems.a)
-    is_remote = bool(is_remote) and not own_basis and not (problems.is_complex and request.has_limits)
+    is_remote = (
+        bool(is_remote) and not own_basis and not request.is_mixed and not (problems.is_complex and request.has_limits)
+    )
     if is_remote and problems.a.numblocks[1] == 1 and 16 * rows <= backend.panel_bytes:
         yield _solve_on_workers(request)
         return
     if memory_limit is None and workspace + problems.count * loaded < _SMALL and not is_remote:
         yield _solve_whole(request, slice(0, problems.count))
         return
-    limit = backend.free_memory() // 2 if memory_limit is None else int(as_number(memory_limit, "memory_limit", 1))
+    limit = _memory(request, memory_limit)
     panel = min(backend.panel_bytes, limit // 8)
     given = sum(math.prod(array.shape) * array.dtype.itemsize for array in (problems.V, problems.a))
     needs_whole = request.strict or (problems.is_complex and request.has_limits) or rows < 8 * candidate_count(unknowns)
     is_tall = workspace + loaded > min(limit // 2, max(given, 2 * _SMALL))
-    if needs_whole or not (is_tall or is_remote):
+    if needs_whole or request.is_mixed or not (is_tall or is_remote):
         require_memory(workspace + loaded, limit, f"a fit of {problems.rows} rows and {problems.unknowns} columns")
         yield from (_solve_whole(request, chunk) for chunk in problems.chunks(panel // loaded))
         return
@@ -63,10 +88,13 @@ def _solve_whole(request: Request, chunk: slice) -> tuple[slice, FitOutput, Arra
     batch = problems.load(chunk)
     batch.start_x = request.each(request.start_x, chunk, request.wide)
     batch.start_support = request.each(request.start_support, chunk, np.int64)
-    if request.has_limits and problems.is_complex:
+    if request.has_limits and request.has_complex_x:
         return _solve_with_equalities(request, chunk, batch)
     batch = replace(batch, **request.limits_of(chunk)) if request.has_limits else batch
-    output, limit_dual = request.tidied(chunk, _exchange(request.backend, batch, request.strict))
+    output = (
+        solve_real(request.backend, batch) if request.is_mixed else _exchange(request.backend, batch, request.strict)
+    )
+    output, limit_dual = request.tidied(chunk, output)
     return chunk, remeasured(batch, output) if request.limits and request.limits.bounds else output, limit_dual
 
 

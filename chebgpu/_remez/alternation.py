@@ -92,9 +92,7 @@ def alternating(places: np.ndarray, values: np.ndarray, count: int) -> tuple[np.
     return places[kept], values[kept]
 
 
-def next_reference(
-    reference: np.ndarray, signs: np.ndarray, places: np.ndarray, values: np.ndarray
-) -> np.ndarray:
+def next_reference(reference: np.ndarray, signs: np.ndarray, places: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The values are in units of the level, which the old reference attains with these signs."""
     is_high = abs(values) > 1
     return alternating(np.r_[reference, places[is_high]], np.r_[signs, values[is_high]], len(reference))[0]

@@ -13,15 +13,19 @@ def products(points: np.ndarray, nodes: np.ndarray, group: int = 1) -> tuple[np.
 
     `group` differences are multiplied before each rescaling.
     """
-    mantissas, exponents = np.empty(len(points)), np.empty(len(points), np.int64)
+    mantissas, exponents = np.empty_like(points), np.empty(len(points), np.int32)
     groups = max(-(-len(nodes) // group), 1)
     step = max(1, _CACHED_ENTRIES // (group * groups))
     for first in range(0, len(points), step):
         some = slice(first, first + step)
-        differences = np.ones((group * groups, len(points[some])))
+        differences = np.ones((group * groups, len(points[some])), points.dtype)
         np.subtract(points[some], nodes[:, None], out=differences[: len(nodes)])
         differences[differences == 0] = 1
-        parts, powers = np.frexp(differences.reshape(group, groups, -1).prod(axis=0))
+        parts = differences.reshape(group, groups, -1).prod(axis=0)
+        if points.dtype.kind == "c":
+            parts = parts * np.ldexp(1.0, -(powers := np.frexp(abs(parts))[1]))
+        else:
+            parts, powers = np.frexp(parts)
         mantissas[some], exponents[some] = parts.prod(axis=0), powers.sum(axis=0)
     return mantissas, exponents
 
@@ -64,4 +68,6 @@ def extrapolation(nodes: np.ndarray, weights: np.ndarray, points: np.ndarray) ->
     heaviest = int(abs(weights).argmax())
     mantissas, exponents = products(np.append(points, nodes[heaviest]), nodes, _SAFE_FACTORS)
     scales = np.ldexp(mantissas[:-1] / (mantissas[-1] * weights[heaviest]), exponents[:-1] - exponents[-1])
-    return lambda values: _at_nodes(scales * _sums(nodes, (weights * values)[:, None], points)[:, 0], nodes, values, points)
+    return lambda values: _at_nodes(
+        scales * _sums(nodes, (weights * values)[:, None], points)[:, 0], nodes, values, points
+    )

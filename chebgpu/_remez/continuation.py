@@ -1,6 +1,5 @@
 """Reaches a degree by way of lower ones, each of which starts from the last reference, stretched."""
 
-
 import numpy as np
 
 from .alternation import piece_of

@@ -1,5 +1,6 @@
 """The best polynomial in x(t) on intervals of t, as a Chebyshev series."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -54,6 +55,7 @@ class Levelled:
         found = interpolate(self.x, self.weights, self.values, self.target.to_x(t))
         return (f - found) / (max(self.level, self.noise, 1e-300) * spread + self.share * slack)
 
+    @functools.cached_property
     def series(self) -> np.ndarray:
         """Values between the pieces are ill determined, so the series is corrected until it fits the reference."""
         count = len(self.x) - 1
@@ -129,6 +131,11 @@ class Starts:
         other = self._levelled(self.equilibrium.points(degree + 3)[1:])
         return other if other.level > start.level else start
 
+    def for_symmetry(self) -> list[Levelled]:
+        """An even or odd function may have the same best polynomial at the next degree, where it is better posed."""
+        start, after = (self._levelled(self.equilibrium.points(self.degree + k)) for k in (2, 3))
+        return [after] if after.level > max(1e3 * start.level, FLOORS[0] * after.noise) else []
+
     def lowered(self, floor: float) -> Levelled:
         """Of about the highest degree whose level is above so many roundings."""
         low, high, best = 0, self.degree, self.at(0)
@@ -149,5 +156,3 @@ class Starts:
 def rounding_of(series: np.ndarray) -> float:
     """About the error of evaluating it, with the rounding of x."""
     return EPS * float(abs(series) @ (2 + np.arange(len(series))))
-
-

@@ -59,7 +59,7 @@ class SparseArray:
         self.matrix, self.shape, self.ndim, self.dtype = matrix.tocsr(), matrix.shape, 2, matrix.dtype
 
     def __getitem__(self, index: Any) -> np.ndarray:
-        return self.matrix[index].toarray()
+        return (self.matrix if index is ... else self.matrix[index]).toarray()
 
 
 def read(array: Any, index: Any) -> Array:

@@ -1,5 +1,7 @@
 """The exchange, with slower methods behind it for the problems that it leaves unsolved."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -8,14 +10,35 @@ import numpy as np
 from ..._arrays import to_host
 from ..._backends.interface import Backend, FitBatch, FitOutput, Status
 from ..._serial_blas import serial_blas
-from . import barrier, linear, truncation
+from ..residuals import weighted
+from . import central, linear, truncation
 
-_MOST_BARRIER_ENTRIES = 1 << 22
+_MOST_CENTRAL_ENTRIES = 1 << 22
+_LEAST_CENTRAL_UNKNOWNS = 48  # complex ones; from here on the interior method is the faster on a CPU
 _PATIENCE = 8  # after so many failures in a row the basis is to blame, and the rest would fail too
 
 
 def solve(backend: Backend, batch: FitBatch) -> FitOutput:
+    if prefers_central(backend, batch) and (output := centrally(backend, batch)) and not output.status.any():
+        return output
     return rescue(backend, batch, backend.fit(batch))
+
+
+def prefers_central(backend: Backend, batch: FitBatch) -> bool:
+    return batch.planes == 2 and backend.xp is np and batch.basis.shape[2] >= _LEAST_CENTRAL_UNKNOWNS
+
+
+def centrally(backend: Backend, batch: FitBatch, real: bool = False) -> FitOutput | None:
+    """Complex problems by the interior method alone. None for input that it cannot take."""
+    parts = []
+    for problem in range(len(batch.data)):
+        one = batch.part(slice(problem, problem + 1))
+        is_finite = all(bool(backend.xp.isfinite(weighted(one, array)).all()) for array in (one.basis, one.data))
+        output = _on_host(backend, one, functools.partial(central.rescued, real=real)) if is_finite else None
+        if output is None:
+            return None
+        parts.append(output)
+    return FitOutput.joined(backend.xp, parts)
 
 
 def rescue(backend: Backend, batch: FitBatch, output: FitOutput) -> FitOutput:
@@ -56,18 +79,20 @@ def _is_closer(other: FitOutput, output: FitOutput, one: slice) -> bool:
 
 def _rescued(batch: FitBatch) -> FitOutput | None:
     if batch.planes == 2:
-        return barrier.rescued(batch)
+        return central.rescued(batch)
     # HiGHS is the faster on few rows or few unknowns, but crawls where thousands of dense rows nearly tie.
     rows, unknowns = batch.basis.shape[1:]
-    if batch.limit_rows is None and rows > 1000 and unknowns > 12 and rows * unknowns <= _MOST_BARRIER_ENTRIES:
-        output = barrier.rescued(batch)
+    if batch.limit_rows is None and rows > 1000 and unknowns > 12 and rows * unknowns <= _MOST_CENTRAL_ENTRIES:
+        output = central.rescued(batch)
         if output is not None and output.status[0] == Status.CONVERGED:
             return output
     return linear.rescued(batch)
 
 
-def _on_host(backend: Backend, batch: FitBatch) -> FitOutput | None:
+def _on_host(
+    backend: Backend, batch: FitBatch, method: Callable[[FitBatch], FitOutput | None] = _rescued
+) -> FitOutput | None:
     arrays: dict[str, Any] = {name: to_host(value) for name, value in vars(batch).items() if hasattr(value, "shape")}
     with serial_blas(), np.errstate(all="ignore"):  # what is not finite fails the checks
-        output = _rescued(replace(batch, **arrays))
+        output = method(replace(batch, **arrays))
     return None if output is None else FitOutput(*map(backend.asarray, output))

@@ -104,7 +104,7 @@ class Limits:
         for side in (1, -1) if len(self.origin) else ():
             limit = xp.maximum(output.support - rows, 0)
             problem, slot = xp.nonzero((output.support >= rows) & (backend.asarray(self.sign)[limit] == side))
-            dense[problem, backend.asarray(self.origin)[limit[problem, slot]]] += side * output.dual[problem, slot]
+            dense[problem, backend.asarray(self.origin)[limit[problem, slot]]] += side * output.dual[problem, slot].real
         output.dual[output.support >= rows] = 0
         output.support[output.support >= rows] = -1
         return dense

@@ -1,0 +1,1 @@
+"""Best rational approximation on an interval."""
