@@ -73,7 +73,7 @@ def error_curve(result: Any, f: Callable[[np.ndarray], Any], *, weight: Any = No
     ax = _axes(ax, "x", "relative error" if result.relative else "error")
     for piece in domain.pieces:
         t = search_points(piece, marks[(piece[0, 0] <= marks) & (marks <= piece[0, 1])])
-        t = np.union1d(np.interp(np.arange(4 * len(t) - 3) / 4, range(len(t)), t), np.linspace(*piece[0], 500))
+        t = np.union1d(np.interp(np.arange(4 * len(t) - 3) / 4, range(len(t)), t), np.linspace(piece.min(), piece.max(), 500))
         ax.plot(t, error_at(t), color=_OURS)
     if 0 < len(marks) <= _MOST_MARKS:
         ax.plot(marks, error_at(marks), "o", color=_MARK)
@@ -92,7 +92,7 @@ def filter_response(result: Any) -> Any:
     _axes(upper, "", "gain in dB").plot(f * specification.fs, gain, color=_OURS, linewidth=1)
     _axes(lower, "frequency", "weighted error")
     for band, piece in zip(specification.used, specification.pieces(), strict=True):
-        f = np.linspace(*piece, count)
+        f = np.linspace(piece[0], piece[1], count)
         amplitude, weight = specification.wanted(np.full(count, band), f)
         lower.plot(f * specification.fs, weight * (amplitude - response(f)), color=_OURS, linewidth=1)
     upper.set_title(f"{len(result.taps)} taps, ripple {result.ripple:.4g}", loc="left")

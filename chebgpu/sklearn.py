@@ -1,17 +1,31 @@
-"""A scikit-learn estimator for minimax regression. It needs the `sklearn` extra."""
+"""Scikit-learn estimators for minimax regression and low rank. They need the `sklearn` extra."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 
-from ._errors import require
+from ._checks import as_integer
+from ._errors import SizeWarning, require
+from ._factorize.api import lowrank
 from ._fits.fit import fit
+from ._types import BackendName, EffortName
 
 require("sklearn", "sklearn")
-from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin  # noqa: E402
+from sklearn.base import (  # noqa: E402
+    BaseEstimator,
+    ClassNamePrefixFeaturesOutMixin,
+    MultiOutputMixin,
+    RegressorMixin,
+    TransformerMixin,
+)
+from sklearn.utils import check_array, check_random_state, gen_batches  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
-__all__ = ["ChebyshevRegressor"]
+__all__ = ["ChebyshevLowRank", "ChebyshevRegressor"]
+
+_FLOATS = [np.float64, np.float32]
+_DENSE_ENTRIES = 1 << 22  # of sparse input at once
 
 
 class ChebyshevRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -29,7 +43,7 @@ class ChebyshevRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """
 
     def __init__(
-        self, *, fit_intercept: bool = True, positive: bool = False, strict: bool = False, backend: str = "auto"
+        self, *, fit_intercept: bool = True, positive: bool = False, strict: bool = False, backend: BackendName = "auto"
     ) -> None:
         self.fit_intercept = fit_intercept
         self.positive = positive
@@ -51,3 +65,74 @@ class ChebyshevRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def predict(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
         return validate_data(self, X, dtype=np.float64, reset=False) @ self.coef_.T + self.intercept_
+
+
+class ChebyshevLowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    """Like TruncatedSVD, but it keeps the largest error of any entry small. It does not centre the data.
+
+    Parameters:
+        n_components: The rank.
+        tol: If given, the least rank that keeps every training entry within it takes the place of `n_components`.
+        random_state: For the random start.
+        effort, backend: As in `chebgpu.lowrank`.
+
+    Attributes:
+        components_: Orthonormal rows, of shape (n_components_, n_features).
+        n_components_: The rank in use, which is at most the number of samples.
+        error_: The largest error of `inverse_transform(transform(X))` on the training data, before rounding.
+    """
+
+    def __init__(
+        self,
+        n_components: int = 2,
+        *,
+        tol: float | None = None,
+        effort: EffortName = "balanced",
+        random_state: int | np.random.RandomState | None = None,
+        backend: BackendName = "auto",
+    ) -> None:
+        self.n_components = n_components
+        self.tol = tol
+        self.effort = effort
+        self.random_state = random_state
+        self.backend = backend
+
+    def fit(self, X: Any, y: Any = None) -> "ChebyshevLowRank":
+        """Finds the components."""
+        self.fit_transform(X)
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None) -> np.ndarray:
+        """`fit`, and then `transform`."""
+        X = validate_data(self, X, accept_sparse="csr", dtype=_FLOATS)
+        if self.tol is None and as_integer(self.n_components, "n_components", 1) > X.shape[1]:
+            raise ValueError(f"n_components={self.n_components} must be at most n_features={X.shape[1]}")
+        rank = min(self.n_components, X.shape[0]) if self.tol is None else None
+        seed = int(check_random_state(self.random_state).randint(2**31))
+        with warnings.catch_warnings(action="ignore", category=SizeWarning):
+            V = lowrank(X, rank, tol=self.tol, effort=self.effort, seed=seed, backend=self.backend).V
+        V = V if V.shape[1] else np.eye(len(V), 1)
+        self.components_ = np.linalg.qr(V.astype(float))[0].T.astype(X.dtype)
+        self.n_components_ = self._n_features_out = len(self.components_)
+        coordinates, self.error_ = self._fitted(X)
+        return coordinates
+
+    def _fitted(self, X: Any) -> tuple[np.ndarray, float]:
+        V, step = self.components_.T, max(1, _DENSE_ENTRIES // X.shape[1])
+        fits = [fit(V, X[rows], backend=self.backend) for rows in gen_batches(X.shape[0], step)]
+        return np.concatenate([own.x for own in fits]), max(float(own.error.max()) for own in fits)
+
+    def transform(self, X: Any) -> np.ndarray:
+        """For each sample, the coordinates with the least largest error."""
+        check_is_fitted(self)
+        return self._fitted(validate_data(self, X, accept_sparse="csr", dtype=_FLOATS, reset=False))[0]
+
+    def inverse_transform(self, X: Any) -> np.ndarray:
+        """The samples that these coordinates stand for."""
+        check_is_fitted(self)
+        return np.asarray(check_array(X, dtype=_FLOATS) @ self.components_)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse, tags.transformer_tags.preserves_dtype = True, ["float64", "float32"]
+        return tags

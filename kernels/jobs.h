@@ -32,6 +32,7 @@ struct FitJob {
     const double* start_x;     // or null
     const i64* start_support;  // or null
     i64 round_to_single;       // x is wanted in float32
+    double enough_gap;         // relative; a complex fit may stop there, unproven
     i64 pause_after;           // exchanges in one launch; 0 for no limit
     i64 resume;                // take the PAUSED and PENDING problems only
     double* x;

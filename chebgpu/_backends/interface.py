@@ -34,6 +34,7 @@ class FitBatch:
     start_x: Array = None  # (k, r)
     start_support: Array = None  # (k, slots)
     single: bool = False  # round x to single precision
+    enough_gap: float = 0.0  # relative; a complex fit may stop there, unproven
 
     @property
     def planes(self) -> int:
@@ -54,7 +55,8 @@ class FitBatch:
         return self.single and is_single(self.basis.dtype)
 
     def part(self, problems: slice) -> "FitBatch":
-        return replace(self, **{name: share(value, problems) for name, value in vars(self).items() if name != "single"})
+        arrays = {name: value for name, value in vars(self).items() if hasattr(value, "shape")}
+        return replace(self, **{name: share(value, problems) for name, value in arrays.items()})
 
 
 def share(array: Array, problems: Any) -> Array:

@@ -1,6 +1,7 @@
 """The structs of kernels/jobs.h, for both compiled backends."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,8 @@ def _struct(names: str, doubles: str = "") -> np.dtype:
 FIT_JOB = _struct(
     """problems rows columns limits planes basis basis_stride basis_single data data_stride data_step data_single
     weights weights_stride limit_rows limit_rows_stride limit_values limit_values_stride start_x start_support
-    round_to_single pause_after resume x error lower_bound support dual iterations status"""
+    round_to_single enough_gap pause_after resume x error lower_bound support dual iterations status""",
+    doubles="enough_gap",
 )
 FIT_LAUNCH = _struct(
     """first last lanes basis scratch scratch_bytes shared_bytes shared_arenas inverse_bytes working_bytes rows_bytes
@@ -54,9 +56,8 @@ def with_kernel_layout(xp: Any, batch: FitBatch) -> FitBatch:
     def dense(array: Array, dtype: Any) -> Array:
         return None if array is None else xp.ascontiguousarray(array, dtype=dtype)
 
-    return FitBatch(
-        data=batch.data,
-        single=batch.single,
+    return replace(
+        batch,
         basis=dense(batch.basis, batch.basis.dtype),
         weights=dense(batch.weights, np.float64),
         limit_rows=dense(batch.limit_rows, np.float64),
@@ -79,7 +80,7 @@ def fit_job(batch: FitBatch, output: FitOutput, address: Address) -> np.ndarray:
         *(*batched(batch.basis, batch.planes), is_single(batch.basis.dtype)),
         *(address(data), _step(data, 0), _step(data, 1), is_single(data.dtype)),
         *(*batched(batch.weights), *batched(batch.limit_rows), *batched(batch.limit_values)),
-        *(batched(batch.start_x)[0], batched(batch.start_support)[0], batch.single, 0, 0),
+        *(batched(batch.start_x)[0], batched(batch.start_support)[0], batch.single, batch.enough_gap, 0, 0),
         *map(address, output),
     )
     return np.array(fields, FIT_JOB)

@@ -37,7 +37,7 @@ def _all_leading(xp: Any, matrix: Array, least: float, size: float) -> np.ndarra
     if least > _GRAM_DIGITS * size / 10:
         squares, vectors = np.linalg.eigh(to_host(matrix @ matrix.T))
         return vectors[:, ::-1][:, : max(1, int((squares > least**2).sum()))]
-    vectors, sigma, _ = np.linalg.svd(np.linalg.qr(to_host(matrix).T, mode="r").T, full_matrices=False)
+    vectors, sigma, _ = np.linalg.svd(np.transpose(np.linalg.qr(to_host(matrix).T, mode="r")), full_matrices=False)
     return vectors[:, : max(1, int((sigma > least).sum()))]
 
 

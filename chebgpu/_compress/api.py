@@ -58,7 +58,7 @@ class _Input:
 
     def piece(self, box: tuple[slice, ...]) -> tuple[np.ndarray, np.ndarray | None]:
         values = to_host(read(self.array, box or ...)).astype(self.dtype.newbyteorder("="), copy=False)
-        mask = None if self.mask is None else self.mask[box or ...]
+        mask: Any = None if self.mask is None else self.mask[box or ...]
         return values, np.asarray(mask.compute()) if is_dask(mask) else mask
 
 

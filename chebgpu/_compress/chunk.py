@@ -200,7 +200,7 @@ def decode(
     else:
         if Has.EXCEPTIONS in has:
             exceptions = _read_flags(reader, own)
-            exact = _from_stored(reader.inflated(np.count_nonzero(exceptions) * dtype.itemsize), dtype)
+            exact = _from_stored(reader.inflated(int(np.count_nonzero(exceptions)) * dtype.itemsize), dtype)
         lattice = Lattice.read(reader, dtype)
         with np.errstate(all="ignore"):
             _decode_codes(reader, has, lattice, values, each)

@@ -55,7 +55,7 @@ def rounded_core(layout: Layout, core: np.ndarray, step: float) -> tuple[np.ndar
         weights = prediction.own_weights(planes, FINE_WIDTH)
         blend = grid.ALONG_ROWS if planes.shape[1] == 1 else grid.LOCAL
     is_sparse = weights is None and np.count_nonzero(abs(planes) > FINE_WIDTH // 2) < planes.size / 16
-    content = bands.encode(planes, grid.Settings(FINE_WIDTH, blend, weights, is_sparse, _DEAD_ZONE), in_turn)
+    content = bands.encode(planes, grid.Settings(FINE_WIDTH, blend, weights, bool(is_sparse), _DEAD_ZONE), in_turn)
     return (turned * unit).transpose(np.argsort(order)), wire.real(unit) + content
 
 

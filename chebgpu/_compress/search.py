@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -120,7 +120,7 @@ class Search:
         from .._factorize.api import lowrank, tucker
 
         layout, plan, tensor = analysis.layout, analysis.plan(best.step), to_host(analysis.tensor)
-        options = {"method": "smoothing", "backend": self.backend.name}
+        options: dict[str, Any] = {"method": "smoothing", "backend": self.backend.name}
         options["callback"] = lambda result: len(result.history) > _SMOOTHED_STAGES
         if len(layout.factored) == 1:
             (axis,) = layout.factored

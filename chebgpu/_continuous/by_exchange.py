@@ -104,7 +104,15 @@ class _Search:
         )
         converged = bool(error - bound <= excused)
         return Approximant(
-            coefficients, error, bound, found.reference, converged, 1, self.basis, request.domain, request.relative
+            coefficients,
+            error,
+            bound,
+            found.reference[: self.unknowns + 1],
+            converged,
+            1,
+            self.basis,
+            request.domain,
+            request.relative,
         )
 
 

@@ -82,7 +82,7 @@ class _Problem:
 
     def orthonormal(self, order: list[int]) -> tuple[Callable[[np.ndarray], np.ndarray], Any]:
         """The weighted basis, of which the first k span the first k of `order`, and the way back to coefficients."""
-        mp, found, back = self.mp, [], self.mp.eye(self.count)
+        mp, found, back = self.mp, list[Any](), self.mp.eye(self.count)
         with mp.extradps(2 * self.columns.rows + 20):
             for k, column in enumerate(self.columns[:, own] for own in order):
                 for j, other in enumerate(found):

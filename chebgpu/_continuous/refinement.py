@@ -173,7 +173,7 @@ def by_refinement(request: Request, basis: Any) -> Approximant:
             lower, points = bound, support
         noise = problem.rounding(x)
         # Far from the end the peaks need not be exact.
-        slack = 1e-3 * min(gap, 1) ** 2 * level if gap > 1e-4 else 0.0
+        slack = 1e-3 * min(gap, 1) ** 2 * level if gap > 1e-4 and domain.dimension > 1 else 0.0
         error = problem.add_peaks(x, level + noise, noise + 1e-13 * level + slack) + slack
         breach = system.refine(x, unit=1e-3 * size)[1]
         gap = max((error - lower - problem.excused_gap(x, error, leak)) / (error or 1), 10 * breach, 0)

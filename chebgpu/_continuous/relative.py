@@ -30,9 +30,16 @@ class TooFewTerms(ValueError):
 
 
 def divided(request: Request, zeros: Zeros) -> Request:
-    def quotient(t: np.ndarray) -> np.ndarray:
-        t = zeros.nudged(t)
+    def exactly(t: np.ndarray) -> np.ndarray:
         return np.asarray(request.domain.sample(request.f, t[:, None], "f") / zeros.factor(t))
+
+    def quotient(t: np.ndarray) -> np.ndarray:
+        """Continued in a straight line over each zero."""
+        values = exactly(near := zeros.nudged(t))
+        if (is_moved := near != t).any():
+            t, near, far = t[is_moved], near[is_moved], zeros.nudged(t[is_moved], 3)
+            values[is_moved] += (t - near) * (exactly(far) - values[is_moved]) / (far - near)
+        return values
 
     return request._replace(f=quotient, noise=zeros.noise)
 
@@ -70,7 +77,8 @@ def with_zeros(solve: Solve, request: Request, basis: Any, zeros: Zeros) -> Appr
             return replace(quotient, coefficients=coefficients, basis=basis)
     places = np.array([[zero.place] for zero in zeros.found])
     rows, constraints = request.domain.sample(basis, places, "basis", rows=True), listed(request.constraints)
-    ends = request.domain.sample(basis, np.linspace(*request.domain.pieces[0].T, 7), "basis", rows=True)
+    low, high = request.domain.pieces[0].T
+    ends = request.domain.sample(basis, np.linspace(low, high, 7), "basis", rows=True)
     rows = rows[(abs(rows) > 1e-14 * abs(ends).max(axis=0)).any(axis=1)]
     if len(rows) and rows.dtype.kind != "c" and request.domain.sample(request.f, places, "f").dtype.kind != "c":
         constraints, zeros = [*constraints, (rows, 0, 0)], zeros.widened()

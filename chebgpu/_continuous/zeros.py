@@ -41,9 +41,10 @@ class Zeros:
             product *= ((t - zero.place) - zero.rest) ** zero.order
         return product
 
-    def nudged(self, points: np.ndarray) -> np.ndarray:
+    def nudged(self, points: np.ndarray, radii: int = 1) -> np.ndarray:
+        """Those within the radius of a zero move to so many radii from it."""
         for zero in self.found:
-            below, above = zero.place - zero.radius, zero.place + zero.radius
+            below, above = zero.place - radii * zero.radius, zero.place + radii * zero.radius
             is_near = (abs(points - zero.place) < zero.radius) & (points >= zero.low) & (points <= zero.high)
             goes_down = (above > zero.high) | ((points < zero.place) & (below >= zero.low))
             points = np.where(is_near, np.where(goes_down, below, above), points)

@@ -14,6 +14,8 @@ from .._sources.structure import Parts
 
 _GAUGE_INTERVAL = 8  # sweeps; between these the basis hardly turns, and the kernels orthogonalise it anyway
 _MODERATE_EXPONENT = 100
+# Complex fits converge only linearly, so they stop at a share of what the last sweep gained.
+_FIRST_GAP, _GAP_SHARE = 1e-2, 0.3
 
 
 def sweeps(
@@ -31,15 +33,17 @@ def sweeps(
     is_moderate = abs(target.exponent) < _MODERATE_EXPONENT
     shares = [2.0**target.exponent] + [1.0] * (len(parts) - 1) if is_moderate else target.shares()
     inverses = [1 / share for share in shares]
+    enough_gap, before = _FIRST_GAP, np.inf
     for number in itertools.count():
         with nvtx.annotate("sweep", domain="chebgpu"):
             for axis in range(target.order):
                 if number % _GAUGE_INTERVAL == 0:
                     scaled = _rescaled(parts, inverses) if number or axis else parts
                     parts = on_host_if_small(functools.partial(in_units_of_the_data, axis=axis), scaled)
-                output = target.fit(parts, axis, supports[axis], between_blocks)
+                output = target.fit(parts, axis, supports[axis], between_blocks, enough_gap)
                 parts[axis], supports[axis] = output.x.reshape(parts[axis].shape), output.support
             scaled, error = _rescaled(parts, inverses), target.scaled_error(float(output.error.max()))
+        enough_gap, before = float(min(_FIRST_GAP, _GAP_SHARE * max(1 - error / before, 0))) if before else 0.0, error
         yield Candidate(scaled, error if error == error else np.inf)
 
 

@@ -96,7 +96,7 @@ def read_variable(
         library, array = np, decoded[...]
     else:
         library = require("dask.array", "netcdf")
-        chunks = library.core.normalize_chunks(
+        chunks = library.core.core.normalize_chunks(
             ["auto", *[-1] * (decoded.ndim - 1)]
             if 64 * math.prod(decoded.shape[1:]) <= options.most_eager_bytes
             else "auto",

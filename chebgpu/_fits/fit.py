@@ -6,7 +6,9 @@ import nvtx
 
 from .._arrays import Array, to_host
 from .._backends.interface import Status
+from .._types import BackendName, Data
 from .exact import exact_errors
+from .gradients import is_traced, tensors_with_gradients
 from .problems import Problems
 from .request import Request
 from .result import Fit
@@ -15,19 +17,21 @@ from .variants.limits import Limits
 
 
 def fit(
-    V: Any,
-    a: Any,
+    V: Data,
+    a: Data,
     *,
-    weights: Any = None,
+    weights: Data | None = None,
     bounds: Any = None,
     constraints: Any = None,
     strict: bool = False,
     real: bool = False,
-    start: Any = None,
-    backend: str = "auto",
+    start: Fit | Data | None = None,
+    backend: BackendName = "auto",
     memory_limit: float | None = None,
 ) -> Fit:
     """Minimise max(weights * |a - V x|) exactly, for one problem or a batch.
+
+    PyTorch and JAX can differentiate `x` and `error` of a plain or weighted fit, with respect to V, a and the weights.
 
     Args:
         V: The basis, shape (..., n, r): one for the whole batch, or one for each problem. A sparse or
@@ -46,10 +50,30 @@ def fit(
     Raises:
         InfeasibleError: No x satisfies the bounds and constraints.
     """
-    problems = Problems(V, a, weights, backend, real)
-    limits = None if bounds is None and constraints is None else Limits(bounds, constraints, problems.unknowns)
-    with problems.backend.activate(), nvtx.annotate("fit", domain="chebgpu"):
-        return _collect(Request(problems, limits, start, strict, backend), memory_limit)
+
+    def limits_for(unknowns: int) -> Limits | None:
+        return None if bounds is None and constraints is None else Limits(bounds, constraints, unknowns)
+
+    def solve(V: Any, a: Any, weights: Any, narrows: bool = False) -> tuple[Fit, Problems]:
+        problems = Problems(V, a, weights, backend, real, narrows)
+        with problems.backend.activate(), nvtx.annotate("fit", domain="chebgpu"):
+            request = Request(problems, limits_for(problems.unknowns), start, strict, backend)
+            return _collect(request, memory_limit), problems
+
+    if is_traced(V) or is_traced(a) or is_traced(weights):
+        from .gradients.traced import traced_fit
+
+        start = None if is_traced(getattr(start, "x", start)) else start  # it only saves time
+        return traced_fit(solve, V, a, weights, limits_for, strict, real)
+    result, problems = solve(V, a, weights)
+    if not (inputs := tensors_with_gradients(V, a, weights, bounds, constraints)):
+        return result
+    from .gradients import pytorch
+
+    is_constrained = bounds is not None or constraints is not None
+    if variant := "complex" if problems.is_complex else "constrained" if is_constrained else "strict" * strict:
+        return pytorch.refusing(result, variant, inputs)
+    return pytorch.differentiable(result, problems, V, a, weights, inputs[0].device)
 
 
 def _collect(request: Request, memory_limit: float | None) -> Fit:

@@ -29,7 +29,7 @@ from .._sources.local import SparseArray, read
 from .result import Fit
 
 
-def _check_shapes(V: Any, a: Any) -> None:
+def check_shapes(V: Any, a: Any) -> None:
     if len(V.shape) < 2:
         raise ValueError(f"V must have shape (..., n, r), not {V.shape}; for one column pass V[:, None]")
     if len(a.shape) < 1:
@@ -61,16 +61,17 @@ def _row_weights(weights: Any, masks: list[Array], rows: int) -> Array:
 
 
 class Problems:
-    def __init__(self, V: Any, a: Any, weights: Any, backend: str, real: bool = False) -> None:
+    def __init__(self, V: Any, a: Any, weights: Any, backend: str, real: bool = False, narrows: bool = False) -> None:
+        """`narrows` asks for results in single precision."""
         self.restore = home_of(a, V)
         self.V = SparseArray(V) if is_sparse(V) and V.ndim == 2 else adopt(V, "V", stored=True)
         self.a = adopt(a, "a", stored=True)
-        _check_shapes(self.V, self.a)
+        check_shapes(self.V, self.a)
         self.rows, self.unknowns = self.V.shape[-2:]
         masks = [] if (mask := mask_of(V)) is None else [mask.any(axis=-1)]
         self.weights = _row_weights(weights, masks if (mask := mask_of(a)) is None else [*masks, mask], self.rows)
         self.dtype = working_dtype(self.V.dtype, self.a.dtype)
-        self.is_complex, self.is_narrowed = self.dtype.kind == "c", keeps_only_single(a, V)
+        self.is_complex, self.is_narrowed = self.dtype.kind == "c", narrows or keeps_only_single(a, V)
         self.dtype = float_dtype(self.is_complex, True) if self.is_narrowed else self.dtype
         self.x_dtype = float_dtype(self.is_complex and not real, is_single(self.dtype))
         self.is_rounded = integer_loss(self.V, "V") + integer_loss(self.a, "a") > 0

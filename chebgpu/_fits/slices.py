@@ -13,7 +13,13 @@ from .working_sets import fit_by_working_sets
 
 
 def _fit_block(
-    backend: Backend, block: Block, axial: Sequence[Any], structure: Structure, shared: Parts, axis: int
+    backend: Backend,
+    block: Block,
+    axial: Sequence[Any],
+    structure: Structure,
+    shared: Parts,
+    axis: int,
+    enough_gap: float,
 ) -> FitOutput:
     xp, (part, support) = backend.xp, axial[axis]
     basis = structure.basis([*axial[:axis], part, *axial[axis + 1 :], *shared], axis)
@@ -21,7 +27,9 @@ def _fit_block(
     data, weights = xp.moveaxis(block.data, axis, 0).reshape(len(start), -1), None
     if block.weights is not None:
         weights = xp.moveaxis(block.weights, axis, 0)[: unbroadcast(block.weights).shape[axis]].reshape(-1, len(basis))
-    return backend.fit(FitBatch(basis[None], data, weights, start_x=start, start_support=support))
+    return backend.fit(
+        FitBatch(basis[None], data, weights, start_x=start, start_support=support, enough_gap=enough_gap)
+    )
 
 
 def fit_slices(
@@ -31,6 +39,7 @@ def fit_slices(
     axis: int,
     support: Array | None,
     between_blocks: Callable[[], None],
+    enough_gap: float = 0.0,
 ) -> FitOutput:
     """Starts from the part of `axis` and from `support`."""
     backend, order, problems = source.backend, len(source.shape), len(parts[axis])
@@ -41,11 +50,11 @@ def fit_slices(
     # One core orthogonalises a shared basis, which costs more than a few fits do.
     is_short = problems < 2 * unknowns and rows > 256 * unknowns
     room = source.panel_bytes + 100 * planes * (unknowns + 4) * sum(source.shape)  # what smoothing takes at other times
-    if is_short or workspace > room or not source.has_whole_slices(axis):
+    if is_short or workspace > room or (whole := source.with_whole_slices(axis)) is None:
         return fit_by_working_sets(source, parts, axis, structure=structure, between_rounds=between_blocks)
     started: list[Any] = [(part, support) if k == axis else part for k, part in enumerate(parts[:order])]
     outputs = []
-    for output in source.map(_fit_block, started, structure, parts[order:], axis, axis=axis):
+    for output in whole.map(_fit_block, started, structure, parts[order:], axis, enough_gap, axis=axis):
         outputs.append(output)
         between_blocks()
     return FitOutput.joined(backend.xp, outputs)

@@ -88,9 +88,11 @@ class Target:
         whole *= 2.0**-self.exponent
         return whole
 
-    def fit(self, parts: Parts, axis: int, support: Array | None, between_blocks: Callable[[], None]) -> FitOutput:
+    def fit(
+        self, parts: Parts, axis: int, support: Array | None, between_blocks: Callable[[], None], enough_gap: float
+    ) -> FitOutput:
         """The best part of `axis` for the others as they are. Here the parts and the errors are unscaled."""
-        return fit_slices(self.source, self.structure, parts, axis, support, between_blocks)
+        return fit_slices(self.source, self.structure, parts, axis, support, between_blocks, enough_gap)
 
     def shares(self) -> list[float]:
         """Of the scale, for each part. Sharing it keeps them all in range."""

@@ -51,7 +51,7 @@ def _candidates(problem: Problem, m: int, n: int, patience: int) -> Iterator[tup
 
 
 def _measured(problem: Problem, quotient: Quotient, reference: np.ndarray, count: int) -> Answer | None:
-    """After de la Vallée Poussin, no quotient has a smaller error at all of `count` points where this one's alternates."""
+    """By de la Vallée Poussin, no quotient is better at all of `count` points where this one's error alternates."""
     (low, high), poles = problem.pieces[0], quotient.denominator.roots()
     places, values = problem.measured(quotient, reference)
     if ((poles.imag == 0) & (low <= poles.real) & (poles.real <= high)).any() or not np.isfinite(values).all():

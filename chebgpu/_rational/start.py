@@ -22,7 +22,7 @@ def _step(problem: Problem, scale: np.ndarray, m: int, n: int) -> tuple[Quotient
     top, bottom = Lagrange(t[nodes[: m + 1]]), Lagrange(t[nodes[: n + 1]])
     P = top(t) / scale[nodes[: m + 1]]
     Q = P if m == n else bottom(t) / scale[nodes[: n + 1]]
-    R = np.linalg.qr(scale[:, None] * np.hstack([P, f[:, None] * Q]), mode="r")
+    R = np.asarray(np.linalg.qr(scale[:, None] * np.hstack([P, f[:, None] * Q]), mode="r"))
     whitening = np.linalg.inv(np.linalg.qr((scale / np.maximum(problem.weights, 1e-300))[:, None] * Q, mode="r"))
     b = whitening @ np.linalg.svd(R[m + 1 :, m + 1 :] @ whitening)[2][-1]
     a = np.linalg.solve(R[: m + 1, : m + 1], R[: m + 1, m + 1 :] @ b)

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+import time
 import warnings
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -16,6 +17,10 @@ from .._backends.interface import Backend
 from .blocks import Index, take
 from .local import LocalSource
 from .source import Operation, Source, merge_all
+
+_ROOM_FOR_A_COPY = 6  # times the array, over all workers: Dask spills at 60%, and cutting needs a third copy
+_HOLDERS_SECONDS = 3.0
+_MOST_RECUT_CHUNKS = 256  # the pieces are their square
 
 
 def client_of(array: Any) -> Any:
@@ -97,40 +102,61 @@ class ClusterSource(Source):
 
         self.backend, self.backend_name, self.client, self.panel_bytes = backend, backend_name, client, panel_bytes
         self.shape, self.dtype, self.is_weighted = tuple(data.shape), working_dtype(data.dtype), weights is not None
-        self.counts = data.numblocks
+        self.groups, self.asked_at = dict[str | None, list[int]](), -math.inf
+        self.counts, self.arrays, self.copies = data.numblocks, list[Any](), dict[int, Source]()
 
         def chunks_of(array: Any) -> list[Any]:
-            array = client.persist(array)
+            self.arrays.append(array := client.persist(array))
             futures = {future.key: future for future in futures_of(array)}
             return [futures[(array.name, *position)] for position in np.ndindex(array.numblocks)]
 
         edges = [
             itertools.starmap(slice, itertools.pairwise([0, *itertools.accumulate(sizes)])) for sizes in data.chunks
         ]
-        parts: Iterable[Any] = itertools.repeat(None)
-        if weights is not None:
+        own, parts = chunks_of(data), [None] * math.prod(self.counts)
+        if weights is None:
+            self.arrays.append(None)
+        else:
             spread = da.broadcast_to(weights if is_dask(weights) else da.from_array(weights), self.shape)
             parts = chunks_of(spread.rechunk(data.chunks))
-        chunks = zip(itertools.product(*edges), chunks_of(data), parts, strict=False)
+        chunks = zip(itertools.product(*edges), own, parts, strict=True)
         self.chunks = [chunk for chunk in chunks if all(part.stop > part.start for part in chunk[0])]
 
-    def has_whole_slices(self, axis: int) -> bool:
-        return (
-            math.prod(self.counts) == self.counts[axis]
-            and 16 * math.prod(self.shape) <= self.panel_bytes * self.shape[axis]
-        )
+    def with_whole_slices(self, axis: int) -> Source | None:
+        """A second copy, in other chunks, costs less than the many passes and trips of working sets."""
+        if 16 * math.prod(self.shape) > self.panel_bytes * self.shape[axis]:
+            return None
+        if math.prod(self.counts) == self.counts[axis]:
+            return self
+        if axis not in self.copies:
+            workers = self.client.scheduler_info(-1)["workers"].values()
+            room = sum(worker["memory_limit"] or 0 for worker in workers)
+            size = sum(array.nbytes for array in self.arrays if array is not None)
+            if _ROOM_FOR_A_COPY * size * (1 + len(self.copies)) > room or len(self.chunks) > _MOST_RECUT_CHUNKS:
+                return None
+            lengths = [-(-n // len(self.chunks)) if k == axis else -1 for k, n in enumerate(self.shape)]
+            data, weights = (None if own is None else own.rechunk(lengths, method="tasks") for own in self.arrays)
+            self.copies[axis] = ClusterSource(
+                self.backend, self.backend_name, self.client, data, weights, self.panel_bytes
+            )
+        return self.copies[axis]
 
     def _holders(self) -> dict[str | None, list[int]]:
-        """The chunks of each worker. Dask computes again what a lost worker held."""
+        """The chunks of each worker. Dask computes again what a lost worker held, so an old answer is only slower."""
         from distributed import wait
 
         futures = [data for _, data, _ in self.chunks]
-        wait([future for future in futures if not future.done()])
-        held = self.client.who_has(futures)
-        groups = defaultdict(list)
-        for number, future in enumerate(futures):
-            groups[min(held.get(future.key) or [None])].append(number)
-        return groups
+        missing = [future for future in futures if not future.done()]
+        if missing or time.monotonic() > self.asked_at + _HOLDERS_SECONDS:
+            wait(missing)
+            held, groups = self.client.who_has(futures), defaultdict[str | None, list[int]](list)
+            before = {number: worker for worker, numbers in self.groups.items() for number in numbers}
+            for number, future in enumerate(futures):
+                holders = sorted(held.get(future.key) or [None])
+                loads = [(worker != before.get(number), len(groups.get(worker, ()))) for worker in holders]
+                groups[holders[loads.index(min(loads))]].append(number)
+            self.groups, self.asked_at = groups, time.monotonic()
+        return self.groups
 
     def _submit(self, *task: Any, **options: Any) -> Any:
         with warnings.catch_warnings():

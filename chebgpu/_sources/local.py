@@ -106,9 +106,10 @@ class LocalSource(Source):
             return readable(self.backend.asarray(read(array, tuple(slice(0, n) for n in array.shape) or ...)))
         return array
 
-    def has_whole_slices(self, axis: int) -> bool:
+    def with_whole_slices(self, axis: int) -> Source | None:
         across = math.prod(self.shape) // self.shape[axis]
-        return across * (self.grain[axis] if self.grain and not self.in_memory else 1) <= self.entries
+        thickness = self.grain[axis] if self.grain and not self.in_memory else 1
+        return self if across * thickness <= self.entries else None
 
     def _blocks(self, axis: int, entries: int) -> Iterator[tuple[Index, Block]]:
         indices = cut(self.shape, entries, axis, None if self.in_memory else self.grain)

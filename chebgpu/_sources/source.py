@@ -33,8 +33,8 @@ class Source(ABC):
         return merge_all(self.map(operation, factors, *arguments))
 
     @abstractmethod
-    def has_whole_slices(self, axis: int) -> bool:
-        """True if blocks cut along `axis` span all other axes."""
+    def with_whole_slices(self, axis: int) -> "Source | None":
+        """The same entries in blocks that are cut along `axis` and span all other axes, if memory allows."""
 
     def run(self, function: Callable[..., Any], tasks: Iterable[Sequence[Any]]) -> Iterable[Any]:
         """function(backend, *task) for tasks that need no block."""

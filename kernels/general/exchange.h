@@ -99,7 +99,7 @@ template <class Dims> struct Exchange {
                 answer.lower = lower;
             }
             const double gap = answer.gap();
-            const double target = Search<Dims>::TARGET_GAP * answer.best.error + 2 * search.rounding();
+            const double target = search.target_gap() * answer.best.error + 2 * search.rounding();
             if (gap <= target + smaller(doubt, ACCEPTED_GAP / 64 * answer.best.error) &&
                 answer.is_feasible(search, answer.best))
                 break;

@@ -37,15 +37,18 @@ template <class Dims> struct Search {
     double anchor_terms;
     double radius;     // of the box
     double tolerance;  // a smaller violation does not enter
-    double terms;      // bounds the terms summed in one entry of a - V x
+    float enough_gap;
+    double terms;  // bounds the terms summed in one entry of a - V x
 
     CHEB_FN Search(const FitJob& job, Memory& memory)
         : shape(job),
           basis(shape, memory.basis),
           residual(shape, memory.rows),
           pricing(shape, basis, residual, memory.working, memory.rows),
-          simplex(shape, basis, memory.inverse) {}
+          simplex(shape, basis, memory.inverse),
+          enough_gap(float(job.enough_gap)) {}
 
+    CHEB_FN double target_gap() const { return PLANES == 2 ? larger(TARGET_GAP, double(enough_gap)) : TARGET_GAP; }
     CHEB_FN double rounding() const { return EPS * terms; }
     CHEB_FN int exponent_of_unknown(int j) const { return residual.exponent - basis.exponent[j]; }
 
@@ -53,7 +56,7 @@ template <class Dims> struct Search {
         anchor_level = level;
         anchor_error = here.error;
         anchor_terms = terms;
-        tolerance = TARGET_GAP / 8 * larger(here.error, here.breach) + rounding() / 8;
+        tolerance = target_gap() / 8 * larger(here.error, here.breach) + rounding() / 8;
         residual.set_level(team, level);
         simplex.set_anchor(team, residual.base);
         pricing.count = 0;
@@ -106,7 +109,7 @@ template <class Dims> struct Search {
             const Entering entering = row >= 0 ? simplex.examine(team, row) : Entering{};
             // Nearly singular rows throw the point far out. The inverse loses digits on the way back, and is
             // rebuilt then; rebuilding out there would gain nothing, and move the box there too.
-            const double near = tolerance * (8 / TARGET_GAP);
+            const double near = tolerance * (8 / target_gap());
             if (entering.violation > LOST * near)
                 break;
             const float distance = float(larger(entering.violation, near));

@@ -29,7 +29,10 @@ from chebgpu import approximate
     ],
 )
 def test_relative_error_beside_zeros(f, domain, degree, zero):
-    p, x = approximate(f, domain, degree, relative=True), np.linspace(*domain, 3002)[1:-1]
+    p, x = (
+        approximate(f, domain, degree, relative=True),
+        np.interp(np.cos(np.linspace(0, np.pi, 1002)[1:-1]), (-1, 1), domain),
+    )
     near = np.clip(zero + np.outer([1, -1], np.geomspace(1e-3, 1e-6 if f is special.j0 else 1e-13)).ravel(), *domain)
     near = np.r_[x, near[near != zero]]
     assert abs(p(near) / f(near) - 1).max() <= p.error * (1 + 1e-4)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import nvtx
 
@@ -11,6 +11,8 @@ from ..._backends.interface import Backend, FitBatch, FitOutput, Status
 from ..._backends.verdict import HARMLESS_GROWTH, MOST_EXCUSED_GAP, leak_of
 from ..._checks import as_number, check_choice, check_real
 from ..._linalg import adjoint, apply, largest, orthonormalise
+from ..._types import BackendName, Data
+from ..gradients import is_traced, refusal, tensors_with_gradients
 from ..problems import Problems
 from ..rescue import solve
 from ..residuals import residual, rounded, rounding
@@ -22,7 +24,9 @@ ACCEPTED_GAP = 1e-8
 _TIGHT, _LOOSE = 1e-10, 1e-6
 
 
-def one_sided(V: Any, a: Any, p: float = 2, *, side: str = "below", backend: str = "auto") -> Fit:
+def one_sided(
+    V: Data, a: Data, p: float = 2, *, side: Literal["below", "above"] = "below", backend: BackendName = "auto"
+) -> Fit:
     """Minimise ||a - V x||_p subject to V x <= a, or to V x >= a with side="above".
 
     Shapes are those of `fit`, and 1 <= p <= inf. `error` is that norm. The support is all rows, with
@@ -34,6 +38,8 @@ def one_sided(V: Any, a: Any, p: float = 2, *, side: str = "below", backend: str
     """
     p = as_number(p, "p", 1)
     check_choice(side, "side", ("below", "above"))
+    if is_traced(V) or is_traced(a):
+        raise refusal("one-sided")
     problems = Problems(V, a, None, backend)
     check_real(problems.V, "V")
     check_real(problems.a, "a")
@@ -49,7 +55,12 @@ def one_sided(V: Any, a: Any, p: float = 2, *, side: str = "below", backend: str
         fields = FitOutput.joined(xp, parts)._asdict()
         fields |= {"x": sign * fields["x"], "dual": sign * fields["dual"]}
         fields["converged"] = fields.pop("status") == Status.CONVERGED
-        return problems.result(fields, all_converged)
+        result = problems.result(fields, all_converged)
+    if inputs := tensors_with_gradients(V, a):
+        from ..gradients import pytorch
+
+        return pytorch.refusing(result, "one-sided", inputs)
+    return result
 
 
 def _without_masked_rows(xp: Any, batch: FitBatch, sign: int) -> FitBatch:

@@ -1,0 +1,25 @@
+"""Derivatives of a fit, for PyTorch and JAX. Each library is imported only once the caller has passed its arrays."""
+
+import sys
+from typing import Any
+
+from ..._arrays import library_of
+
+
+def _leaves(value: Any) -> list[Any]:
+    return [leaf for item in value for leaf in _leaves(item)] if isinstance(value, list | tuple) else [value]
+
+
+def tensors_with_gradients(*arguments: Any) -> list[Any]:
+    torch = sys.modules.get("torch")
+    if torch is None or not torch.is_grad_enabled():
+        return []
+    return [leaf for leaf in _leaves(arguments) if isinstance(leaf, torch.Tensor) and leaf.requires_grad]
+
+
+def is_traced(value: Any) -> bool:
+    return "jax" in sys.modules and library_of(value) == "jax" and isinstance(value, sys.modules["jax"].core.Tracer)
+
+
+def refusal(variant: str) -> NotImplementedError:
+    return NotImplementedError(f"a {variant} fit has no gradient: detach its inputs, or stop the gradient at them")

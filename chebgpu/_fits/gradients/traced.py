@@ -1,0 +1,120 @@
+"""A fit under JAX's jit, vmap and grad: a call back to the host, and then the equations of its support."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._arrays import adopt, is_sparse
+from ..problems import Problems, check_shapes
+from ..result import Fit
+from ..variants.limits import Limits
+from . import is_traced, refusal
+from .support import Equations, Library, changes, equations_of
+
+_NAMES = [field.name for field in dataclasses.fields(Fit)]
+jax.tree_util.register_dataclass(Fit, data_fields=_NAMES, meta_fields=[])
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _refusing(variant: str, value: Any) -> Any:
+    return value
+
+
+@_refusing.defjvp
+def _refuse(variant: str, *_: Any) -> Any:
+    raise refusal(variant)
+
+
+def _layout(shape: tuple[int, ...], unknowns: int, dtype: Any, real: bool, limits: Limits | None) -> dict[str, Any]:
+    """The shape and the type of each field."""
+    is_complex = jnp.issubdtype(dtype, jnp.complexfloating)
+    x_dtype, wide = jnp.finfo(dtype).dtype if real else dtype, complex if is_complex else float
+    has_complex_x = is_complex and not real
+    slots = (1 + has_complex_x) * unknowns + 1
+    fields: dict[str, Any] = {"x": ((unknowns,), x_dtype), "error": ((), float), "lower_bound": ((), float)}
+    fields |= {"support": ((slots,), int), "dual": ((slots,), wide), "iterations": ((), int), "converged": ((), bool)}
+    if limits and limits.constraint_count:
+        fields["constraint_dual"] = (limits.constraint_count,), complex if has_complex_x else float
+    if limits and limits.bounds:
+        fields["bound_dual"] = (unknowns,), float
+    return {name: _described(shape + own, kind) for name, (own, kind) in fields.items()}
+
+
+def _described(shape: tuple[int, ...], dtype: Any) -> Any:
+    return jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype))
+
+
+def traced_fit(
+    solve: Callable[..., tuple[Fit, Problems]],
+    V: Any,
+    a: Any,
+    weights: Any,
+    limits_for: Callable[[int], Limits | None],
+    strict: bool,
+    real: bool,
+) -> Fit:
+    """`solve` takes V, a, the weights, and whether results must be in single precision."""
+    given = {"V": V, "a": a, "weights": weights}
+    given = {
+        name: own if own is None or is_traced(own) or is_sparse(own) or np.ma.isMaskedArray(own) else adopt(own, name)
+        for name, own in given.items()
+    }
+    check_shapes(given["V"], given["a"])
+    cores, limits, unknowns = {"V": 2, "a": 1, "weights": 1}, limits_for(given["V"].shape[-1]), given["V"].shape[-1]
+    batches = [own.shape[: -cores[name]] for name, own in given.items() if own is not None]
+    shape = np.broadcast_shapes(*batches, *([limits.rows.shape[:-2], limits.values.shape[:-1]] if limits else []))
+    is_complex = any(given[name].dtype.kind == "c" for name in "Va")
+    is_single = all(
+        jnp.issubdtype(given[name].dtype, jnp.inexact) and jnp.finfo(given[name].dtype).bits <= 32 for name in "Va"
+    )
+    layout = _layout(shape, unknowns, np.dtype(("FD" if is_complex else "fd")[not is_single]), real, limits)
+    variant = "complex" if is_complex else "constrained" if limits else "strict" if strict else None
+    slots, ends = (*shape, unknowns + 1), None
+    if variant is None:
+        ends = Equations(*map(_described, (slots, slots, shape, (*slots, unknowns + 1)), (int, float, bool, float)))
+    # With as many axes each, the axes that vmap puts in front broadcast like any others.
+    traced = {
+        name: own.reshape((1,) * (len(shape) + cores[name] - own.ndim) + own.shape)
+        for name, own in given.items()
+        if is_traced(own)
+    }
+    constants, narrows = {name: own for name, own in given.items() if name not in traced}, jax.dtypes.canonicalize_dtype(float) == np.float32
+
+    def on_host(values: dict[str, Any]) -> Any:
+        arrays = constants | {name: np.asarray(own) for name, own in values.items()}
+        result, problems = solve(arrays["V"], arrays["a"], arrays["weights"], narrows)
+        found = (
+            {name: getattr(result, name) for name in layout},
+            ends and equations_of(problems, result.support, result.dual),
+        )
+        return jax.tree.map(lambda own, kind: np.asarray(own, kind.dtype), found, (layout, ends))
+
+    inputs = (
+        jax.lax.stop_gradient(traced)
+        if variant is None
+        else jax.tree.map(functools.partial(_refusing, variant), traced)
+    )
+    fields, equations = jax.pure_callback(on_host, (layout, ends), inputs, vmap_method="expand_dims")
+    if variant is None:
+        library = Library(
+            jnp, jnp.asarray, lambda own: own.astype(jax.dtypes.canonicalize_dtype(float)), jax.lax.stop_gradient
+        )
+        V, a, weights = [np.ma.filled(own, 0) if np.ma.isMaskedArray(own) else own for own in given.values()]
+        of_x, of_error = changes(library, V, a, weights, fields["x"], fields["error"], equations)
+        for name, change in (("x", of_x), ("error", of_error), ("lower_bound", of_error)):
+            fields[name] = fields[name] + _only_derivatives(change).astype(fields[name].dtype)
+    return Fit(**fields)
+
+
+@jax.custom_jvp
+def _only_derivatives(change: Any) -> Any:
+    """Exactly 0, also where single precision finds the equations singular."""
+    return jnp.zeros_like(change)
+
+
+_only_derivatives.defjvp(lambda values, tangents: (_only_derivatives(*values), tangents[0]))
