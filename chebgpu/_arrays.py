@@ -8,11 +8,14 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ._errors import BackendError
 from ._resources import free_host_memory, require_memory
 
-Array: TypeAlias = Any  # of NumPy or CuPy, unless it is said to be stored
+Array: TypeAlias = NDArray[Any]  # or CuPy's, which has the same interface
+# An array or None, where other arguments decide which. It is checked as an array, without demanding tests for None.
+MaybeArray: TypeAlias = Array | Any
 _LIBRARIES = {name: name for name in ("cupy", "torch", "jax", "pandas", "dask", "h5py", "zarr")} | {"jaxlib": "jax"}
 _SMALL_ENTRIES = 1 << 16
 _UPLOAD_BYTES = 4 << 20
@@ -47,7 +50,7 @@ def namespace(array: Array) -> Any:
     return sys.modules["cupy"] if on_device(array) else np
 
 
-def to_host(array: Array) -> np.ndarray:
+def to_host(array: Any) -> np.ndarray:
     if not on_device(array):
         return np.asarray(array)
     with device_of(array):

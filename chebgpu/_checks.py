@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ._arrays import Array, device_of, namespace, to_host
+from ._arrays import Array, MaybeArray, device_of, namespace, to_host
 
 _MAY_MISS = ("A", "T", "a")
 _ON_MISSING = (
@@ -31,7 +31,7 @@ def refuse(flags: Array, array: Array, name: str, rule: str, origin: Sequence[in
         raise ValueError(f"{name} contains {shown}{f' at index {position}' if position else ''}: {rule}")
 
 
-def check_finite(array: Array, name: str, weights: Array = None, origin: Sequence[int] = ()) -> None:
+def check_finite(array: Array, name: str, weights: MaybeArray = None, origin: Sequence[int] = ()) -> None:
     with device_of(array):
         flags = ~namespace(array).isfinite(array)
         if weights is None:
@@ -45,7 +45,7 @@ def check_real(array: Array, name: str) -> None:
         raise TypeError(f"{name} must be real, not complex")
 
 
-def check_weights(weights: Array, origin: Sequence[int] = ()) -> None:
+def check_weights(weights: MaybeArray, origin: Sequence[int] = ()) -> None:
     with device_of(weights):
         if not (weights.min() >= 0 and weights.max() < math.inf):
             valid = (weights >= 0) & (weights < math.inf)

@@ -73,7 +73,9 @@ def error_curve(result: Any, f: Callable[[np.ndarray], Any], *, weight: Any = No
     ax = _axes(ax, "x", "relative error" if result.relative else "error")
     for piece in domain.pieces:
         t = search_points(piece, marks[(piece[0, 0] <= marks) & (marks <= piece[0, 1])])
-        t = np.union1d(np.interp(np.arange(4 * len(t) - 3) / 4, range(len(t)), t), np.linspace(piece.min(), piece.max(), 500))
+        t = np.union1d(
+            np.interp(np.arange(4 * len(t) - 3) / 4, range(len(t)), t), np.linspace(piece.min(), piece.max(), 500)
+        )
         ax.plot(t, error_at(t), color=_OURS)
     if 0 < len(marks) <= _MOST_MARKS:
         ax.plot(marks, error_at(marks), "o", color=_MARK)

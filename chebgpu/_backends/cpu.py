@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, MaybeArray
 from .._errors import BackendError
 from .._resources import usable_cores
 from .._serial_blas import serial_blas
@@ -81,8 +81,8 @@ class CpuBackend(HostBackend):
         )
 
     def pnorm(
-        self, data: Array, weights: Array, left: Array, right: Array, planes: int, penalty: Penalty
-    ) -> tuple[Array, Array, Array]:
+        self, data: Array, weights: MaybeArray, left: Array, right: Array, planes: int, penalty: Penalty
+    ) -> tuple[Array, MaybeArray, MaybeArray]:
         left, right, totals = np.ascontiguousarray(left), np.ascontiguousarray(right), np.empty(2)
         left_out, right_out = (np.empty_like(left), np.empty_like(right)) if penalty.derivative else (None, None)
         job = jobs.pnorm_job(

@@ -4,12 +4,12 @@ import contextlib
 import enum
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, float_dtype, is_single
+from .._arrays import Array, MaybeArray, float_dtype, is_single
 from .descent import Descent, Preconditioner
 
 
@@ -26,13 +26,13 @@ class FitBatch:
     A leading axis of length 1 shares an array among the problems. Limits are for real problems only.
     """
 
-    basis: Array  # (k or 1, n, r); complex exactly when the data are
-    data: Array  # (k, n), with any strides
-    weights: Array = None  # (k or 1, n)
-    limit_rows: Array = None  # (k or 1, c, r)
-    limit_values: Array = None  # (k or 1, c)
-    start_x: Array = None  # (k, r)
-    start_support: Array = None  # (k, slots)
+    basis: MaybeArray  # (k or 1, n, r); complex exactly when the data are
+    data: MaybeArray  # (k, n), with any strides
+    weights: MaybeArray = None  # (k or 1, n)
+    limit_rows: MaybeArray = None  # (k or 1, c, r)
+    limit_values: MaybeArray = None  # (k or 1, c)
+    start_x: MaybeArray = None  # (k, r)
+    start_support: MaybeArray = None  # (k, slots)
     single: bool = False  # round x to single precision
     enough_gap: float = 0.0  # relative; a complex fit may stop there, unproven
 
@@ -54,12 +54,12 @@ class FitBatch:
         """True if columns count as dependent when float32 cannot tell them apart."""
         return self.single and is_single(self.basis.dtype)
 
-    def part(self, problems: slice) -> "FitBatch":
-        arrays = {name: value for name, value in vars(self).items() if hasattr(value, "shape")}
-        return replace(self, **{name: share(value, problems) for name, value in arrays.items()})
+    def part(self, problems: slice | Array) -> "FitBatch":
+        arrays = {name: share(value, problems) for name, value in vars(self).items() if hasattr(value, "shape")}
+        return FitBatch(**vars(self) | arrays)
 
 
-def share(array: Array, problems: Any) -> Array:
+def share(array: MaybeArray, problems: Any) -> MaybeArray:
     """The part of a per-problem or shared array that some problems need."""
     return array if array is None or len(array) == 1 else array[problems]
 
@@ -144,8 +144,8 @@ class Backend(ABC):
 
     @abstractmethod
     def pnorm(
-        self, data: Array, weights: Array, left: Array, right: Array, planes: int, penalty: Penalty
-    ) -> tuple[Array, Array, Array]:
+        self, data: Array, weights: MaybeArray, left: Array, right: Array, planes: int, penalty: Penalty
+    ) -> tuple[Array, MaybeArray, MaybeArray]:
         """The totals (sum of |x|^p, max |x|), and the derivatives in `left` and `right` if asked for.
 
         All arrays are real matrices, and the arithmetic has the type of the factors. Rows of `data` are

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, float_dtype, is_single
+from .._arrays import Array, MaybeArray, float_dtype, is_single
 from .interface import FitBatch, FitOutput, Penalty
 
 Address = Callable[[Array], int]
@@ -87,10 +87,10 @@ def fit_job(batch: FitBatch, output: FitOutput, address: Address) -> np.ndarray:
 
 
 def pnorm_job(
-    inputs: tuple[Array, Array, Array, Array],
+    inputs: tuple[Array, MaybeArray, Array, Array],
     planes: int,
     penalty: Penalty,
-    outputs: tuple[Array, ...],
+    outputs: tuple[MaybeArray, ...],
     address: Address,
 ) -> np.ndarray:
     """`inputs` are the data, the weights and both factors; `outputs` both derivatives and the totals."""

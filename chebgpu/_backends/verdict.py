@@ -1,12 +1,13 @@
 """What may be claimed of a fit: the rules of kernels/verdict.h, for arrays of problems."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from .._arrays import Array, namespace
 from .._linalg import EPS, EPS_SINGLE, largest, orthonormalise
 
+Figures: TypeAlias = Any  # a number, or an array with one for each problem
 ACCEPTED_GAP = 1e-9
 ACCEPTED_GAPS = (ACCEPTED_GAP, 1e-8)  # for real and for complex data
 ROUNDING_UNITS = 16  # of the last place, for the sum that gives a residual
@@ -18,12 +19,12 @@ _MOST_GROWTH_BESIDE_DROPPED = {False: 1e9, True: 1e4}
 
 
 class Evidence(NamedTuple):
-    error: Array
-    size: Array  # the largest weighted |a|
-    terms: Array  # bounds the terms summed in one residual
-    leak: Array = 0.0  # of the dual into the span of the basis, relative to a residual
+    error: Figures
+    size: Figures  # the largest weighted |a|
+    terms: Figures  # bounds the terms summed in one residual
+    leak: Figures = 0.0  # of the dual into the span of the basis, relative to a residual
 
-    def proven(self, dual_value: Array) -> Array:
+    def proven(self, dual_value: Figures) -> Array:
         """The dual's value at one x is a bound only up to its rounding, and up to its leak on the way to any other."""
         bound = dual_value - 2 * EPS * self.terms - 2 * self.leak * self.error
         return namespace(bound).where(bound > 0, namespace(bound).minimum(bound, self.error), 0.0)

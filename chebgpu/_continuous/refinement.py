@@ -178,7 +178,8 @@ def by_refinement(request: Request, basis: Any) -> Approximant:
         breach = system.refine(x, unit=1e-3 * size)[1]
         gap = max((error - lower - problem.excused_gap(x, error, leak)) / (error or 1), 10 * breach, 0)
         wanders = wanders or gap > max(0.5 * best[0], tol)
-        idle = 0 if gap < 0.9 * best[0] else idle + 1
+        # Within `tol`, only rounds that gain much are worth going on with.
+        idle = 0 if gap < (0.9 if best[0] > tol else 0.1) * best[0] else idle + 1
         best = min(best, (gap, error, x), key=lambda entry: entry[:2])
         if gap <= (0.1 if problem.a.dtype.kind == "c" else 1e-3) * tol or idle >= (2 if best[0] <= tol else 15):
             break

@@ -9,6 +9,7 @@ from .._arrays import to_host
 from .._checks import as_number, check_real
 from .._formats import FORMATS, outer_products
 from .._linalg import EPS, largest, orthonormalise
+from .._types import Data
 from .inputs import Input, checked_parts
 
 
@@ -64,7 +65,7 @@ def _members(indices: np.ndarray, signs: np.ndarray, factors: list[np.ndarray]) 
     return members
 
 
-def alternance(A: Any, result: Any, *, tol: float = 1e-3, weights: Any = None) -> Alternance:
+def alternance(A: Data, result: Any, *, tol: float = 1e-3, weights: Data | None = None) -> Alternance:
     """Find the entries whose residual is within `tol` of the largest, relatively, and test them for an alternance.
 
     For a matrix of rank r, each member lies in r+1 members of its row, and of its column, on which no

@@ -1,5 +1,7 @@
 """Variables in which the Hessian's diagonal blocks are near the identity."""
 
+from typing import Any
+
 import numpy as np
 
 from .._arrays import Array, float_dtype, gathered, is_single, namespace, on_device, to_host
@@ -39,7 +41,7 @@ def precondition(
         return form.bends(parts, curvatures), totals
 
     bends, totals = bends_at(level)
-    floors = bends_at(-1)[0] if target.source.is_weighted else [1.0] * len(bends)
+    floors: list[Any] = bends_at(-1)[0] if target.source.is_weighted else [1.0] * len(bends)
     slice_weights = []
     for bend, floor in zip(bends, floors, strict=True):
         share = bend / (floor + 1e-300)

@@ -4,6 +4,7 @@ import math
 import posixpath
 import warnings
 from collections.abc import Mapping
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -96,7 +97,7 @@ def read_variable(
         library, array = np, decoded[...]
     else:
         library = require("dask.array", "netcdf")
-        chunks = library.core.core.normalize_chunks(
+        chunks = import_module("dask.array.core").normalize_chunks(
             ["auto", *[-1] * (decoded.ndim - 1)]
             if 64 * math.prod(decoded.shape[1:]) <= options.most_eager_bytes
             else "auto",

@@ -35,7 +35,7 @@ class _Layout:
         )
         titles, self.data = rows[:first], rows[first:]
         named = [row for row in titles if self._can_be_header(row)]
-        self.header, self.second_header = (named[0], named[1:2]) if named else (None, [])
+        self.header, self.second_header = named[0] if named else None, named[1:2]
         if options.header is False and named:
             self.header, self.data = None, [named[-1], *self.data]
         elif self.header is None and (options.header or (options.header is None and self._starts_with_header())):

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._arrays import (
     Array,
+    MaybeArray,
     adopt,
     float_dtype,
     home_of,
@@ -64,8 +65,8 @@ class Problems:
     def __init__(self, V: Any, a: Any, weights: Any, backend: str, real: bool = False, narrows: bool = False) -> None:
         """`narrows` asks for results in single precision."""
         self.restore = home_of(a, V)
-        self.V = SparseArray(V) if is_sparse(V) and V.ndim == 2 else adopt(V, "V", stored=True)
-        self.a = adopt(a, "a", stored=True)
+        self.V: Any = SparseArray(V) if is_sparse(V) and V.ndim == 2 else adopt(V, "V", stored=True)
+        self.a: Any = adopt(a, "a", stored=True)
         check_shapes(self.V, self.a)
         self.rows, self.unknowns = self.V.shape[-2:]
         masks = [] if (mask := mask_of(V)) is None else [mask.any(axis=-1)]
@@ -107,7 +108,7 @@ class Problems:
         """An argument for one problem. One that is stored and has no batch axes stays unread."""
         return array if array is None or len(array.shape) == core else read(array, self._locate(array, core, problem))
 
-    def flat(self, array: Any, core: int, problems: slice, dtype: Any = None) -> Array:
+    def flat(self, array: Any, core: int, problems: slice, dtype: Any = None) -> MaybeArray:
         """An argument on the backend, with one batch axis: over these problems, or of length 1 if it is shared."""
         if array is None:
             return None

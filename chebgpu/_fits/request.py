@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._arrays import Array, adopt, float_dtype, namespace
+from .._arrays import Array, MaybeArray, adopt, float_dtype, namespace
 from .._backends.interface import FitOutput
 from .._checks import check_finite, check_real
 from .._linalg import largest
@@ -30,7 +30,7 @@ class Request:
             problems.include("the limits", limits.values, 1)
         self.start_x, self.start_support = self._checked_start(start)
 
-    def _checked_start(self, start: Any) -> tuple[Array, Array]:
+    def _checked_start(self, start: Any) -> tuple[MaybeArray, MaybeArray]:
         if start is None:
             return None, None
         problems = self.problems
@@ -50,19 +50,19 @@ class Request:
             return x, None
         return x, namespace(support).where(support < problems.rows, support, -1)
 
-    def each(self, array: Array, chunk: slice, dtype: Any) -> Array:
+    def each(self, array: Array, chunk: slice, dtype: Any) -> MaybeArray:
         """An argument with a row for each problem, also where it is shared."""
         flat = self.problems.flat(array, 1, chunk, dtype)
         return None if flat is None else self.backend.xp.broadcast_to(flat, (chunk.stop - chunk.start, flat.shape[1]))
 
-    def limits_of(self, chunk: slice) -> dict[str, Array]:
+    def limits_of(self, chunk: slice) -> dict[str, Any]:
         if not self.has_limits or self.has_complex_x:
             return {}
         assert self.limits
         rows, values = self.problems.flat(self.limits.rows, 2, chunk), self.problems.flat(self.limits.values, 1, chunk)
         return {"limit_rows": rows, "limit_values": values}
 
-    def tidied(self, chunk: slice, output: FitOutput) -> tuple[FitOutput, Array]:
+    def tidied(self, chunk: slice, output: FitOutput) -> tuple[FitOutput, MaybeArray]:
         """The output as callers see it, and the multipliers of the constraints and bounds."""
         problems, xp = self.problems, self.backend.xp
         if problems.is_complex or self.limits:

@@ -1,9 +1,8 @@
 """The result of a batch of fits."""
 
 from dataclasses import dataclass
-from typing import Any
 
-from .._arrays import adopt, to_host
+from .._arrays import Array, adopt, to_host
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -14,19 +13,23 @@ class Fit:
     `dual @ a[support] = lower_bound`, so no x has an error below `lower_bound`.
     """
 
-    x: Any
-    error: Any
-    lower_bound: Any
-    support: Any
+    x: Array
+    """The coefficients."""
+    error: Array
+    """The largest weighted residual of that x."""
+    lower_bound: Array
+    """No x has a smaller error."""
+    support: Array
     """Row indices in rising order, padded with -1."""
-    dual: Any
+    dual: Array
     """Signed multipliers on the support, 0 on the padding."""
-    iterations: Any
-    converged: Any
+    iterations: Array
+    """Exchanges, or steps of the interior method."""
+    converged: Array
     """True where `error` and `lower_bound` meet."""
-    constraint_dual: Any = None
+    constraint_dual: Array | None = None
     """A multiplier for each constraint row: positive on its lower limit, negative on its upper."""
-    bound_dual: Any = None
+    bound_dual: Array | None = None
     """The same for the bounds on each unknown."""
 
     def __repr__(self) -> str:

@@ -136,7 +136,10 @@ def _solve_on_workers(request: Request) -> tuple[slice, FitOutput, Array]:
     problems, everything = request.problems, slice(0, request.problems.count)
     basis = problems.flat(problems.V, 2, everything, problems.kernel_dtype(problems.V))
     shared = FitBatch(basis, None, single=is_single(problems.dtype))
-    own = {"weights": problems.flat(problems.weights, 1, everything, np.float64), **request.limits_of(everything)}
+    own: dict[str, Any] = {
+        "weights": problems.flat(problems.weights, 1, everything, np.float64),
+        **request.limits_of(everything),
+    }
     own["start_x"] = request.each(request.start_x, everything, request.wide)
     shared = replace(shared, **{name: value for name, value in own.items() if value is not None and len(value) == 1})
     own = {name: value for name, value in own.items() if value is not None and len(value) > 1}

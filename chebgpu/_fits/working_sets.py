@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, is_stored, to_host
+from .._arrays import Array, MaybeArray, is_stored, to_host
 from .._backends.interface import Backend, FitBatch, FitOutput, Status, share
 from .._backends.verdict import Evidence
 from .._linalg import EPS, apply
@@ -60,8 +60,8 @@ def fit_by_working_sets(
     axis: int,
     *,
     structure: Structure = OUTER_PRODUCTS,
-    limit_rows: Array = None,
-    limit_values: Array = None,
+    limit_rows: MaybeArray = None,
+    limit_values: MaybeArray = None,
     single: bool = False,
     between_rounds: Callable[[], None] = lambda: None,
 ) -> FitOutput:

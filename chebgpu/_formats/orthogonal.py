@@ -49,7 +49,7 @@ class Orthogonal(Format):
         return self.rounded(parts, self.rank_of(parts))[0]
 
     def reductions(self, parts: Parts, kept: Collection[int]) -> list[tuple[int, Ranks]]:
-        shape, ranks, ladder = self.structure.shape(parts), self.rank_of(parts), []
+        shape, ranks, ladder = self.structure.shape(parts), self.rank_of(parts), list[Any]()
         sigma = self.rounded(parts, ranks)[1]
         while True:
             options = []

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, namespace, unbroadcast, working_dtype
+from .._arrays import Array, MaybeArray, namespace, unbroadcast, working_dtype
 
 Index = tuple[slice, ...]
 
@@ -52,11 +52,11 @@ def readable(array: Array, *, repeats: bool = False) -> Array:
 
 class Block(NamedTuple):
     data: Array
-    weights: Array  # None, or broadcast to the shape of the data
+    weights: MaybeArray  # None, or broadcast to the shape of the data
     origin: tuple[int, ...]
 
     @staticmethod
-    def of(data: Array, weights: Array, origin: tuple[int, ...]) -> "Block":
+    def of(data: Array, weights: MaybeArray, origin: tuple[int, ...]) -> "Block":
         if weights is not None:
             weights = readable(namespace(weights).broadcast_to(weights, data.shape), repeats=True)
         return Block(readable(data), weights, origin)

@@ -78,7 +78,7 @@ def find_candidates(
         sizes = xp.moveaxis(sizes, axis, 0).reshape(sizes.shape[axis], -1)
         peaks = _segment_peaks(xp, sizes, segment)
         at = list(xp.unravel_index(peaks, tuple(part.data.shape[k] for k in others)))
-        position = 0
+        position = xp.zeros(1, np.int64)
         for k, local in zip(others, at, strict=True):
             position = position * shape[k] + local + part.origin[k]
         at.insert(axis, xp.arange(len(sizes))[:, None])

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array, float_dtype, is_single, namespace, unbroadcast
+from .._arrays import Array, MaybeArray, float_dtype, is_single, namespace, unbroadcast
 from .._backends.interface import Backend, Derivative, Penalty
 from .blocks import Block
 from .structure import OUTER_PRODUCTS, Parts, Structure
@@ -42,8 +42,8 @@ def _as_matrix(array: Array, shape: tuple[int, int], repeats: bool = False) -> A
 
 
 def _complex_pnorm(
-    backend: Backend, data: Array, weights: Array, left: Array, right: Array, penalty: Penalty
-) -> tuple[Array, Array, Array]:
+    backend: Backend, data: Array, weights: MaybeArray, left: Array, right: Array, penalty: Penalty
+) -> tuple[Array, MaybeArray, MaybeArray]:
     """The real and imaginary part of an entry of U V' are two real products of U's parts."""
     xp, real = backend.xp, left.real.dtype
     pairs = xp.stack([right.conj(), 1j * right.conj()], axis=1).reshape(2 * len(right), -1)

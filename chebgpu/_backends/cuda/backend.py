@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
-from ..._arrays import Array, on_device, to_device, working_dtype
+from ..._arrays import Array, MaybeArray, on_device, to_device, working_dtype
 from ..._resources import format_bytes
 from .. import jobs
 from ..descent import Descent, Preconditioner
@@ -46,7 +46,7 @@ class CudaBackend(Backend):
         finally:
             self._avoids_waits = before
 
-    def holds(self, array: Array) -> bool:
+    def holds(self, array: Any) -> bool:
         return on_device(array) and array.device.id == self.gpu.device.id
 
     def asarray(self, array: Array, dtype: Any = None) -> Array:
@@ -78,8 +78,8 @@ class CudaBackend(Backend):
         return output
 
     def pnorm(
-        self, data: Array, weights: Array, left: Array, right: Array, planes: int, penalty: Penalty
-    ) -> tuple[Array, Array, Array]:
+        self, data: Array, weights: MaybeArray, left: Array, right: Array, planes: int, penalty: Penalty
+    ) -> tuple[Array, MaybeArray, MaybeArray]:
         inputs = (data, weights, self.xp.ascontiguousarray(left), self.xp.ascontiguousarray(right))
         return smoothing.pnorm(self.gpu, inputs, planes, penalty)
 

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import Array
 from ..._errors import BackendError
 from . import plan, source
 
@@ -12,7 +11,7 @@ _DEFAULT_SHARED_BYTES = 48 << 10  # more needs an opt-in
 _INSTALL = "install chebgpu[cuda12] or chebgpu[cuda13], whichever matches the driver"
 
 
-def address(array: Array) -> int:
+def address(array: Any) -> int:
     return array.data.ptr
 
 

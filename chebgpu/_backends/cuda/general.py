@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._arrays import Array
+from ..._arrays import Array, MaybeArray, to_host
 from .. import jobs
 from ..interface import FitBatch, FitOutput, Status
 from . import plan
@@ -29,14 +29,14 @@ def _prepare(gpu: Gpu, kind: str, job: np.ndarray, size: int, step_work: int, le
     return basis
 
 
-def solve(gpu: Gpu, batch: FitBatch, output: FitOutput, leftovers: Array = None) -> None:
+def solve(gpu: Gpu, batch: FitBatch, output: FitOutput, leftovers: MaybeArray = None) -> None:
     """With `leftovers`, the count that the lean kernel left on the device, takes only those problems."""
     problems, rows = batch.data.shape
     job, kind = jobs.fit_job(batch, output, address), "real" if batch.planes == 1 else "complex"
     height, unknowns = batch.planes * (rows + int(job["limits"])), batch.slots - 1
     step_work = plan.basis_step_work(height, unknowns)
     if not batch.shares_basis and unknowns * step_work > plan.TEAM_WORK:  # too long for one launch
-        left = range(problems) if leftovers is None else np.flatnonzero(output.status.get()).tolist()
+        left = range(problems) if leftovers is None else np.flatnonzero(to_host(output.status)).tolist()
         for one in (slice(problem, problem + 1) for problem in left):
             solve(gpu, batch.part(one), output.part(one), leftovers)
         return

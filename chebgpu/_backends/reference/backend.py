@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._arrays import Array
+from ..._arrays import Array, MaybeArray
 from ..host import HostBackend
 from ..interface import Derivative, FitBatch, FitOutput, Penalty
 from .exchange import solve
@@ -28,8 +28,8 @@ class NumpyBackend(HostBackend):
         return 8 * rows * (5 * unknowns + 8) + 48 * unknowns**2
 
     def pnorm(
-        self, data: Array, weights: Array, left: Array, right: Array, planes: int, penalty: Penalty
-    ) -> tuple[Array, Array, Array]:
+        self, data: Array, weights: MaybeArray, left: Array, right: Array, planes: int, penalty: Penalty
+    ) -> tuple[Array, MaybeArray, MaybeArray]:
         totals = np.zeros(2)
         left_out, right_out = (np.empty_like(left), np.zeros_like(right)) if penalty.derivative else (None, None)
         exponent = 2 if penalty.derivative == Derivative.CURVATURE else 1

@@ -83,7 +83,10 @@ def traced_fit(
         for name, own in given.items()
         if is_traced(own)
     }
-    constants, narrows = {name: own for name, own in given.items() if name not in traced}, jax.dtypes.canonicalize_dtype(float) == np.float32
+    constants, narrows = (
+        {name: own for name, own in given.items() if name not in traced},
+        jax.dtypes.canonicalize_dtype(float) == np.float32,
+    )
 
     def on_host(values: dict[str, Any]) -> Any:
         arrays = constants | {name: np.asarray(own) for name, own in values.items()}

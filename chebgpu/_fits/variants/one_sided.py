@@ -88,7 +88,7 @@ def _minimise_sum(backend: Backend, batch: FitBatch, gaps: Array) -> tuple[Array
     # The exchange scales each column by its data rows, so reflect until that one row has equal entries.
     total, used = Q.sum(axis=1, keepdims=True), 1.0 * Q.any(axis=1, keepdims=True)
     even = used * xp.where(total.sum(axis=2, keepdims=True) < 0, -1.0, 1.0)
-    normal: Array = sum(v / (p_norm(v[:, 0], 2)[..., None] + 1e-300) for v in (total, even))
+    normal: Any = sum(v / (p_norm(v[:, 0], 2)[..., None] + 1e-300) for v in (total, even))
     mirror = xp.eye(Q.shape[2]) - 2 * adjoint(normal) * normal / (p_norm(normal[:, 0], 2)[..., None] ** 2 + 1e-300)
     output = solve(backend, FitBatch(total @ mirror, gaps.sum(axis=1)[:, None], None, -Q @ mirror, -gaps))
     return apply(T @ mirror, output.x), xp.subtract(*_dense_dual(xp, output, 1, gaps.shape[1])), output.iterations

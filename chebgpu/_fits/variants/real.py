@@ -6,7 +6,7 @@ below, and each round adds the worst rows at their present phases.
 
 import numpy as np
 
-from ..._arrays import Array, namespace, to_host
+from ..._arrays import Array, MaybeArray, namespace, to_host
 from ..._backends.interface import Backend, FitBatch, FitOutput, Status, share
 from ..._backends.verdict import ACCEPTED_GAPS
 from ..._linalg import apply
@@ -37,7 +37,7 @@ class _Cuts:
         xp = namespace(first.support)
         self.rows = xp.maximum(first.support, 0) % count
         self.turns = xp.where(first.support < count, 1 + 0j, -1j)
-        self.support = None
+        self.support: MaybeArray = None
 
     def extend(self, residual: Array, count: int) -> None:
         xp, width = namespace(residual), self.rows.shape[1]
