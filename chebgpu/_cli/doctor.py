@@ -13,6 +13,7 @@ from .. import __version__
 from .._arrays import to_host
 from .._backends import select_backend
 from .._backends.interface import Backend, Derivative, Penalty
+from .._factorize.api import lowrank
 from .._fits.fit import fit
 from .info import backend_states
 from .report import report
@@ -28,8 +29,8 @@ def _checks() -> dict[str, tuple[Check, float]]:
     def fits(V: np.ndarray, a: np.ndarray, **options: Any) -> tuple[Check, float]:
         return lambda backend: fit(V, a, backend=backend.name, **options).error, 1e-8
 
-    def smoothing(dtype: Any, allowed: float) -> tuple[Check, float]:
-        A, U, V = normal((300, 200)), (0.1 * normal((300, 20))).astype(dtype), normal((200, 20)).astype(dtype)
+    def smoothing(dtype: Any, rank: int) -> tuple[Check, float]:
+        A, U, V = normal((150, 100)), (0.1 * normal((150, rank))).astype(dtype), normal((100, rank)).astype(dtype)
 
         def check(backend: Backend) -> np.ndarray:
             with backend.activate():
@@ -37,17 +38,40 @@ def _checks() -> dict[str, tuple[Check, float]]:
                 found = backend.pnorm(data, None, left, right, 1, Penalty(3, 5.0, Derivative.SLOPE))
                 return np.concatenate([to_host(part).ravel() for part in found])
 
-        return check, allowed
+        return check, 1e-4 if dtype is np.float32 else 1e-11
+
+    def descent(noise: float) -> tuple[Check, float]:
+        """Single precision serves a large error, and double a small one."""
+        A = normal((24, 1)) * normal(20) + noise * normal((24, 20))
+        options: dict[str, Any] = {"method": "smoothing", "effort": "fast"}
+        return lambda backend: np.array(lowrank(A, 1, backend=backend.name, **options).error), 0.05
+
+    def on_backend(function: Callable[[Backend, np.ndarray], Any]) -> tuple[Check, float]:
+        A = normal((3, 60, 40))
+
+        def check(backend: Backend) -> np.ndarray:
+            with backend.activate():
+                return np.concatenate([to_host(part).ravel() for part in function(backend, A)])
+
+        return check, 1e-12
+
+    def decompositions(backend: Backend, A: np.ndarray) -> list[Any]:
+        linalg, matrix = backend.xp.linalg, backend.asarray(A[0])
+        return [abs(linalg.qr(matrix)[1]), linalg.svd(matrix, full_matrices=False)[1]]
 
     return {
-        "fit, small rank": fits(normal((250, 8)), normal((64, 250))),
-        "fit, large rank": fits(normal((500, 40)), normal((4, 500))),
+        **{f"fit, {r} columns": fits(normal((5 * r + 30, r)), normal((256 // r, 5 * r + 30))) for r in (4, 8, 16, 32, 64)},
+        "fit, general kernel": fits(normal((200, 70)), normal((2, 200))),
         "fit, own bases": fits(normal((16, 100, 5)), normal((16, 100))),
+        "fit, dependent columns": fits(normal((100, 3)) @ normal((3, 5)), normal((4, 100))),
         "fit, bounds": fits(normal((100, 5)), normal((16, 100)), bounds=(0, 1)),
         "fit, complex": fits(normal((60, 6)).view(complex), normal((8, 120)).view(complex)),
         "fit, complex, large rank": fits(normal((80, 32)).view(complex), normal((1, 160)).view(complex)),
-        "smoothing, float32": smoothing(np.float32, 1e-4),
-        "smoothing, float64": smoothing(np.float64, 1e-11),
+        **{f"smoothing, {kind.__name__}, rank {rank}": smoothing(kind, rank) for kind in (np.float32, np.float64) for rank in (8, 40)},
+        "descent, float32": descent(1.0),
+        "descent, float64": descent(1e-7),
+        "QR and SVD": on_backend(decompositions),
+        "streaming": on_backend(lambda backend, A: [2 * own for (own,) in backend.stream([panel] for panel in A)]),
     }
 
 

@@ -78,11 +78,14 @@ class Pool {
     struct Job {
         void (*task)(void*, int);
         void* context;
-        int count, next, seats;
+        int count;
+        int next;
+        int seats;
         std::exception_ptr failure;
     } job{};
     std::mutex mutex;
-    std::condition_variable wake, finished;
+    std::condition_variable wake;
+    std::condition_variable finished;
     std::atomic<unsigned> generation{0};
     std::atomic<int> unfinished{0};
     int workers = 0;
@@ -129,8 +132,10 @@ class Pool {
 Pool& current_pool() {
     static std::atomic<Pool*> pool{nullptr};
     Pool* known = pool;
-    if (!known || known->owner != getpid())
-        pool = known = new Pool;
+    if (!known || known->owner != getpid()) {
+        known = new Pool;
+        pool = known;
+    }
     return *known;
 }
 
