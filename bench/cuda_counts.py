@@ -21,28 +21,30 @@ LIMITS = {75: (32, 64), 80: (64, 164), 89: (48, 100), 90: (64, 228), 120: (48, 1
 COUNTED = ("launches", "array operations", "synchronisations", "uploads", "bytes downloaded", "barriers")
 
 
-def _launch_of(variant: str) -> dict[str, Any]:
-    """A typical one: fits of 1024 × 16, or smoothing."""
-    name, _, kind = variant.partition("-")
+def _typical_launches() -> dict[tuple[str, str], dict[str, Any]]:
+    """The first of each variant's kernels in a few usual calls."""
     with emulator.emulated():
-        if name == "pnorm":
-            chebgpu.lowrank(normal(9, 9), 1, effort="fast", backend="cuda")
-        else:
-            chebgpu.fit(
-                normal(1024, 16) if kind == "real" else normal(1024, 16).view(complex), normal(2, 1024), backend="cuda"
+        for rows, columns in ((64, 4), (256, 8), (1024, 16), (1024, 32), (1024, 64)):
+            chebgpu.fit(normal(rows, columns), normal(2, rows), backend="cuda")
+        chebgpu.fit(normal(1024, 16), normal(2, 1024), bounds=(0, 1), backend="cuda")
+        chebgpu.fit(normal(1024, 16).view(complex), normal(2, 1024), backend="cuda")
+        for rank in (8, 32, 40):
+            chebgpu.lowrank(
+                normal(48, 512), rank, effort="fast", callback=lambda own: len(own.history) > 1, backend="cuda"
             )
-        return next(
-            launch
-            for launch in emulator.state.launches
-            if (launch["name"], launch["options"]) == (name, source.options(variant))
-        )
+        variants = {(source.VARIANTS[variant][0], source.options(variant)): variant for variant in source.VARIANTS}
+        launches: dict[tuple[str, str], dict[str, Any]] = {}
+        for launch in emulator.state.launches:
+            if variant := variants.get((f"{launch['name']}.cu", launch["options"])):
+                launches.setdefault((variant, launch["name"]), launch)
+        return launches
 
 
 def _resources() -> Iterator[list[Any]]:
-    for variant in source.VARIANTS:
-        launch, cells = _launch_of(variant), []
+    for (variant, name), launch in _typical_launches().items():
+        cells = []
         for architecture in ARCHITECTURES:
-            used, (most_warps, shared) = compile_variant(variant, architecture)[1][launch["name"]], LIMITS[architecture]
+            used, (most_warps, shared) = compile_variant(variant, architecture)[1][name], LIMITS[architecture]
             warps = launch["threads"] // 32
             blocks = min(
                 most_warps // warps,
@@ -55,7 +57,8 @@ def _resources() -> Iterator[list[Any]]:
 
 def _counts() -> Iterator[list[Any]]:
     totals = []
-    for name, method in (("a sweep", "alternating"), ("a smoothing step", "smoothing")):
+    methods: dict[str, Any] = {"a sweep": "alternating", "a smoothing step": "smoothing"}
+    for name, method in methods.items():
         with (
             emulator.emulated() as cupy,
             mock.patch.object(Monitor, "step", lambda _: totals.append(emulator.state.counts.copy())),

@@ -1,5 +1,11 @@
-"""Complex weights for a line of antennas: unit gain toward one direction, and the lowest possible side lobes."""
+"""
+A beam pattern
+==============
 
+Complex weights for a line of antennas: unit gain toward one direction, and the lowest possible side lobes.
+"""
+
+import matplotlib.pyplot as plt
 import numpy as np
 
 import chebgpu
@@ -18,6 +24,12 @@ def main() -> None:
     optimum = 1 / np.cosh((ANTENNAS - 1) * np.arccosh(1 / np.cos(np.pi * HALF_WIDTH / 2)))
     print(f"side lobes {20 * np.log10(beam.error):.2f} dB; the closed form gives {20 * np.log10(optimum):.2f} dB")
     assert abs(beam.error / optimum - 1) < 1e-3
+
+    directions = np.linspace(-1, 1, 2000)
+    ax = plt.figure(layout="constrained").subplots()
+    ax.plot(directions, 20 * np.log10(abs(steering(directions) @ beam.x)))
+    ax.set(xlabel="sine of the angle", ylabel="gain in dB", ylim=(-70, 3))
+    plt.show()
 
 
 if __name__ == "__main__":

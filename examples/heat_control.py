@@ -1,10 +1,15 @@
-"""Steer a heated rod toward a target temperature, with bounded controls.
+"""
+Steering a heated rod
+=====================
+
+Reach a target temperature with bounded controls.
 
 After Zhaldak, "On the Chebyshev approximation of a continuous function by a polynomial in the presence of
 constraints on the coefficients". The temperature obeys f_t = f_xx + u1(t), starts at 0, is insulated at x = 0
 and is held at u2(t) at x = 1. Both controls are polynomials, and must stay within the bound at every moment.
 """
 
+import matplotlib.pyplot as plt
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
 from scipy.integrate import solve_ivp
@@ -60,6 +65,14 @@ def main() -> None:
     print(f"largest miss {best.error:.5f}, simulated {abs(reached - target(x)).max():.5f}")
     print(f"largest control {abs(controls).max():.6f}")
     assert abs(reached - best(x)).max() < 1e-3 and abs(controls).max() < BOUND + 1e-7
+
+    left, right = plt.figure(figsize=(8, 3.4), layout="constrained").subplots(1, 2)
+    left.plot(x, np.c_[target(x), reached], label=["target", "reached"])
+    right.plot(np.linspace(0, END, len(controls)), controls, label=["heating u1", "end temperature u2"])
+    for ax, label in ((left, "place"), (right, "time")):
+        ax.set_xlabel(label)
+        ax.legend()
+    plt.show()
 
 
 if __name__ == "__main__":

@@ -5,18 +5,36 @@ import runpy
 import shlex
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
 
+import chebgpu
 from chebgpu._cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+@pytest.fixture(autouse=True)
+def _without_windows(monkeypatch):
+    plt.switch_backend("Agg")
+    monkeypatch.setattr(plt, "show", lambda: None)
+    plt.close("all")
+
+
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
 def test_example_scripts(script, capsys):
     runpy.run_path(script, run_name="__main__")
-    assert capsys.readouterr().out
+    assert capsys.readouterr().out and plt.get_fignums()
+
+
+def test_the_reference_has_every_public_name():
+    modules = (chebgpu.codecs, chebgpu.plot, chebgpu.signal, chebgpu.sklearn)
+    names = {
+        f"{module.__name__}.{name}" for module in modules for name in module.__all__ if name not in chebgpu.__all__
+    }
+    names |= {f"chebgpu.{name}" for name in chebgpu.__all__}
+    assert set(re.findall(r"~(chebgpu\S+)", (ROOT / "docs" / "reference.md").read_text())) == names
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
@@ -27,8 +45,6 @@ def test_pages(page, request):
     for language, code in re.findall(r"^```(python|sh)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
         if "import cupy" in code:
             request.getfixturevalue("gpu")
-        if "import torch" in code:
-            pytest.importorskip("torch")
         if language == "python":
             exec(code, names)
         for line in re.findall(r"^chebgpu (.*)", code if language == "sh" else "", re.MULTILINE):

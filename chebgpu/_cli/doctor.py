@@ -60,14 +60,19 @@ def _checks() -> dict[str, tuple[Check, float]]:
         return [abs(linalg.qr(matrix)[1]), linalg.svd(matrix, full_matrices=False)[1]]
 
     return {
-        **{f"fit, {r} columns": fits(normal((5 * r + 30, r)), normal((256 // r, 5 * r + 30))) for r in (4, 8, 16, 32, 64)},
+        "fit, small rank": fits(normal((250, 8)), normal((64, 250))),
+        "fit, large rank": fits(normal((500, 40)), normal((4, 500))),
+        **{f"fit, {r} columns": fits(normal((9 * r, r)), normal((256 // r, 9 * r))) for r in (4, 16, 32)},
         "fit, general kernel": fits(normal((200, 70)), normal((2, 200))),
         "fit, own bases": fits(normal((16, 100, 5)), normal((16, 100))),
         "fit, dependent columns": fits(normal((100, 3)) @ normal((3, 5)), normal((4, 100))),
         "fit, bounds": fits(normal((100, 5)), normal((16, 100)), bounds=(0, 1)),
         "fit, complex": fits(normal((60, 6)).view(complex), normal((8, 120)).view(complex)),
         "fit, complex, large rank": fits(normal((80, 32)).view(complex), normal((1, 160)).view(complex)),
-        **{f"smoothing, {kind.__name__}, rank {rank}": smoothing(kind, rank) for kind in (np.float32, np.float64) for rank in (8, 40)},
+        "smoothing, float32": smoothing(np.float32, 8),
+        "smoothing, float64": smoothing(np.float64, 8),
+        "smoothing, float32, large rank": smoothing(np.float32, 40),
+        "smoothing, float64, large rank": smoothing(np.float64, 40),
         "descent, float32": descent(1.0),
         "descent, float64": descent(1e-7),
         "QR and SVD": on_backend(decompositions),

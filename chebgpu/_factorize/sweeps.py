@@ -15,7 +15,7 @@ from .._sources.structure import Parts
 _GAUGE_INTERVAL = 8  # sweeps; between these the basis hardly turns, and the kernels orthogonalise it anyway
 _MODERATE_EXPONENT = 100
 # Complex fits converge only linearly, so they stop at a share of what the last sweep gained.
-_FIRST_GAP, _GAP_SHARE = 1e-2, 0.3
+_FIRST_GAP, _GAP_SHARE, _LEAST_GAP = 1e-2, 0.3, 1e-8
 
 
 def sweeps(
@@ -33,7 +33,7 @@ def sweeps(
     is_moderate = abs(target.exponent) < _MODERATE_EXPONENT
     shares = [2.0**target.exponent] + [1.0] * (len(parts) - 1) if is_moderate else target.shares()
     inverses = [1 / share for share in shares]
-    enough_gap, before = _FIRST_GAP, np.inf
+    enough_gap, before = (_FIRST_GAP, target.error(parts)) if target.is_complex else (0.0, 0.0)
     for number in itertools.count():
         with nvtx.annotate("sweep", domain="chebgpu"):
             for axis in range(target.order):
@@ -43,8 +43,11 @@ def sweeps(
                 output = target.fit(parts, axis, supports[axis], between_blocks, enough_gap)
                 parts[axis], supports[axis] = output.x.reshape(parts[axis].shape), output.support
             scaled, error = _rescaled(parts, inverses), target.scaled_error(float(output.error.max()))
-        enough_gap, before = float(min(_FIRST_GAP, _GAP_SHARE * max(1 - error / before, 0))) if before else 0.0, error
-        yield Candidate(scaled, error if error == error else np.inf)
+        gain = max(1 - error / before, 0.0) if before else 0.0
+        was_too_loose = enough_gap > max(gain, _LEAST_GAP)  # its small gain would pass for convergence
+        enough_gap, before = float(min(_FIRST_GAP, _GAP_SHARE * gain)) * target.is_complex, error
+        if not was_too_loose:
+            yield Candidate(scaled, error if error == error else np.inf)
 
 
 def _rescaled(parts: Parts, factors: list[float]) -> Parts:

@@ -97,11 +97,10 @@ def fit_by_working_sets(
         is_open = ~(error <= output.error[live] * (1 + 1e-11) + 4 * rounding[live])
         if round_:
             is_open &= output.status[live] <= Status.UNCONVERGED
-        if round_:
             with np.errstate(invalid="ignore"):
                 size = abs(xp.where(kept.weight > 0, kept.value * kept.weight, 0)).max(axis=1)
                 allowed = Evidence(error, size, rounding[live] / EPS).allowed_gap(single)
-            has_drifted = ~is_open & (error - output.error[live] > allowed)  # by the rounding of huge coefficients
+                has_drifted = ~is_open & (error - output.error[live] > allowed)  # by the rounding of huge coefficients
             output.status[live] = xp.maximum(output.status[live], has_drifted * Status.UNCONVERGED)
         output.error[live] = xp.maximum(error, output.error[live])
         done = live[~is_open]

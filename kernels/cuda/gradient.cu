@@ -10,7 +10,8 @@ using T = CHEB_REAL;
 
 // chebgpu/_backends/cuda/smoothing.py mirrors these.
 constexpr int RANK = CHEB_RANK;
-constexpr int COLUMNS = sizeof(T) == 4 ? (RANK < 32 ? 4 : 2) : 16 / RANK;  // of a thread
+constexpr int SINGLE_COLUMNS = RANK < 32 ? 4 : 2;  // of a thread
+constexpr int PLAIN_DOUBLE_COLUMNS = 16 / RANK;    // the other kinds have registers for one
 constexpr int MOST_THREADS = 128;
 constexpr int STAGE = 32;           // rows between two barriers
 constexpr int BATCH = WARP / RANK;  // rows whose derivatives fill the lanes of a warp
@@ -24,6 +25,8 @@ struct Shared {
 enum Kind { PLAIN_SLOPE, SLOPE, CURVATURE };  // the last two may have weights and complex entries
 
 template <Kind KIND, class Data> struct Pass {
+    static constexpr int COLUMNS = sizeof(T) == 4 ? SINGLE_COLUMNS : KIND == PLAIN_SLOPE ? PLAIN_DOUBLE_COLUMNS : 1;
+
     const PnormJob& job;
     const PnormSums& sums;
     Shared& shared;

@@ -10,7 +10,7 @@ using namespace cheb::gpu;
 constexpr int RESIDENT = SIZE < WARP ? 384 / THREADS : 1;
 
 // Runs some `stages` of preparing the bases. They can share a launch where a basis is one piece.
-extern "C" __global__ void __launch_bounds__(PREPARING_THREADS)
+extern "C" __global__ void __launch_bounds__(PREPARING_THREADS, 1)
     orthogonalise(const FitJob job, const LeanLaunch launch, int stages) {
     constexpr int PARTIAL = (SIZE + 1) * SIZE;  // a Gram matrix, then the largest entries
     LaneTeam team;

@@ -150,6 +150,12 @@ def test_on_a_cluster_with_uneven_chunks_and_a_killed_worker(A, rng):
             chebgpu.lowrank(H, 3, weights=weights, method="alternating", effort="fast").error, rel=1e-6
         )
 
+        T = hilbert(20, 18, 16) + 1e-3 * rng.random((20, 18, 16))
+        for solve in (chebgpu.tt, chebgpu.tucker):
+            remote = solve(da.from_array(T, chunks=(12, 18, 16)), 2, effort="fast")
+            assert remote.error == pytest.approx(true_error(T, remote), rel=1e-10)
+            assert remote.error == pytest.approx(solve(T, 2, effort="fast").error, rel=0.05)
+
         V, a = rng.standard_normal((2000, 3)), rng.standard_normal((5, 2000))
         np.testing.assert_allclose(chebgpu.fit(V, da.from_array(a, chunks=(3, 700))).error, chebgpu.fit(V, a).error)
         options = {"weights": rng.random(a.shape), "bounds": (0, None)}

@@ -34,7 +34,10 @@ def _collect(gpu: Gpu, job: np.ndarray, sums: np.ndarray, dtype: np.dtype, entri
 def _in_one_pass(gpu: Gpu, inputs: Inputs, planes: int, penalty: Penalty, size: int) -> Outputs:
     xp, (data, weights, left, right) = gpu.cupy, inputs
     (rows, columns), rank = data.shape, left.shape[1]
-    warp_columns = _WARP * ((4 if size < 32 else 2) if left.itemsize == 4 else 16 // size)
+    name = "gradient" if weights is None and planes == 1 else "weighted_gradient"
+    name = "curvature" if penalty.derivative == Derivative.CURVATURE else name
+    double_columns = 16 // size if name == "gradient" else 1
+    warp_columns = _WARP * ((4 if size < 32 else 2) if left.itemsize == 4 else double_columns)
     warps = next((count for count in (1, 2) if count * warp_columns >= columns), _MOST_WARPS)
     strips = -(-columns // (warps * warp_columns))
     wanted = -(-4 * gpu.limits.processors * _MOST_WARPS // (warps * strips))
@@ -46,8 +49,6 @@ def _in_one_pass(gpu: Gpu, inputs: Inputs, planes: int, penalty: Penalty, size: 
     job = jobs.pnorm_job(inputs, planes, penalty, (by_left, by_right, totals), address)
     shares = (band_rows, address(by_strip), strips, address(by_band), bands, address(by_block), len(by_block))
     sums = np.array(shares, jobs.PNORM_SUMS)
-    name = "gradient" if weights is None and planes == 1 else "weighted_gradient"
-    name = "curvature" if penalty.derivative == Derivative.CURVATURE else name
     shared = plan.REDUCTION_BYTES + (1 + _MOST_WARPS) * _STAGE * size * left.itemsize
     gpu.launch(f"gradient-{left.dtype}-{size}", name, len(by_block), warps * _WARP, job, sums, shared=shared)
     _collect(gpu, job, sums, left.dtype, left.size + right.size)

@@ -1,4 +1,4 @@
-// The simplex of ../../simplex.h in float32 registers. Lane s has slot s and its column of the inverse, so
+// The simplex of general/simplex.h in float32 registers. Lane s has slot s and its column of the inverse, so
 // a pivot needs almost no reduction. The one slot more than there are lanes is spread over them by rows.
 #pragma once
 #include "lean_rows.h"
