@@ -24,7 +24,7 @@ def main() -> None:
 
     ax = plt.figure(layout="constrained").subplots()
     for name, error in errors.items():
-        ax.hist(error.ravel(), 80, (0, errors["TT-SVD"].max()), log=True, alpha=0.6, label=name)
+        ax.hist(error.ravel(), 80, range=(0, errors["TT-SVD"].max()), log=True, alpha=0.6, label=name)
     ax.set(xlabel="error", ylabel="entries")
     ax.legend()
     plt.show()

@@ -24,7 +24,7 @@ def _without_windows(monkeypatch):
 
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
 def test_example_scripts(script, capsys):
-    runpy.run_path(script, run_name="__main__")
+    runpy.run_path(str(script), run_name="__main__")
     assert capsys.readouterr().out and plt.get_fignums()
 
 
