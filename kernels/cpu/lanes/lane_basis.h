@@ -19,7 +19,11 @@ using Doubles = Pack<double>;
 using Ints = Pack<int>;
 
 template <class Mask> CHEB_FN bool any_lane(Mask mask) {
+#if defined(__AVX2__) && !defined(__AVX512F__)
+    return _mm256_movemask_ps(__m256(mask)) != 0;
+#else
     return fold_sum(mask) != 0;
+#endif
 }
 
 CHEB_FN Doubles half_of(const Floats& values, int half) {
@@ -51,6 +55,7 @@ template <int R> struct LaneBasis {
     double leak;
     double v[MOST_LANE_ROWS][R];  // weighted and scaled
     float q[MOST_LANE_ROWS][round_up(R, 4)];
+    float q_by_columns[R][MOST_LANE_ROWS + LANES];
 
     // False for a basis that is dependent, badly conditioned or of extreme scale.
     template <class Dims> bool take(const Basis<Dims>& basis) {
@@ -67,6 +72,8 @@ template <int R> struct LaneBasis {
                 v[i][j] = basis.column(j)[i];
                 q[i][j] = basis.q_tiles[basis.shape.tiled(i) + j * TILE];
             }
+            for (int i = 0; i < rows + LANES; ++i)
+                q_by_columns[j][i] = i < rows ? q[i][j] : 0;
             double y[R] = {};
             y[j] = 1;
             for (int k = R - 1; k >= 0; --k) {
@@ -99,6 +106,16 @@ template <int R> struct LaneBasis {
 #else
         FOR_FIXED(j, R)
             out[j] = gather<float>([&](int lane) { return q[row[lane]][j]; });
+#endif
+    }
+
+    // The same for rows less than LANES past `first`, which one shuffle of each column reaches.
+    CHEB_FN void gather_near_rows(int first, Ints offset, Floats (&out)[R]) const {
+#if defined(__AVX2__) && !defined(__AVX512F__)
+        FOR_FIXED(j, R)
+            out[j] = _mm256_permutevar8x32_ps(_mm256_loadu_ps(q_by_columns[j] + first), __m256i(offset));
+#else
+        gather_rows(offset + first, out);
 #endif
     }
 

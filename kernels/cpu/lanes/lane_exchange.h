@@ -1,4 +1,4 @@
-// The exchange of ../../general/simplex.h in float32, without branches: each SIMD lane has a problem of its own.
+// The exchange of general/simplex.h in float32, without branches: each SIMD lane has a problem of its own.
 #pragma once
 #include "lane_basis.h"
 
@@ -40,14 +40,18 @@ template <int R> struct LaneExchange {
         const T* starts[LANES];
         for (int lane = 0; lane < LANES; ++lane)
             starts[lane] = static_cast<const T*>(job.data) + smaller(first + lane, job.problems - 1) * job.data_stride;
-        for (int i = 0; i < basis.rows; ++i) {
-            FOR_FIXED(half, 2) {
-                Doubles values =
-                    gather<double>([&](int k) { return starts[half * HALF_LANES + k][i * job.data_step]; });
-                if (job.weights)
-                    values = job.weights[i] > 0 ? job.weights[i] * values : Doubles{};
+        const int rows = basis.rows;
+        const i64 step = job.data_step;
+        for (int half = 0; half < 2; ++half) {
+            const T* const* own = starts + half * HALF_LANES;
+            for (int i = 0; i < rows; ++i) {
+                const Doubles values = gather<double>([&](int k) { return own[k][i * step]; });
                 data[i][half] = values;
                 set_half(base[i], half, values);
+            }
+            for (int i = 0; job.weights && i < rows; ++i) {
+                data[i][half] = job.weights[i] > 0 ? job.weights[i] * data[i][half] : Doubles{};
+                set_half(base[i], half, data[i][half]);
             }
         }
     }
@@ -90,6 +94,10 @@ template <int R> struct LaneExchange {
     // Fills the working set. A row's number within its stretch rides in the low bits of its height.
     CHEB_FN void scan() {
         const int stretch = (basis.rows - 1) / MEMBERS + 1;
+        if (stretch <= 4)
+            return scan_short_stretches<4>(stretch);
+        if (stretch <= 8 && LANES >= 8)
+            return scan_short_stretches<8>(stretch);
         const int mask = tag_mask(stretch);
         Floats y[R];
         FOR_FIXED(j, R)
@@ -114,6 +122,35 @@ template <int R> struct LaneExchange {
             basis.gather_rows(member.row, member.q);
             member.base = gather<float>([&](int lane) { return base[member.row[lane]][lane]; });
         }
+    }
+
+    // The same without gathers, which would cost more than the rows do.
+    template <int MOST> CHEB_FN void scan_short_stretches(int stretch) {
+        Floats y[R];
+        FOR_FIXED(j, R)
+            y[j] = point[j];
+        Member* member = members;
+        for (int first = 0; first < basis.rows; first += stretch) {
+            const int length = smaller(stretch, basis.rows - first);
+            Ints top = {};
+            Floats kept = {};
+            FOR_FIXED(k, MOST) {
+                if (k >= length)
+                    break;
+                Floats value = base[first + k];
+                FOR_FIXED(j, R)
+                    value -= basis.q[first + k][j] * y[j];
+                const Ints key = (bits_of(value) & (0x7fffffff & -MOST)) | k;
+                kept = k == 0 ? base[first] : key > top ? base[first + k] : kept;
+                top = k == 0 ? key : larger(top, key);
+            }
+            const Ints offset = top & (MOST - 1);
+            basis.gather_near_rows(first, offset, member->q);
+            member->base = kept;
+            member->row = offset + first;
+            ++member;
+        }
+        member_count = int(member - members);
     }
 
     CHEB_FN Worst price() const {
@@ -231,7 +268,7 @@ template <int R> struct LaneExchange {
             alpha[s] = inverse[R][s];
             FOR_FIXED(j, R)
                 alpha[s] += entering.q[j] * inverse[j][s];
-            const Floats urgency = alpha[s] / larger(inverse[R][s], splat(LEAST_MULTIPLIER));
+            const Floats urgency = alpha[s] * (1 / larger(inverse[R][s], splat(LEAST_MULTIPLIER)));
             const Ints leads = enters & (alpha[s] > LEAST_PIVOT) & (urgency > most_urgent);
             most_urgent = leads ? urgency : most_urgent;
             pivot = leads ? alpha[s] : pivot;
@@ -246,7 +283,7 @@ template <int R> struct LaneExchange {
         }
         const Floats scale = 1 / pivot;
         const Floats violation = entering.height - point[R];
-        for (int j = 0; j <= R; ++j) {
+        FOR_FIXED(j, R + 1) {
             Floats direction = {};
             FOR_FIXED(s, R + 1)
                 direction += leaves[s] * inverse[j][s];
