@@ -180,12 +180,17 @@ def _decode_codes(reader: wire.Reader, has: Has, lattice: Lattice, out: np.ndarr
     each(lambda task: task(), bands.read(reader, planes) + (model.tasks if model else []))
     codes, decoded = corrections.from_planes(planes, shape), model and model.decoded()
 
-    def finish(rows: slice) -> None:
-        with np.errstate(all="ignore"):
-            lattice.write_sum(decoded.slab(rows, shape) if decoded else None, codes[rows], out[rows], mean)
+    step = max(_CACHED_ENTRIES * len(out) // out.size, 1)
+    height = decoded.block_rows(shape, step) if decoded else step
 
-    step = max(_CACHED_ENTRIES * len(out) // out.size, decoded.least_slab(shape) if decoded else 1)
-    each(finish, (slice(first, first + step) for first in range(0, len(out), step)))
+    def finish(first: int) -> None:
+        slabs = decoded.slabs(slice(first, first + height), shape, step) if decoded else [None]
+        with np.errstate(all="ignore"):
+            for slab in slabs:
+                rows = slice(first, first := first + (height if slab is None else len(slab)))
+                lattice.write_sum(slab, codes[rows], out[rows], mean)
+
+    each(finish, range(0, len(out), height))
 
 
 def decode(

@@ -1,6 +1,7 @@
 """Planes of integers as bytes, each to within half a bin: the settings of the coder, and the call of it."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,7 +49,7 @@ def _options(settings: Settings) -> reference_coder.Options:
 
 def compiled() -> CpuBackend | None:
     try:
-        return CpuBackend()
+        return CpuBackend(1)
     except BackendError as error:
         if not isinstance(error.__cause__, ImportError):
             raise
@@ -87,26 +88,32 @@ def encode(planes: np.ndarray, settings: Settings) -> bytes:
 
 
 class Stream(NamedTuple):
+    """Reading is serial, so all decoding waits for `decode_into`, also that of the weights."""
+
     settings: Settings
+    read_weights: Callable[[], Weights] | None
     symbols: memoryview
     bits: memoryview
 
     def decode_into(self, planes: np.ndarray) -> np.ndarray:
+        settings = self.settings._replace(weights=self.read_weights()) if self.read_weights else self.settings
         if (backend := compiled()) is None:
-            reference_coder.decode(planes, _options(self.settings), bytes(self.symbols), bytes(self.bits))
+            reference_coder.decode(planes, _options(settings), bytes(self.symbols), bytes(self.bits))
         else:
             streams = [b"".join((stream, bytes(_PADDING))) for stream in (self.symbols, self.bits)]
-            _run(backend, planes, self.settings, streams, np.array([len(self.symbols), len(self.bits)], np.int64), True)
+            _run(backend, planes, settings, streams, np.array([len(self.symbols), len(self.bits)], np.int64), True)
         return planes
+
+
+def _decoded_weights(count: int, bits: int, stream: Stream) -> Weights:
+    sets = stream.decode_into(np.empty((1, count, len(TAPS))))[0]
+    if abs(sets).sum(axis=1).max() > MOST_WEIGHT_SUM:
+        raise wire.Damaged("the weights of a prediction are too large")
+    return Weights(sets, bits)
 
 
 def read(reader: wire.Reader, most_weight_sets: int) -> Stream:
     width, (blend, is_sparse) = 2 * reader.count(_MOST_WIDTH) + 1, divmod(reader.count(2 * len(BLENDS) - 1), 2)
-    weights = None
-    if count := reader.count(0 if is_sparse else most_weight_sets):
-        bits = reader.count(12, 6)
-        sets = read(reader, 0).decode_into(np.empty((1, count, len(TAPS))))[0]
-        if abs(sets).sum(axis=1).max() > MOST_WEIGHT_SUM:
-            raise wire.Damaged("the weights of a prediction are too large")
-        weights = Weights(sets, bits)
-    return Stream(Settings(width, blend, weights, bool(is_sparse)), reader.sized(), reader.sized())
+    count = reader.count(0 if is_sparse else most_weight_sets)
+    weights = functools.partial(_decoded_weights, count, reader.count(12, 6), read(reader, 0)) if count else None
+    return Stream(Settings(width, blend, None, bool(is_sparse)), weights, reader.sized(), reader.sized())

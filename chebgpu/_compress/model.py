@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from .workers import in_turn
 _DEAD_ZONE = 4  # of the 33 codes in a bin: a small coefficient costs more bits than it saves
 _STEP_MANTISSAS = np.array([1, 0.84375, 0.703125, 0.59375])  # about 2^(-k/4), and exact
 _MOST_STEP_INDEX = 4 * 32
-_LEAST_PRODUCT_ROWS = 12
+_LEAST_PRODUCT_ROWS, _BLOCK_ROWS = 12, 64
 _COARSEST_FACTOR_STEP = 0.8  # of a column's root mean square
 
 
@@ -71,20 +71,31 @@ class Model(NamedTuple):
             tensor = along_axis(xp.asarray(factor), tensor, axis)
         return tensor
 
-    def least_slab(self, shape: tuple[int, ...]) -> int:
-        """Of a chunk's first axis."""
-        if self.layout.tile or self.layout.shape[0] != shape[0]:
+    def block_rows(self, shape: tuple[int, ...], step: int) -> int:
+        """How many rows of a chunk to give `slabs` at once, since each call reads the whole core."""
+        if self._is_whole(shape):
             return shape[0]
-        return _LEAST_PRODUCT_ROWS if 0 in self.layout.factored else 1
+        if 0 not in self.layout.factored:
+            return step
+        if len(self.factors) == 1:
+            return max(step, _LEAST_PRODUCT_ROWS)
+        return max(step, -(-shape[0] // (2 * -(-shape[0] // (2 * _BLOCK_ROWS)))))
 
-    def slab(self, rows: slice, shape: tuple[int, ...]) -> np.ndarray:
-        """Those rows of the chunk."""
-        if self.least_slab(shape) >= shape[0]:
-            return self.layout.restored(self.expanded(), shape)[rows]
-        tensor = self.core if 0 in self.layout.factored else self.core[rows]
-        for axis, factor in zip(self.layout.factored, self.factors, strict=True):
-            tensor = along_axis(factor if axis else factor[rows], tensor, axis)
-        return tensor.reshape(-1, *shape[1:])
+    def _is_whole(self, shape: tuple[int, ...]) -> bool:
+        return bool(self.layout.tile) or self.layout.shape[0] != shape[0]
+
+    def slabs(self, rows: slice, shape: tuple[int, ...], step: int) -> Iterator[np.ndarray]:
+        """Those rows of the chunk, `step` at a time."""
+        others = [(axis, factor) for axis, factor in zip(self.layout.factored, self.factors, strict=True) if axis]
+        if self._is_whole(shape):
+            block, others = self.layout.restored(self.expanded(), shape)[rows], []
+        else:
+            block = along_axis(self.factors[0][rows], self.core, 0) if 0 in self.layout.factored else self.core[rows]
+        for first in range(0, len(block), step):
+            tensor = block[first : first + step]
+            for axis, factor in others:
+                tensor = along_axis(factor, tensor, axis)
+            yield tensor.reshape(-1, *shape[1:])
 
     def rounding(self, xp: Any, enough: float) -> float:
         """Bounds how far any float64 evaluation is from the exact one, in whatever order it sums."""
@@ -99,28 +110,32 @@ class Model(NamedTuple):
         return gamma * float(Model(self.layout, list(map(abs, self.factors)), abs(self.core)).expanded(xp).max())
 
 
+def _decode_factor(steps: grid.Stream, entries: grid.Stream, columns: np.ndarray) -> None:
+    indices = np.clip(np.cumsum(steps.decode_into(np.empty((1, 1, len(columns))))), 0, _MOST_STEP_INDEX)
+    entries.decode_into(columns)
+    columns *= _column_steps(indices.astype(int))[:, None, None] / 32
+
+
 class StoredModel:
     """Read from the bytes of a layout, of its factors and of its core. It is `decoded` once its `tasks` have run."""
 
     def __init__(self, reader: wire.Reader, shape: tuple[int, ...]) -> None:
-        self.layout, self.factors, self.tasks = Layout.read(reader, shape), [], list[Callable[[], object]]()
+        self.layout, self.tasks = Layout.read(reader, shape), list[Callable[[], object]]()
         self.core_shape, entries = list(self.layout.shape), math.prod(self.layout.shape)
+        self.factors: list[np.ndarray] = []
         for axis in self.layout.factored:
             length = self.core_shape[axis]
             self.core_shape[axis] = rank = reader.count(min(length, entries // length), 1)
-            self.factors.append((steps := np.empty((1, 1, rank)), columns := np.empty((rank, 1, length))))
-            grid.read(reader, 0).decode_into(steps)
-            self.tasks.append(functools.partial(grid.read(reader, rank).decode_into, columns))
+            columns = np.empty((rank, 1, length))
+            self.factors.append(columns[:, 0].T)
+            self.tasks.append(functools.partial(_decode_factor, grid.read(reader, 0), grid.read(reader, rank), columns))
         self.unit, self.core = reader.real(), np.empty(_planes(self.layout, self.core_shape))
         if not 0 < self.unit < grid.MOST_VALUE:
             raise wire.Damaged("a core has no valid unit")
         self.tasks[:0] = bands.read(reader, self.core)
 
     def decoded(self) -> Model:
-        factors = [
-            columns[:, 0].T * (_column_steps(np.clip(np.cumsum(steps), 0, _MOST_STEP_INDEX).astype(int)) / 32)
-            for steps, columns in self.factors
-        ]
+        factors = self.factors
         factors[0] *= self.unit
         order = (*self.layout.factored, *self.layout.plain)
         return Model(

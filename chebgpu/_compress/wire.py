@@ -55,7 +55,10 @@ class Reader:
     def count(self, most: int = 2**63 - 1, least: int = 0) -> int:
         value = 0
         for shift in range(0, 77, 7):
-            byte = self.take(1)[0]
+            if self.at == len(self.content):
+                raise Damaged("a part ends early")
+            byte = self.content[self.at]
+            self.at += 1
             value |= (byte & 0x7F) << shift
             if byte < 0x80:
                 break

@@ -12,6 +12,7 @@ from .._linalg import EPS
 from .cones import Solver, with_ridge
 
 _LEAST_EIGENVALUES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12)
+_MOST_PAIRED = 8  # entries in a row; the pairs take memory that grows with its square
 
 
 def _width(gram: Any) -> int:
@@ -36,6 +37,19 @@ class Banded:
         self.order, self.scales, self.unknowns = used[order], tops[used][order] * lengths, len(used)
         self.adjoint, self.width = sparse.csr_array(self.matrix.conj().T), _width(pattern[order][:, order])
         self.counts = np.diff(self.matrix.indptr)
+        is_paired = self.matrix.dtype.kind == "f" and self.counts.max() <= _MOST_PAIRED
+        self.pairs = self._pairs() if is_paired else None
+
+    def _pairs(self) -> Any:
+        """The products of two entries in a row, as the matrix that takes the rows' weights to the bands."""
+        data, columns, ends = self.matrix.data, self.matrix.indices, np.repeat(self.matrix.indptr[1:], self.counts)
+        rows, pieces = np.repeat(np.arange(len(self.counts), dtype=columns.dtype), self.counts), []
+        for distance in range(self.counts.max()):
+            first = np.flatnonzero(np.arange(distance, len(data) + distance) < ends)
+            place = (columns[first + distance] - columns[first]).astype(np.int64) * self.unknowns + columns[first]
+            shape = ((self.width + 1) * self.unknowns, len(self.counts))
+            pieces.append(sparse.csc_array((data[first] * data[first + distance], (place, rows[first])), shape))
+        return sum(pieces[1:], pieces[0])
 
     def unscaled(self, y: np.ndarray) -> np.ndarray:
         """The unknowns of the given matrix."""
@@ -50,6 +64,8 @@ class Banded:
         return np.asarray((self.adjoint @ u).real)
 
     def _bands(self, weight: np.ndarray, lean: np.ndarray) -> np.ndarray:
+        if self.pairs is not None:
+            return np.asarray(self.pairs @ (weight + lean * lean)).reshape(-1, self.unknowns)
         data, lean = self.matrix.data, np.repeat(lean, self.counts)
         right = np.repeat(weight, self.counts) * data + lean * (lean.conj() * data).real
         gram = (

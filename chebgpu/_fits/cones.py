@@ -84,9 +84,15 @@ class _Points(NamedTuple):
 
     def boosted(self, by: "_Points", way: int, scale: np.ndarray) -> "_Points":
         """By the hyperbolic rotation that takes (1, 0) to `by`, or with `way` -1 by its inverse."""
+        if not np.iscomplexobj(self.tail):  # a real tail has no part across that of `by`
+            head, tail, join = scale * self.head, scale * self.tail, np.add if way > 0 else np.subtract
+            return _Points(join(by.head * head, by.tail * tail), join(by.head * tail, by.tail * head))
         along = way * _dot(by.tail, self.tail)
         turn = way * scale * (self.head + along / (1 + by.head))
         return _Points(scale * (by.head * self.head + along), scale * self.tail + turn * by.tail)
+
+    def minus(self, other: "_Points") -> "_Points":
+        return _Points(self.head - other.head, self.tail - other.tail)
 
     def inner(self, other: "_Points") -> float:
         return float((self.head * other.head).sum() + np.vdot(self.tail, other.tail).real)
@@ -102,25 +108,25 @@ class _Newton:
         tail = s.tail * (1 / (s_size * norm)) - z.tail * (1 / (z_size * norm))
         self.w = _Points(np.sqrt(1 + _dot(tail, tail)), tail)
         self.unit = z.boosted(self.w, 1, self.eta / self.size)  # both s and z, scaled, over their size
-        weight = z_size / s_size
+        weight, self.per_eta = z_size / s_size, 1 / self.eta
         self.solve = A.solver(weight, np.sqrt(2 * weight) * tail)
         self.coupling = A.pulled(2 * weight * self.w.head * tail)
         self.coupled = self.solve(self.coupling)
         # The Schur complement of t, as a sum of squares, which cannot cancel.
-        scaled = _Points(np.ones(1), A.times(self.coupled)).boosted(self.w, -1, 1 / self.eta)
+        scaled = _Points(np.ones(1), A.times(self.coupled)).boosted(self.w, -1, self.per_eta)
         self.pivot = scaled.inner(scaled)
 
     def step(self, goal: _Points) -> tuple[np.ndarray, float, _Points, _Points, _Points]:
         """The changes of y, t and z whose scaled changes of s and z sum to the goal, and those two."""
         dy, dt, scaled_z = np.zeros(self.A.unknowns), 0.0, goal
         for _ in range(2):  # the second time takes back the rounding of the first
-            wanted = self.z.plus(1, scaled_z.boosted(self.w, -1, 1 / self.eta))
+            wanted = self.z.plus(1, scaled_z.boosted(self.w, -1, self.per_eta))
             pull = -self.A.pulled(wanted.tail)
             rise = float(wanted.head.sum() - 1 - self.coupled @ pull) / self.pivot
             change = self.solve(pull) - rise * self.coupled
-            scaled = _Points(np.full(1, rise), -self.A.times(change)).boosted(self.w, -1, 1 / self.eta)
-            dy, dt, scaled_z = dy + change, dt + rise, scaled_z.plus(-1, scaled)
-        return dy, dt, scaled_z.boosted(self.w, -1, 1 / self.eta), goal.plus(-1, scaled_z), scaled_z
+            scaled = _Points(np.full(1, rise), self.A.times(-change)).boosted(self.w, -1, self.per_eta)
+            dy, dt, scaled_z = dy + change, dt + rise, scaled_z.minus(scaled)
+        return dy, dt, scaled_z.boosted(self.w, -1, self.per_eta), goal.minus(scaled_z), scaled_z
 
     def longest(self, *scaled_changes: _Points) -> float:
         turned = (change.boosted(self.unit, -1, 1 / self.size) for change in scaled_changes)
@@ -152,7 +158,7 @@ def minimise_largest(A: Operator, b: np.ndarray, tol: float) -> tuple[np.ndarray
         if not length > 1e-6:
             break
         y, z = y + length * dy, z.plus(length, change)
-        s = s.plus(length, _Points(np.full(1, dt), -A.times(dy)))
+        s = s.plus(length, _Points(np.full(1, dt), A.times(-dy)))
         error, before = float(abs(s.tail).max()), least - highest
         if error < least:
             best_y, least = y, error

@@ -19,7 +19,7 @@ template <class Coder> struct Grid {
     const i64 padded;  // columns
     RowPredictor predictor{job};
     i64 runs = 0;
-    IntegerModels models[2];  // for the even and the odd columns
+    IntegerModels models[2] = {IntegerModels::untaught(), IntegerModels::untaught()};  // even and odd columns
     Model run_models[4];
     // The magnitudes of the corrections: in two rows, and averaged down the columns and through the planes.
     int* above;

@@ -23,6 +23,12 @@ struct IntegerModels {
             model.reset(2 * ONE);
     }
 
+    // Copying is much faster than constructing, which would outweigh a small grid.
+    static const IntegerModels& untaught() {
+        static const IntegerModels models;
+        return models;
+    }
+
     // A float's exponent and first bit. These integers convert exactly.
     static CHEB_FN Pack<int> context_for(Pack<int> expected) {
         return (bits_of(__builtin_convertvector(expected + 2, Pack<float>)) >> 22) - (bits_of(2.f) >> 22);
