@@ -12,6 +12,7 @@ from .blocks import Block, Index, cut, is_readable, readable, take
 from .source import Operation, Source, merge_all
 
 _FUNCTION_ENTRIES = 1 << 16  # at a time, so that the function's own temporaries stay in cache
+_SUMMED_ENTRIES = 1 << 24  # each block has a whole derivative of the other factor to write and to add
 
 
 class FunctionArray:
@@ -131,5 +132,5 @@ class LocalSource(Source):
     def reduce(self, operation: Operation, factors: Sequence[Any], *arguments: Any) -> Any:
         # Sums over a matrix that is read in place copy nothing, so a memory limit need not shrink their blocks.
         is_free = self.in_memory and not self.is_weighted and len(self.shape) == 2
-        entries = self.backend.panel_bytes // 8 if is_free else self.entries
+        entries = max(self.backend.panel_bytes // 8, _SUMMED_ENTRIES) if is_free else self.entries
         return merge_all(self._apply(operation, factors, arguments, (0, entries)))
