@@ -13,6 +13,7 @@ from scipy.optimize import linprog
 
 import chebgpu
 
+from .inputs import normal
 from .measure import table, timed
 
 
@@ -48,7 +49,7 @@ def _splines() -> Iterator[list[Any]]:
     for count, rows in ((200, 20_000), (2000, 40_000)):
         x, one = np.linspace(0, 1, rows), np.ones((rows, 1))
         B = BSpline.design_matrix(x, np.r_[0, 0, 0, np.linspace(0, 1, count - 2), 1, 1, 1], 3)
-        y = np.sin(count / 5 * x * x)
+        y = np.sin(count / 5 * x * x) + 1e-3 * normal(rows)
         program = np.r_[np.zeros(count), 1], sparse.block_array([[B, -one], [-B, -one]]), np.r_[y, -y]
         theirs, their_seconds = timed(linprog, *program, bounds=(None, None), method="highs-ipm")
         ours, seconds = timed(chebgpu.fit, B, y, repeats=2)

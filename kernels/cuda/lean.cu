@@ -8,9 +8,10 @@ using namespace cheb::gpu;
 
 // The blocks that a multiprocessor should hold: as many as leave the registers unspilled.
 constexpr int RESIDENT = SIZE < WARP ? 384 / THREADS : 1;
+constexpr int PREPARING_RESIDENT = SIZE < WARP ? 16 : 1;
 
 // Runs some `stages` of preparing the bases. They can share a launch where a basis is one piece.
-extern "C" __global__ void __launch_bounds__(PREPARING_THREADS, 1)
+extern "C" __global__ void __launch_bounds__(PREPARING_THREADS, PREPARING_RESIDENT)
     orthogonalise(const FitJob job, const LeanLaunch launch, int stages) {
     constexpr int PARTIAL = (SIZE + 1) * SIZE;  // a Gram matrix, then the largest entries
     LaneTeam team;
