@@ -9,7 +9,6 @@ from ._checks import as_number
 from ._errors import ConvergenceWarning, FilterWarning, warn
 from ._filters.design import Filter, design_filter
 from ._filters.specification import Specification
-from ._serial_blas import serial_blas
 
 __all__ = ["Filter", "FilterWarning", "design", "remez"]
 
@@ -49,8 +48,7 @@ def design(
             + ("Use one more tap." if null else "Start the band above 0."),
             FilterWarning,
         )
-    with serial_blas():
-        result = design_filter(specification, cap)
+    result = design_filter(specification, cap)
     if not result.converged:
         warn(
             f"the ripple {result.ripple:.6g} has not met its lower bound {result.lower_bound:.6g}. The best filter may "

@@ -178,4 +178,23 @@ struct EntriesJob {
     i64 single;
 };
 
+// An equiripple filter. The outputs are left as they are where none is found.
+struct FilterJob {
+    i64 tap_count;
+    i64 degree;
+    i64 is_odd_symmetric;
+    i64 is_sloped;       // a differentiator
+    double least_slope;  // from which on its error is relative to the frequency
+    double tol;
+    i64 piece_count;
+    const double* pieces;  // two edges for each band
+    const double* desired;
+    const double* weights;
+    i64 gap_count;
+    const double* gaps;
+    double* taps;
+    double* ripples;  // weighted, for each band
+    double* figures;  // the gain in the gaps, the lower bound, and the rounding of the amplitude
+};
+
 }  // namespace cheb

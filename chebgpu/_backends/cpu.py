@@ -90,3 +90,13 @@ class CpuBackend(HostBackend):
         )
         self.native.pnorm(job.tobytes(), self.instruction_set, self.threads)
         return totals, left_out, right_out
+
+
+def compiled() -> CpuBackend | None:
+    """For the kernels that have a fallback of their own. None without the extension."""
+    try:
+        return CpuBackend(1)
+    except BackendError as error:
+        if not isinstance(error.__cause__, ImportError):
+            raise
+        return None

@@ -39,6 +39,11 @@ CODE_JOB = _struct(
     weights weight_sets weight_bits values symbols bits sizes"""
 )
 ENTRIES_JOB = _struct("count model corrections least most offset unit out single", doubles="least most offset unit")
+FILTER_JOB = _struct(
+    """tap_count degree is_odd_symmetric is_sloped least_slope tol piece_count pieces desired weights gap_count gaps
+    taps ripples figures""",
+    doubles="least_slope tol",
+)
 DESCENT_JOB = _struct(
     """length vectors tiles tile_count whitening row_scale restraint restraint_power energies products here trial
     first_slopes first_length other_slopes totals scale""",

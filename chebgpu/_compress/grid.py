@@ -6,9 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backends import jobs
-from .._backends.cpu import CpuBackend
-from .._errors import BackendError
+from .._backends import cpu, jobs
 from . import reference_coder, wire
 from .prediction import MOST_WEIGHT_SUM, TAPS, Weights
 
@@ -47,17 +45,13 @@ def _options(settings: Settings) -> reference_coder.Options:
     )
 
 
-def compiled() -> CpuBackend | None:
-    try:
-        return CpuBackend(1)
-    except BackendError as error:
-        if not isinstance(error.__cause__, ImportError):
-            raise
-        return None
-
-
 def _run(
-    backend: CpuBackend, planes: np.ndarray, settings: Settings, streams: list[Any], sizes: np.ndarray, decodes: bool
+    backend: cpu.CpuBackend,
+    planes: np.ndarray,
+    settings: Settings,
+    streams: list[Any],
+    sizes: np.ndarray,
+    decodes: bool,
 ) -> None:
     address, (*numbers, sets, bits) = backend.native.address, _options(settings)
     weighting = (0, 0, 0) if sets is None else (address(sets), len(sets), bits)
@@ -68,7 +62,7 @@ def _run(
 
 
 def _encoded(planes: np.ndarray, settings: Settings) -> Sequence[bytes]:
-    if (backend := compiled()) is None:
+    if (backend := cpu.compiled()) is None:
         return reference_coder.encode(planes, _options(settings))
     # No entry can take more. Pages that stay untouched cost nothing.
     streams, sizes = [np.empty(most * planes.size + _PADDING, np.uint8) for most in (20, 8)], np.zeros(2, np.int64)
@@ -97,7 +91,7 @@ class Stream(NamedTuple):
 
     def decode_into(self, planes: np.ndarray) -> np.ndarray:
         settings = self.settings._replace(weights=self.read_weights()) if self.read_weights else self.settings
-        if (backend := compiled()) is None:
+        if (backend := cpu.compiled()) is None:
             reference_coder.decode(planes, _options(settings), bytes(self.symbols), bytes(self.bits))
         else:
             streams = [b"".join((stream, bytes(_PADDING))) for stream in (self.symbols, self.bits)]

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backends import jobs
-from . import grid, wire
+from .._backends import cpu, jobs
+from . import wire
 
 FINE_WIDTH = 33  # codes in a bin, so that predictions can fall between the bins
 MOST_SPAN = 1 << 33  # of the codes that the coder takes whole
@@ -65,7 +65,7 @@ class Lattice(NamedTuple):
 
     def write_sum(self, model: np.ndarray | None, corrections: np.ndarray, out: np.ndarray, mean: int) -> None:
         """`write` of the rounded model plus the corrections, in one pass where the extension can."""
-        backend = grid.compiled() if self.kind != Kind.BITS and out.dtype.char in "fd" else None
+        backend = cpu.compiled() if self.kind != Kind.BITS and out.dtype.char in "fd" else None
         if backend is None:
             self.write(corrections if model is None else np.add(np.rint(model, out=model), corrections), out, mean)
             return

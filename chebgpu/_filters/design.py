@@ -1,24 +1,28 @@
 """Runs the exchange on a specification, and measures the taps that it gives."""
 
+import contextlib
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._backends import cpu, jobs
 from .._backends.verdict import MOST_EXCUSED_GAP
 from .._linalg import EPS
 from .._remez.alternation import Curve, extrema, piece_of, search_points
 from .._remez.continuation import LEAST_FALL, by_rising_degree
 from .._remez.exchange import Levelled, Starts, Target, exchange
+from .._serial_blas import serial_blas
 from .response import Response
-from .specification import Specification
+from .specification import LEAST_SLOPE, Specification
 
 _TOL = 1e-7
 _RESCUING_CAPS = (1e3, 2)  # times the largest desired gain
+_MOST_KERNEL_BANDS, _LEAST_KERNEL_WIDTH = 32, 1e-6  # of a band or a gap
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,14 +72,36 @@ def _measured(specification: Specification, bands: Target, found: Levelled, cap:
     if len(gaps):
         points = search_points(gaps, np.empty(0), lambda f: f * specification.numtaps)
         gain = float(_largest_by_piece(response, gaps, points).max())
-    edges = bands.pieces[:, 1]
-    rounding = response.rounding * float(specification.wanted(specification.used, edges)[1].max())
+    rounding = response.rounding * specification.heaviest
     bound = 0.0
     if len(reference) == specification.degree + 2 and (cap or not found.slack.any()):
         f, _, slack = specification.target(cap).at(reference)
         residual = f - response(reference) / specification.factor(reference)
         bound = max(found.lower_bound(residual, slack) - rounding, 0.0)
     return _Measured(taps, ripples + rounding, gain, bound, rounding)
+
+
+def _by_the_kernel(specification: Specification) -> _Measured | None:
+    """The usual filter in one call: on a short one, NumPy's overhead would be ten times the work."""
+    backend, pieces, gaps, used = cpu.compiled(), specification.pieces(), specification.gaps(), specification.used
+    edges = pieces.ravel()
+    if backend is None or len(used) > min(_MOST_KERNEL_BANDS, specification.degree + 2):
+        return None
+    if not (edges[1:] - edges[:-1]).min() > _LEAST_KERNEL_WIDTH:
+        return None
+    inputs = (pieces, specification.desired[used], specification.weight[used])
+    taps, ripples, figures = np.empty(specification.numtaps), np.empty(len(used)), np.full(3, np.nan)
+    address, is_sloped = backend.native.address, specification.type == "differentiator"
+    kind = (specification.numtaps, specification.degree, specification.is_odd_symmetric, is_sloped, LEAST_SLOPE, _TOL)
+    fields = (*kind, len(used), *map(address, inputs), len(gaps), *map(address, (gaps, taps, ripples, figures)))
+    backend.native.design_filter(np.array(fields, jobs.FILTER_JOB).tobytes(), backend.instruction_set, 1)
+    gain, bound, rounding = figures.tolist()
+    rounding *= specification.heaviest
+    return (
+        _Measured(taps, ripples + rounding, gain, max(bound - rounding, 0.0), rounding)
+        if math.isfinite(bound + rounding)
+        else None
+    )
 
 
 def _attempts(specification: Specification, bands: Target, cap: float | None) -> Iterator[Levelled]:
@@ -89,13 +115,20 @@ def _attempts(specification: Specification, bands: Target, cap: float | None) ->
             yield exchange(Levelled(target, stage.reference, guess), _TOL / 4, guess=guess)
 
 
+def _candidates(specification: Specification, cap: float | None) -> Generator[_Measured, None, None]:
+    if (usual := _by_the_kernel(specification)) is not None:
+        yield usual
+    bands = specification.target()
+    with serial_blas(), np.errstate(all="ignore"):  # an attempt that is not finite is never the best
+        yield from (_measured(specification, bands, found, cap) for found in _attempts(specification, bands, cap))
+
+
 def design_filter(specification: Specification, cap: float | None) -> Filter:
-    bands, best, bound, converged = specification.target(), None, 0.0, False
+    best, bound, converged = None, 0.0, False
     size = specification.largest_desired * float(specification.weight.max())
     floor = 64 * EPS * specification.numtaps * size  # what rounding leaves of a filter of moderate gain
-    with np.errstate(all="ignore"):  # an attempt that is not finite is never the best
-        for found in _attempts(specification, bands, cap):
-            own = _measured(specification, bands, found, cap)
+    with contextlib.closing(_candidates(specification, cap)) as candidates:
+        for own in candidates:
             bound = max(bound, own.lower_bound)
             if own.gain <= (cap or math.inf) and (best is None or own.ripples.max() < best.ripples.max()):
                 best = own

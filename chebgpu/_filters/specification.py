@@ -4,6 +4,7 @@ The amplitude of a linear-phase filter is a fixed factor, which its symmetry and
 cos(2 pi f). Frequencies here are in cycles for each sample.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -16,7 +17,7 @@ from .._remez.exchange import Target
 
 TYPES = ("bandpass", "differentiator", "hilbert")
 MOST_TAPS = 1 << 15
-_LEAST_SLOPE = 1e-4  # from it on, a differentiator's error is relative to the frequency, as in SciPy
+LEAST_SLOPE = 1e-4  # from it on, a differentiator's error is relative to the frequency, as in SciPy
 _HAIR = 1e-8  # cycles; cos(2 pi f) cannot tell nearer frequencies from 0 or Nyquist
 _TRIM = 1 / 16  # of a ripple
 
@@ -79,10 +80,10 @@ class Specification:
         """The amplitude and the weight."""
         if self.type != "differentiator":
             return self.desired[band], self.weight[band]
-        is_relative = self.desired[band] >= _LEAST_SLOPE
+        is_relative = self.desired[band] >= LEAST_SLOPE
         return self.desired[band] * f, self.weight[band] / np.where(is_relative, np.maximum(f, 1e-300), 1)
 
-    @property
+    @functools.cached_property
     def largest_desired(self) -> float:
         return float(abs(self.wanted(self.used, self.bands[self.used, 1])[0]).max())
 
@@ -98,16 +99,21 @@ class Specification:
             side = int(null > 0)
             ends = pieces[-side]
             # Only a relative error can peak at a null.
-            is_relative = not null and self.type == "differentiator" and self.desired[self.used[0]] >= _LEAST_SLOPE
+            is_relative = not null and self.type == "differentiator" and self.desired[self.used[0]] >= LEAST_SLOPE
             trim = max(0 if is_relative else _TRIM * min(0.5 / (self.degree + 1), ends[1] - ends[0]), _HAIR)
             ends[:] = np.minimum(ends, 0.5 - trim) if side else np.maximum(ends, trim)
         pieces[1:, 0] = np.maximum(pieces[1:, 0], pieces[:-1, 1] + 1e-14)
         pieces[:, 1] = np.maximum(pieces[:, 1], pieces[:, 0])
         return pieces
 
+    @property
+    def heaviest(self) -> float:
+        """The weight by which the rounding of the amplitude counts."""
+        return float(self.wanted(self.used, self.pieces()[:, 1])[1].max())
+
     def gaps(self) -> np.ndarray:
         """What the bands leave free, from 0 to Nyquist."""
-        edges = np.r_[0, self.bands[self.used].ravel(), 0.5].reshape(-1, 2)
+        edges = np.concatenate([[0], self.bands[self.used].ravel(), [0.5]]).reshape(-1, 2)
         edges = edges + np.array([_HAIR, -_HAIR])
         return edges[edges[:, 1] > edges[:, 0] + _HAIR]
 

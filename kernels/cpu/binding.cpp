@@ -89,4 +89,5 @@ NB_MODULE(_native, module) {
     module.def("pnorm", run<PnormJob, &Kernels::pnorm>);
     module.def("code", run<CodeJob, &Kernels::code>);
     module.def("write_entries", run<EntriesJob, &Kernels::write_entries>);
+    module.def("design_filter", run<FilterJob, &Kernels::design_filter>);
 }

@@ -23,7 +23,12 @@ struct Kernels {
     void (*pnorm)(const PnormJob&, const Host&);
     void (*code)(const CodeJob&, const Host&);
     void (*write_entries)(const EntriesJob&, const Host&);
+    void (*design_filter)(const FilterJob&, const Host&);
 };
+
+namespace filters {
+void design(const FilterJob& job, const Host& host);
+}
 
 namespace baseline {
 extern const Kernels kernels;

@@ -5,5 +5,5 @@
 #include "pnorm.h"
 
 namespace cheb::CHEB_TARGET {
-const Kernels kernels{fit<>, pnorm, coding::code, coding::write_entries};
+const Kernels kernels{fit<>, pnorm, coding::code, coding::write_entries, filters::design};
 }

@@ -133,6 +133,7 @@ def test_an_input_larger_than_the_device_streams(rng):
         ("LeanLaunch", jobs.LEAN_LAUNCH),
         ("CodeJob", jobs.CODE_JOB),
         ("EntriesJob", jobs.ENTRIES_JOB),
+        ("FilterJob", jobs.FILTER_JOB),
         ("PnormJob", jobs.PNORM_JOB),
         ("PnormSums", jobs.PNORM_SUMS),
         ("DescentJob", jobs.DESCENT_JOB),

@@ -11,7 +11,7 @@ from scipy import sparse
 from skimage import data
 
 import chebgpu
-from chebgpu._compress import grid, model
+from chebgpu._compress import model
 
 TYPES = ["f2", "f4", "f8", ">f4", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "?"]
 
@@ -60,7 +60,7 @@ def test_another_machine_decodes_the_same_bits(backend, rng, monkeypatch):
     arrays = [smooth(rng, (60, 70), 1e-3), smooth(rng, (20, 30, 30), 1e-4).astype("f4"), data.camera()[200:330, :130]]
     packed = [chebgpu.compress(A, 1e-3 * np.ptp(A), backend=backend) for A in arrays]
     here, product = [own.to_dense() for own in packed], model.along_axis
-    monkeypatch.setattr(grid, "compiled", lambda: None)
+    monkeypatch.setattr("chebgpu._backends.cpu.compiled", lambda: None)
     monkeypatch.setattr(
         model, "along_axis", lambda M, T, axis: product(M[:, ::-1].copy(), np.flip(T, axis).copy(), axis)
     )
@@ -73,7 +73,7 @@ def test_the_bytes_depend_on_neither_threads_nor_the_extension(rng, monkeypatch)
     expected = [chebgpu.compress(A, 5e-3, backend="numpy").to_bytes() for A in (large, small)]
     monkeypatch.setenv("CHEBGPU_THREADS", "1")
     assert chebgpu.compress(large, 5e-3, backend="numpy").to_bytes() == expected[0]
-    monkeypatch.setattr(grid, "compiled", lambda: None)
+    monkeypatch.setattr("chebgpu._backends.cpu.compiled", lambda: None)
     assert chebgpu.compress(small, 5e-3, backend="numpy").to_bytes() == expected[1]
 
 

@@ -14,7 +14,7 @@ from skimage import data
 
 import chebgpu
 from chebgpu._cli import main
-from chebgpu._compress import container, grid
+from chebgpu._compress import container
 
 DATA = Path(__file__).parents[1] / "data"
 
@@ -31,7 +31,7 @@ def sealed(body):
 @pytest.mark.parametrize("has_extension", [True, False])
 def test_version_1_decodes_to_the_same_bits(has_extension, monkeypatch):
     if not has_extension:
-        monkeypatch.setattr(grid, "compiled", lambda: None)
+        monkeypatch.setattr("chebgpu._backends.cpu.compiled", lambda: None)
     for content, expected in samples().values():
         assert np.ma.filled(chebgpu.Compressed.from_bytes(content).to_dense(), 0).tobytes() == expected.tobytes()
 

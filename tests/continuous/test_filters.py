@@ -1,3 +1,4 @@
+import itertools
 import warnings
 
 import numpy as np
@@ -7,6 +8,15 @@ from scipy import signal
 
 import chebgpu
 from chebgpu.signal import design, remez
+
+
+@pytest.fixture(params=["kernel", "numpy"])
+def either_exchange(request, monkeypatch):
+    """With the kernel alone, so that a silent fall to the slower exchange fails, and without it."""
+    if request.param == "kernel":
+        monkeypatch.setattr("chebgpu._filters.design._attempts", lambda *_: pytest.fail("the kernel gave up"))
+    else:
+        monkeypatch.setattr("chebgpu._backends.cpu.compiled", lambda: None)
 
 
 def gains(taps, low, high):
@@ -21,7 +31,11 @@ def ripple(taps, bands, desired, weight):
     return max(own * abs(gains(taps, *band) - gain).max() for band, gain, own in parts)
 
 
-@pytest.mark.parametrize("numtaps", [2, 5, 32, 33])
+@pytest.mark.parametrize(
+    ("numtaps", "either_exchange"),
+    [(2, "numpy"), *itertools.product([5, 32, 33], ["kernel", "numpy"])],
+    indirect=["either_exchange"],
+)
 @pytest.mark.parametrize(
     ("bands", "desired", "options"),
     [
@@ -32,7 +46,7 @@ def ripple(taps, bands, desired, weight):
         ([0, 40], [1], {"type": "differentiator", "fs": 100}),
     ],
 )
-def test_the_taps_are_scipys_on_a_fine_grid(numtaps, bands, desired, options):
+def test_the_taps_are_scipys_on_a_fine_grid(either_exchange, numtaps, bands, desired, options):
     theirs = signal.remez(numtaps, bands, desired, grid_density=3000, maxiter=100, **options)
     np.testing.assert_allclose(
         remez(numtaps, bands, desired, maxiter=25, grid_density=16, **options), theirs, atol=2e-4
@@ -40,7 +54,7 @@ def test_the_taps_are_scipys_on_a_fine_grid(numtaps, bands, desired, options):
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_the_figures_are_true_and_beat_scipy(seed):
+def test_the_figures_are_true_and_beat_scipy(either_exchange, seed):
     rng = np.random.default_rng(seed)
     count, numtaps = rng.integers(2, 5), 2 * rng.integers(10, 300) + 1
     cuts = (np.arange(1, count) + rng.uniform(-0.3, 0.3, count - 1)) / (2 * count)
