@@ -77,6 +77,7 @@ def fit_by_working_sets(
     live, rounding = xp.arange(problems), xp.zeros(problems)
     # Supports index the working sets until the end. Limits come after all that a set can hold.
     first_limit = count * MOST_ROUNDS
+    room = min(source.panel_bytes, max(8 * problems * rows, 64 * source.backend.part_entries))  # about a copy
 
     def tasks(groups: list[slice]) -> Iterator[tuple[Any, ...]]:
         for group in groups:
@@ -117,7 +118,7 @@ def fit_by_working_sets(
             *(xp.concatenate([old[is_open], new[is_open]], axis=1) for old, new in zip(kept, found, strict=True))
         )
         width = kept.position.shape[1]
-        step = max(1, source.panel_bytes // (32 * width * unknowns))
+        step = max(1, room // (32 * width * unknowns))
         groups = [slice(first, first + step) for first in range(0, len(live), step)]
         for group, (part, noise) in zip(groups, source.run(_solve, tasks(groups)), strict=True):
             chosen = live[group]
