@@ -56,7 +56,8 @@ class FitBatch:
 
     def part(self, problems: slice | Array) -> "FitBatch":
         arrays = {name: share(value, problems) for name, value in vars(self).items() if hasattr(value, "shape")}
-        return FitBatch(**vars(self) | arrays)
+        fields: dict[str, Any] = vars(self) | arrays
+        return FitBatch(**fields)
 
 
 def share(array: MaybeArray, problems: Any) -> MaybeArray:
