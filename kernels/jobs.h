@@ -139,7 +139,7 @@ struct DescentJob {
     double scale;
 };
 
-constexpr int SHARES = 16;
+constexpr int SHARE_BITS = 4;
 
 // Planes of integers, held in doubles, to or from bytes. Encoding leaves them as they will be decoded.
 struct CodeJob {
@@ -150,7 +150,7 @@ struct CodeJob {
     i64 width;      // of a bin; odd
     i64 dead_zone;  // the encoder widens the bin of 0 by this much on each side
     i64 is_sparse;  // runs without corrections are flagged; only without weights
-    // Of the neighbours and of three running averages, in the expected size of a correction. They sum to SHARES.
+    // Of the neighbours and of three running averages, in a correction's expected size. Their sum is 2^SHARE_BITS.
     i64 near_share;
     i64 row_share;
     i64 column_share;

@@ -20,7 +20,8 @@ std::map<std::string, const Kernels*> usable_kernels() {
     std::map<std::string, const Kernels*> found{{"baseline", &baseline::kernels}};
 #ifdef CHEB_X86
     __builtin_cpu_init();
-    if (!(__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")))
+    if (!(__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") && __builtin_cpu_supports("bmi") &&
+          __builtin_cpu_supports("bmi2")))
         return found;
     found["avx2"] = &avx2::kernels;
     if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl") &&

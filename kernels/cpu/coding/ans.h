@@ -20,6 +20,7 @@ constexpr int PROBABILITY_BITS = 15;
 constexpr int WORD_BITS = 16;
 constexpr u64 LEAST_STATE = u64(1) << 24;
 constexpr int STATE_BYTES = 5;
+constexpr int MOST_STATES = 4;
 
 CHEB_FN int bit_length(u64 value) {
     return value ? 64 - __builtin_clzll(value) : 0;
@@ -56,8 +57,12 @@ struct alignas(ALIGNMENT) Model {
         renew();
     }
 
-    CHEB_FN unsigned symbol_at(int slot) const {
-#if defined(__SSE2__)
+    CHEB_FN u64 symbol_at(int slot) const {
+#if defined(__AVX2__) && defined(__BMI__)
+        const __m256i own = *reinterpret_cast<const __m256i*>(starts);
+        const unsigned is_later = _mm256_movemask_epi8(_mm256_cmpgt_epi16(own, _mm256_set1_epi16(short(slot))));
+        return u64(_tzcnt_u32(is_later)) / 2 - 1;
+#elif defined(__SSE2__)
         const __m128i* own = reinterpret_cast<const __m128i*>(starts);
         const __m128i wanted = _mm_set1_epi16(short(slot));
         const __m128i is_later = _mm_packs_epi16(_mm_cmpgt_epi16(own[0], wanted), _mm_cmpgt_epi16(own[1], wanted));
@@ -186,16 +191,13 @@ template <int STATES> struct Decoder {
 
     CHEB_FN int code(const Model& model, int) {
         const int slot = int(states[0] % (1 << PROBABILITY_BITS));
-        const unsigned symbol = model.symbol_at(slot);
+        const u64 symbol = model.symbol_at(slot);
         const u64 state =
             model.lengths[symbol] * (states[0] >> PROBABILITY_BITS) + unsigned(slot - model.starts[symbol]);
-        const u64 is_low = (state - LEAST_STATE) >> 63;
-        const u64 refilled = state << WORD_BITS | little_endian<WORD_BITS / 8>(words);
         FOR_FIXED(k, STATES - 1)
             states[k] = states[k + 1];
-        states[STATES - 1] = state ^ ((state ^ refilled) & -is_low);  // a branch would be mispredicted
-        words += WORD_BITS / 8 * is_low;
-        return symbol;
+        states[STATES - 1] = refilled(state);
+        return int(symbol);
     }
 
     CHEB_FN u64 code_bits(int count, u64) {
@@ -205,6 +207,23 @@ template <int STATES> struct Decoder {
     }
 
     void finish(const CodeJob&) const {}
+
+   private:
+    // Takes a word if the state is low. A branch would be mispredicted, and compilers turn a plain choice into one.
+    CHEB_FN u64 refilled(u64 state) {
+        const u64 longer = state << WORD_BITS | little_endian<WORD_BITS / 8>(words);
+#if defined(__x86_64__)
+        asm("cmp %[least], %[state]; cmovb %[longer], %[state]; cmovb %[next], %[words]"
+            : [state] "+&r"(state), [words] "+&r"(words)
+            : [least] "e"(LEAST_STATE), [longer] "r"(longer), [next] "r"(words + WORD_BITS / 8)
+            : "cc");
+        return state;
+#else
+        const u64 is_low = (state - LEAST_STATE) >> 63;
+        words += WORD_BITS / 8 * is_low;
+        return state ^ ((state ^ longer) & -is_low);
+#endif
+    }
 };
 
 }  // namespace cheb::CHEB_TARGET::coding

@@ -94,14 +94,13 @@ template <class Coder> struct Grid {
             const Pack<int> over = near * (load(above + c) + 2 * load(above + c + 1) + load(above + c + 2));
             known[p] = over + int(job.row_share) * average + int(job.column_share) * load(by_column + c) +
                        int(job.plane_share) * load(deep + c);
-            store(contexts + p * WIDTH<int>, IntegerModels::context_for((known[p] + over) / SHARES));
+            store(contexts + p * WIDTH<int>, IntegerModels::context_for(known[p] + over));
         }
         code_columns(0, count, contexts, folded, sizes);
         FOR_FIXED(p, RUN / WIDTH<int>) {
             const int* own = sizes + p * WIDTH<int>;
             const Pack<int> right = iota<int>() + p * WIDTH<int> + 1 < count ? load(own + 1) : load(own - 1);
-            store(contexts + p * WIDTH<int>,
-                  IntegerModels::context_for((known[p] + 2 * near * (load(own - 1) + right)) / SHARES));
+            store(contexts + p * WIDTH<int>, IntegerModels::context_for(known[p] + 2 * near * (load(own - 1) + right)));
         }
         code_columns(1, count, contexts, folded, sizes);
         Pack<int> sum = {};
@@ -151,7 +150,7 @@ inline void code(const CodeJob& job, const Host& host) {
     if (job.planes * job.rows * job.columns < LEAST_INTERLEAVED)
         (job.decodes ? code_grid<Decoder<1>> : code_grid<Encoder<1>>)(job, host);
     else
-        (job.decodes ? code_grid<Decoder<4>> : code_grid<Encoder<4>>)(job, host);
+        (job.decodes ? code_grid<Decoder<MOST_STATES>> : code_grid<Encoder<MOST_STATES>>)(job, host);
 }
 
 }  // namespace cheb::CHEB_TARGET::coding

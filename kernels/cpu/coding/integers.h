@@ -29,44 +29,66 @@ struct IntegerModels {
         return models;
     }
 
-    // A float's exponent and first bit. These integers convert exactly.
-    static CHEB_FN Pack<int> context_for(Pack<int> expected) {
-        return (bits_of(__builtin_convertvector(expected + 2, Pack<float>)) >> 22) - (bits_of(2.f) >> 22);
+    // The exponent and first bit of the expected magnitude, from the sum of its shares. These integers convert exactly.
+    static CHEB_FN Pack<int> context_for(Pack<int> shares) {
+        return (bits_of(__builtin_convertvector((shares >> SHARE_BITS) + 2, Pack<float>)) >> 22) - (bits_of(2.f) >> 22);
     }
 
     // The low bits are noise, and are not modelled.
     static CHEB_FN int shift_for(int context) { return larger(context / 2 - (FIRST_SHIFTED / 2 - 1), 0); }
 
     // Every other entry from `start` on. `folded` is twice a number, or one less than twice its magnitude if it is
-    // negative. The leading symbols come first, in a loop whose stores no load has to wait for.
+    // negative. `sizes` gets the magnitudes.
     template <class Coder>
     CHEB_FN void code(Coder& shared, int start, int count, const int* contexts, u64* __restrict__ folded,
                       int* __restrict__ sizes, bool learns) {
         Coder coder = shared;
         coder.stay_inside();
         int symbols[RUN];
-        int most = 0;
-        for (int k = start; k < count; k += 2) {
+        FOR_FIXED(p, RUN / WIDTH<int>)
+            store(symbols + p * WIDTH<int>, Pack<int>{});
+        const auto code_leading = [&](i64 k) __attribute__((always_inline)) {
             const u64 leading_part = Coder::DECODES ? 0 : folded[k] >> shift_for(contexts[k]);
-            symbols[k] = coder.code(leading[contexts[k]], int(smaller(leading_part, u64(ESCAPE))));
-            sizes[k] = (symbols[k] + 1) >> 1;
-            most |= (symbols[k] + 1) | contexts[k];
+            symbols[k] = coder.code(leading[unsigned(contexts[k])], int(smaller(leading_part, u64(ESCAPE))));
             if (Coder::DECODES)
-                folded[k] = symbols[k];
-        }
+                folded[k] = unsigned(symbols[k]);
+        };
+        // After a turn of all the states, each is in its register again.
+        i64 next = start;
+        for (; next + 2 * (MOST_STATES - 1) < count; next += 2 * MOST_STATES)
+            FOR_FIXED(k, MOST_STATES)
+                code_leading(next + 2 * k);
+        for (; next < count; next += 2)
+            code_leading(next);
+
         static_assert(FIRST_SHIFTED == ESCAPE + 1);
-        for (int k = start; k < count && most >= FIRST_SHIFTED; k += 2) {
-            const int shift = shift_for(contexts[k]);
-            const u64 found = symbols[k] < ESCAPE ? symbols[k] : code_long(coder, folded[k] >> shift);
-            folded[k] = found << shift | coder.code_bits(shift, folded[k]);
-            sizes[k] = int(smaller((folded[k] + 1) / 2, u64(MOST_MAGNITUDE)));
+        const Pack<int> is_own = iota<int>() % 2 == start;
+        Pack<int> most = {};
+        FOR_FIXED(p, RUN / WIDTH<int>) {
+            const Pack<int> raised = load(symbols + p * WIDTH<int>) + 1;
+            store(sizes + p * WIDTH<int>, load(sizes + p * WIDTH<int>) | raised >> 1);
+            most |= raised | (load(contexts + p * WIDTH<int>) & is_own);
         }
+        if (fold_max(most) >= FIRST_SHIFTED)
+            code_trailing(coder, start, count, contexts, symbols, folded, sizes);
         for (int k = start; k < count && learns; k += 2)
             leading[contexts[k]].learn(symbols[k]);
         shared = coder;
     }
 
    private:
+    // What the leading symbols leave open: long numbers, and low bits.
+    template <class Coder>
+    CHEB_FN void code_trailing(Coder& coder, int start, int count, const int* contexts, const int* symbols,
+                               u64* __restrict__ folded, int* __restrict__ sizes) {
+        for (i64 k = start; k < count; k += 2) {
+            const int shift = shift_for(contexts[k]);
+            const u64 found = symbols[k] < ESCAPE ? symbols[k] : code_long(coder, folded[k] >> shift);
+            folded[k] = found << shift | coder.code_bits(shift, folded[k]);
+            sizes[k] = int(smaller((folded[k] + 1) / 2, u64(MOST_MAGNITUDE)));
+        }
+    }
+
     template <class Coder> CHEB_FN u64 code_long(Coder& coder, u64 value) {
         const u64 excess = value - (ESCAPE - 1);
         int length = 0;

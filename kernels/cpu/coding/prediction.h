@@ -75,16 +75,20 @@ struct RowPredictor {
         u64 found[RUN];
         for (int k = 0; k < count; ++k)
             found[k] = u64(bits_of(sums[k] + INTEGER_SHIFT) - bits_of(INTEGER_SHIFT));
+        for (int k = 0; k < count && !ENCODES; ++k)  // a decoder can add these before the serial part
+            found[k] += unfolded(folded[k]) * (width << bits);
         u64 last[3] = {trail[0], trail[1], trail[2]};
+        CHEB_UNROLLED
         for (int k = 0; k < count; ++k) {
             const u64 rest = found[k] + along[1] * last[1] + along[2] * last[2];
-            const i64 predicted = i64(rest + along[0] * last[0]) >> bits;
-            if (ENCODES)
-                folded[k] = correction_for(i64(out[k]) - predicted);
+            found[k] = i64(rest + along[0] * last[0]) >> bits;
+            if (ENCODES) {
+                folded[k] = correction_for(i64(out[k]) - i64(found[k]));
+                found[k] += unfolded(folded[k]) * width;
+            }
             last[2] = last[1];
             last[1] = last[0];
-            last[0] = predicted + unfolded(folded[k]) * width;
-            found[k] = last[0];
+            last[0] = found[k];
         }
         std::copy_n(last, 3, trail);
         for (int k = 0; k < count; ++k)
