@@ -94,6 +94,12 @@ class CpuBackend(HostBackend):
 
 def compiled() -> CpuBackend | None:
     """For the kernels that have a fallback of their own. None without the extension."""
+    return _compiled_for(os.environ.get("CHEBGPU_ISA"))
+
+
+@functools.cache
+def _compiled_for(_instruction_set: str | None) -> CpuBackend | None:
+    """Kept for each setting of the environment, since a decoder asks at every slab."""
     try:
         return CpuBackend(1)
     except BackendError as error:

@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays import Array, to_host
-from .._linalg import along_axis, unfolding
+from .._linalg import unfolding
 from .layouts import Layout
 from .model import Model, rounded_core, rounded_factor
+from .products import along_axis, gram, product
+from .workers import Each
 
 _SKETCH = 48  # columns at first; a sketch doubles until it reaches weak components
 _GRAM_DIGITS = 1e-6  # of the largest singular value: below it the Gram matrix has lost them
@@ -18,24 +20,26 @@ _FINEST_STEP, _STEP_RATIO = 0.8, 1.55  # in bins
 _SAMPLED = 1 << 14
 
 
-def _leading(xp: Any, matrix: Array, least: float) -> np.ndarray:
+def _leading(xp: Any, matrix: Array, least: float, each: Each) -> np.ndarray:
     """The left singular vectors whose singular values are above `least`, and at least one."""
     rows, width, rng, size = len(matrix), _SKETCH, np.random.default_rng(0), float(xp.linalg.norm(matrix))
     while 5 * width <= rows:
-        basis = np.linalg.qr(to_host(matrix @ xp.asarray(rng.standard_normal((matrix.shape[1], width)))))[0]
-        reduced = xp.asarray(basis.T) @ matrix
+        basis = np.linalg.qr(to_host(product(matrix, xp.asarray(rng.standard_normal((matrix.shape[1], width))), each)))[
+            0
+        ]
+        reduced = product(xp.asarray(basis.T), matrix, each)
         missed = size**2 - float(xp.linalg.norm(reduced)) ** 2
-        inner = _all_leading(xp, reduced, least, size)
+        inner = _all_leading(xp, reduced, least, size, each)
         if inner.shape[1] <= 0.8 * width and missed <= 2 * (rows - width) * least**2 + (_GRAM_DIGITS * size) ** 2:
-            basis = np.linalg.qr(to_host(matrix @ xp.asarray(np.linalg.qr(to_host(reduced).T)[0])))[0]
-            return basis @ _all_leading(xp, xp.asarray(basis.T) @ matrix, least, size)
+            basis = np.linalg.qr(to_host(product(matrix, xp.asarray(np.linalg.qr(to_host(reduced).T)[0]), each)))[0]
+            return basis @ _all_leading(xp, product(xp.asarray(basis.T), matrix, each), least, size, each)
         width *= 3
-    return _all_leading(xp, matrix, least, size)
+    return _all_leading(xp, matrix, least, size, each)
 
 
-def _all_leading(xp: Any, matrix: Array, least: float, size: float) -> np.ndarray:
+def _all_leading(xp: Any, matrix: Array, least: float, size: float, each: Each) -> np.ndarray:
     if least > _GRAM_DIGITS * size / 10:
-        squares, vectors = np.linalg.eigh(to_host(matrix @ matrix.T))
+        squares, vectors = np.linalg.eigh(to_host(gram(matrix, each)))
         return vectors[:, ::-1][:, : max(1, int((squares > least**2).sum()))]
     vectors, sigma, _ = np.linalg.svd(np.transpose(np.linalg.qr(to_host(matrix).T, mode="r")), full_matrices=False)
     return vectors[:, : max(1, int((sigma > least).sum()))]
@@ -53,15 +57,15 @@ class Plan(NamedTuple):
 
 
 class Analysis:
-    def __init__(self, xp: Any, layout: Layout, tensor: Array, width: int) -> None:
+    def __init__(self, xp: Any, layout: Layout, tensor: Array, width: int, each: Each) -> None:
         self.xp, self.layout, self.tensor, self.width, self.vectors = xp, layout, tensor, width, []
-        core = tensor
+        self.each, core = each, tensor
         for axis in layout.factored:
             matrix = unfolding(core, axis)
             # A weaker component does not pay for its factor, or for its coefficients.
             least = 0.25 * width * math.sqrt(len(matrix) + (matrix.shape[1] if len(layout.factored) == 1 else 0))
-            self.vectors.append(_leading(xp, matrix, least))
-            core = along_axis(xp.asarray(self.vectors[-1].T), core, axis)
+            self.vectors.append(_leading(xp, matrix, least, each))
+            core = along_axis(xp.asarray(self.vectors[-1].T), core, axis, each)
         self.core, self.energy = to_host(core), float(xp.linalg.norm(tensor)) ** 2
         squares = self.core**2
         self.energies = squares.sum(axis=layout.plain) if layout.plain else squares
@@ -85,9 +89,15 @@ class Analysis:
         """Keeps the components that save more squared error than their bits are worth."""
         scale = self.core.size / self.sample.size
         ratios = (self.sample if most_ranks is None else self.sample[self._box(most_ranks)]) * np.float32(step**-2)
-        is_kept = ratios > 0.38
-        bits = is_kept * (3 + np.log2(1 + ratios) / 2)
-        worth = is_kept * (np.minimum(ratios, 1e4) - 1 / 12) - _PRICE_OF_A_BIT * 1.3 * bits
+        is_kept = (ratios > 0.38).astype(np.float32)
+        bits = np.log2(1 + ratios)
+        bits *= 0.5
+        bits += 3
+        bits *= is_kept
+        worth = np.minimum(ratios, 1e4)
+        worth -= 1 / 12
+        worth *= is_kept
+        worth -= _PRICE_OF_A_BIT * 1.3 * bits
         ranks, total, box = [], 0.0, [slice(None)] * ratios.ndim
         for axis, strengths in zip(self.layout.factored, self.strengths, strict=True):
             length = self.layout.shape[axis]
@@ -97,7 +107,8 @@ class Analysis:
             box[axis], total = slice(ranks[-1]), total + column_bits[: ranks[-1]].sum()
         inside, is_kept = ratios[tuple(box)], is_kept[tuple(box)]
         blur = (
-            scale * float(np.where(is_kept, 1 / 12, inside).sum()) + np.dot(ranks, [len(v) for v in self.vectors]) / 24
+            scale * float(is_kept.sum() / 12 + (inside * (1 - is_kept)).sum())
+            + np.dot(ranks, [len(v) for v in self.vectors]) / 24
         )
         left = max(self.energy - self._kept_energy(ranks), 0) + step**2 * blur
         corrections = self.tensor.size * _correction_bits(math.sqrt(left / self.tensor.size) / self.width)
@@ -117,7 +128,7 @@ class Analysis:
         """By least squares on the rounded factors, which takes back the part of their error that they span."""
         for axis, factor in zip(self.layout.factored, factors, strict=True):
             inverse = np.linalg.solve(factor.T @ factor + 1e-14 * np.eye(factor.shape[1]), factor.T)
-            tensor = along_axis(self.xp.asarray(inverse), tensor, axis)
+            tensor = along_axis(self.xp.asarray(inverse), tensor, axis, self.each)
         return to_host(tensor)
 
     def factors(self, plan: Plan) -> tuple[list[np.ndarray], bytes]:
@@ -128,5 +139,5 @@ class Analysis:
         return [factor for factor, _ in rounded], self.layout.to_bytes() + b"".join(content for _, content in rounded)
 
     def model(self, factors: list[np.ndarray], coefficients: np.ndarray, step: float) -> tuple[Model, bytes]:
-        core, content = rounded_core(self.layout, coefficients, step)
+        core, content = rounded_core(self.layout, coefficients, step, self.each)
         return Model(self.layout, factors, core), content

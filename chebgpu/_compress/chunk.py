@@ -21,7 +21,7 @@ from .model import Model, StoredModel
 from .search import Effort, Search
 from .workers import Each, scratch
 
-_CACHED_ENTRIES = 3 << 14
+_CACHED_ENTRIES = 3 << 15
 _OUTLYING = 1e3  # times all other entries
 _MOST_TIES = 1e-3  # of the entries
 
@@ -95,11 +95,11 @@ def largest_error(values: np.ndarray, decoded: np.ndarray, skipped: np.ndarray |
     return abs(float(np.maximum(differences.max(initial=0), -differences.min(initial=0))))
 
 
-def _rounded_model(model: Model, backend: Backend, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+def _rounded_model(model: Model, backend: Backend, shape: tuple[int, ...], each: Each) -> tuple[np.ndarray, np.ndarray]:
     """Its integers, and where another machine might round to others."""
     with backend.activate():
         margin = 2 * model.rounding(backend.xp, 0.1 / math.prod(shape))
-        exact = model.layout.restored(to_host(model.expanded(backend.xp)), shape)
+        exact = model.layout.restored(to_host(model.expanded(backend.xp, each)), shape)
     rounded = np.rint(exact)
     exact -= rounded
     return rounded, ~(np.abs(exact, out=exact) < 0.5 - margin)
@@ -134,7 +134,7 @@ def _with_codes(
         search = Search(backend, codes, lattice.width, skipped if skipped.any() else None, each)
         best = search.run(effort)
         if best.model is not None:
-            predicted, ties = _rounded_model(best.model, backend, values.shape)
+            predicted, ties = _rounded_model(best.model, backend, values.shape, each)
             if np.count_nonzero(ties) > _MOST_TIES * ties.size or not abs(predicted).max() < MOST_SPAN:
                 best, predicted = search.without_model(), None
             else:

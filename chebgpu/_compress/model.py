@@ -9,10 +9,10 @@ import numpy as np
 
 from .._arrays import Array
 from .._linalg import EPS, along_axis
-from . import bands, grid, prediction, wire
+from . import bands, grid, prediction, products, wire
 from .lattice import FINE_WIDTH
 from .layouts import Layout
-from .workers import in_turn
+from .workers import Each, in_turn
 
 _DEAD_ZONE = 4  # of the 33 codes in a bin: a small coefficient costs more bits than it saves
 _STEP_MANTISSAS = np.array([1, 0.84375, 0.703125, 0.59375])  # about 2^(-k/4), and exact
@@ -45,7 +45,7 @@ def rounded_factor(columns: np.ndarray, strengths: np.ndarray, step: float) -> t
     return (planes * units)[:, 0].T, wire.counts(len(indices)) + steps + content
 
 
-def rounded_core(layout: Layout, core: np.ndarray, step: float) -> tuple[np.ndarray, bytes]:
+def rounded_core(layout: Layout, core: np.ndarray, step: float, each: Each) -> tuple[np.ndarray, bytes]:
     order, unit = (*layout.factored, *layout.plain), step / FINE_WIDTH
     turned = np.ascontiguousarray(
         np.clip(np.rint(core.transpose(order) / unit), -grid.MOST_VALUE / 2, grid.MOST_VALUE / 2)
@@ -55,7 +55,7 @@ def rounded_core(layout: Layout, core: np.ndarray, step: float) -> tuple[np.ndar
         weights = prediction.own_weights(planes, FINE_WIDTH)
         blend = grid.ALONG_ROWS if planes.shape[1] == 1 else grid.LOCAL
     is_sparse = weights is None and np.count_nonzero(abs(planes) > FINE_WIDTH // 2) < planes.size / 16
-    content = bands.encode(planes, grid.Settings(FINE_WIDTH, blend, weights, bool(is_sparse), _DEAD_ZONE), in_turn)
+    content = bands.encode(planes, grid.Settings(FINE_WIDTH, blend, weights, bool(is_sparse), _DEAD_ZONE), each)
     return (turned * unit).transpose(np.argsort(order)), wire.real(unit) + content
 
 
@@ -64,11 +64,11 @@ class Model(NamedTuple):
     factors: list[np.ndarray]
     core: np.ndarray
 
-    def expanded(self, xp: Any = np) -> Array:
+    def expanded(self, xp: Any = np, each: Each = in_turn) -> Array:
         """In the shape of the layout. Its last bits depend on who multiplies."""
         tensor = xp.asarray(self.core)
         for axis, factor in sorted(zip(self.layout.factored, self.factors, strict=True), key=lambda pair: -pair[0]):
-            tensor = along_axis(xp.asarray(factor), tensor, axis)
+            tensor = products.along_axis(xp.asarray(factor), tensor, axis, each)
         return tensor
 
     def block_rows(self, shape: tuple[int, ...], step: int) -> int:

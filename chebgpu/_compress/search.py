@@ -70,7 +70,9 @@ class Search:
 
     def _analysed(self, layout: layouts.Layout) -> tuple[Plan, Analysis]:
         with self.backend.activate():
-            analysis = Analysis(self.xp, layout, self.backend.asarray(layout.arranged(self.codes)), self.width)
+            analysis = Analysis(
+                self.xp, layout, self.backend.asarray(layout.arranged(self.codes)), self.width, self.each
+            )
         return analysis.best_plan(), analysis
 
     def _coded(self, analysis: Analysis, plan: Plan, target: Array | None = None) -> Option:
@@ -79,7 +81,7 @@ class Search:
             factors, content = analysis.factors(plan)
             coefficients = analysis.coefficients(factors, analysis.tensor if target is None else target)
             model, core = analysis.model(factors, coefficients, plan.step)
-            expanded = model.expanded(self.xp)
+            expanded = model.expanded(self.xp, self.each)
             residual = to_host(self.xp.subtract(analysis.tensor, expanded, out=expanded))
         option = self._option(model, content + core, analysis.layout.restored(residual, self.codes.shape))
         return option._replace(analysis=analysis, step=plan.step)
@@ -130,7 +132,7 @@ class Search:
             ranks = dict(zip(layout.factored, plan.ranks, strict=True))
             dense = tucker(tensor, [ranks.get(axis, n) for axis, n in enumerate(layout.shape)], **options).to_dense()
         with self.backend.activate():
-            other = Analysis(self.xp, layout, self.backend.asarray(dense), self.width)
+            other = Analysis(self.xp, layout, self.backend.asarray(dense), self.width, self.each)
         target, other.tensor = other.tensor, analysis.tensor
         return min(best, self._coded(other, other.plan(best.step), target), key=_size)
 

@@ -11,7 +11,7 @@ from scipy import sparse
 from skimage import data
 
 import chebgpu
-from chebgpu._compress import model
+from chebgpu._compress import model, products
 
 TYPES = ["f2", "f4", "f8", ">f4", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "?"]
 
@@ -61,9 +61,10 @@ def test_another_machine_decodes_the_same_bits(backend, rng, monkeypatch):
     packed = [chebgpu.compress(A, 1e-3 * np.ptp(A), backend=backend) for A in arrays]
     here, product = [own.to_dense() for own in packed], model.along_axis
     monkeypatch.setattr("chebgpu._backends.cpu.compiled", lambda: None)
-    monkeypatch.setattr(
-        model, "along_axis", lambda M, T, axis: product(M[:, ::-1].copy(), np.flip(T, axis).copy(), axis)
-    )
+    for module in (model, products):
+        monkeypatch.setattr(
+            module, "along_axis", lambda M, T, axis, *_: product(M[:, ::-1].copy(), np.flip(T, axis).copy(), axis)
+        )
     for A, own, expected in zip(arrays, packed, here, strict=True):
         assert np.array_equal(own.to_dense(), expected) and abs(expected - A.astype(float)).max() <= own.tol
 
@@ -75,6 +76,31 @@ def test_the_bytes_depend_on_neither_threads_nor_the_extension(rng, monkeypatch)
     assert chebgpu.compress(large, 5e-3, backend="numpy").to_bytes() == expected[0]
     monkeypatch.setattr("chebgpu._backends.cpu.compiled", lambda: None)
     assert chebgpu.compress(small, 5e-3, backend="numpy").to_bytes() == expected[1]
+
+
+def test_products_that_are_shared_among_threads_leave_the_bytes_alone(rng, monkeypatch):
+    A = np.einsum("ir,jr,kr->ijk", *(rng.standard_normal((n, 40)) for n in (71, 90, 83)))
+    found = set()
+    for threads in ("1", "2", "5"):
+        monkeypatch.setenv("CHEBGPU_THREADS", threads)
+        packed = chebgpu.compress(A, 1e-2, effort="fast", backend="numpy")
+        found.add(packed.to_bytes())
+    assert len(found) == 1 and packed.ratio > 20
+
+
+@pytest.mark.parametrize("axis", range(3))
+def test_a_product_in_pieces_is_the_whole_product(axis, rng):
+    counts, tensor = [], rng.standard_normal((71, 90, 83))
+
+    def each(function, items):
+        counts.append(len(items))
+        return [function(item) for item in items]
+
+    matrix, rows = rng.standard_normal((37, tensor.shape[axis])), tensor.reshape(71, -1)
+    expected = np.moveaxis(np.tensordot(matrix, tensor, (1, axis)), 0, axis)
+    np.testing.assert_allclose(products.along_axis(matrix, tensor, axis, each), expected, atol=1e-11)
+    np.testing.assert_allclose(products.gram(rows, each), rows @ rows.T, atol=1e-9)
+    assert min(counts) > 1
 
 
 @pytest.mark.parametrize("dtype", ["f2", "f4", "f8"])
