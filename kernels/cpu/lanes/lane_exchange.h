@@ -251,7 +251,7 @@ template <int R> struct LaneExchange {
         if (!any_lane(has_faces))
             return has_faces;
         for (int s = 0; s <= R; ++s) {
-            const Floats distance = has_faces & (row_of[s] == FACE) ? radius : Floats{};
+            const Floats distance = (has_faces & (row_of[s] == FACE)) ? radius : Floats{};
             FOR_FIXED(j, R + 1)
                 point[j] -= inverse[j][s] * distance;
         }
