@@ -18,6 +18,7 @@
 #define CHEB_CAPPED
 #define CHEB_UNROLLED _Pragma("GCC unroll 8")  // where counting the turns would cost as much as the work
 #define CHEB_WHOLE _Pragma("GCC unroll 32")
+#define CHEB_KEPT_ROLLED _Pragma("GCC unroll 1")  // where unrolling would spill registers
 #if defined(__AVX2__)
 #include <immintrin.h>
 #endif

@@ -26,6 +26,14 @@ template <class Mask> CHEB_FN bool any_lane(Mask mask) {
 #endif
 }
 
+CHEB_FN int count_lanes(Ints mask) {
+#if defined(__AVX2__) && !defined(__AVX512F__)
+    return __builtin_popcount(_mm256_movemask_ps(__m256(mask)));
+#else
+    return -fold_sum(mask);
+#endif
+}
+
 CHEB_FN Doubles half_of(const Floats& values, int half) {
     using Half = Vector<float, VECTOR_BYTES / 2>::type;
     const Half part = reinterpret_cast<const Half*>(&values)[half];

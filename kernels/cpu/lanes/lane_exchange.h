@@ -9,6 +9,7 @@ template <int R> struct LaneExchange {
     static constexpr int MOST_ROUNDS = 24;
     static constexpr int MOST_EXCHANGES = 4 * R;  // in one round
     static constexpr int MEMBERS = 4 * R;
+    static constexpr int STRAGGLERS = LANES / 4;
     static constexpr int MOST_ANCHORS = 4;
     static constexpr float FIRST_RADIUS = 0.35f;  // of the box, in units of the largest residual over the root of r
     static constexpr float TOLERANCE = 0x1p-21f;  // of the level; a smaller violation does not enter
@@ -67,7 +68,8 @@ template <int R> struct LaneExchange {
             for (int turn = 0; turn < MOST_EXCHANGES; ++turn) {
                 const Worst worst = price();
                 const Ints enters = is_running & (worst.height > point[R] * (1 + TOLERANCE));
-                if (!any_lane(enters))
+                // In the first rounds a few stragglers do not hold up the rest: another round follows anyway.
+                if (count_lanes(enters) <= (turn > 0 ? STRAGGLERS >> round : 0))
                     break;
                 exchange(examine(worst.row), enters);
             }
@@ -274,24 +276,28 @@ template <int R> struct LaneExchange {
             pivot = leads ? alpha[s] : pivot;
             leaving = leads ? splat(s) : leaving;
         }
-        Floats leaves[R + 1];  // 1 or 0
-        FOR_FIXED(s, R + 1) {
-            leaves[s] = leaving == s ? splat(1.f) : Floats{};
-            alpha[s] -= leaves[s];
-            row_of[s] = leaving == s ? entering.row : row_of[s];
-            sign_of[s] = leaving == s ? entering.sign : sign_of[s];
+        // Two passes by slots, since the registers hold one column but not two.
+        Floats direction[R + 1] = {};
+        CHEB_KEPT_ROLLED
+        for (int s = 0; s <= R; ++s) {
+            const Ints is_leaving = leaving == s;
+            const Floats leaves = from_bits(is_leaving & bits_of(1.f));
+            alpha[s] -= leaves;
+            row_of[s] = is_leaving ? entering.row : row_of[s];
+            sign_of[s] = is_leaving ? entering.sign : sign_of[s];
+            FOR_FIXED(j, R + 1)
+                direction[j] += leaves * inverse[j][s];
         }
         const Floats scale = 1 / pivot;
         const Floats violation = entering.height - point[R];
         FOR_FIXED(j, R + 1) {
-            Floats direction = {};
-            FOR_FIXED(s, R + 1)
-                direction += leaves[s] * inverse[j][s];
-            direction *= scale;
-            point[j] += direction * violation;
-            FOR_FIXED(s, R + 1)
-                inverse[j][s] -= direction * alpha[s];
+            direction[j] *= scale;
+            point[j] += direction[j] * violation;
         }
+        CHEB_KEPT_ROLLED
+        for (int s = 0; s <= R; ++s)
+            FOR_FIXED(j, R + 1)
+                inverse[j][s] -= direction[j] * alpha[s];
         exchanges -= enters;
     }
 };
