@@ -1,6 +1,7 @@
 // The exchange of general/simplex.h in float32, without branches: each SIMD lane has a problem of its own.
 #pragma once
 #include "lane_basis.h"
+#include "lane_lookahead.h"
 
 namespace cheb::CHEB_TARGET {
 
@@ -57,7 +58,7 @@ template <int R> struct LaneExchange {
         }
     }
 
-    CHEB_FN void run() {
+    CHEB_FN void run(Lookahead lookahead) {
         const Worst first = choose_anchor();
         Floats radius = first.height * float(FIRST_RADIUS / root(R));
         start(examine(first.row), radius);
@@ -71,6 +72,7 @@ template <int R> struct LaneExchange {
                 // In the first rounds a few stragglers do not hold up the rest: another round follows anyway.
                 if (count_lanes(enters) <= (turn > 0 ? STRAGGLERS >> round : 0))
                     break;
+                lookahead.advance();
                 exchange(examine(worst.row), enters);
             }
             is_running = widen(is_running, radius) | (exchanges != before) | (is_running & splat(-(round == 0)));

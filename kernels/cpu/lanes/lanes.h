@@ -16,7 +16,6 @@ inline bool suits_lanes(const FitJob& job) {
 
 template <int R> void run_lanes(const FitJob& job, const Host& host, const LaneBasis<R>& basis) {
     constexpr i64 TASK = 32 * LANES;
-    const i64 entry_bytes = job.data_single ? 4 : 8;
     parallel(host, int((job.problems + TASK - 1) / TASK), [&](int task) {
         if (task % 16 == 15 && host.stop_requested(host.context))
             return;
@@ -26,13 +25,7 @@ template <int R> void run_lanes(const FitJob& job, const Host& host, const LaneB
                 fit.template read<float>(job, first);
             else
                 fit.template read<double>(job, first);
-            for (i64 next = first + LANES; job.data_step == 1 && next < smaller(first + 2 * LANES, job.problems);
-                 ++next) {
-                const char* row = static_cast<const char*>(job.data) + next * job.data_stride * entry_bytes;
-                for (i64 at = 0; at < smaller(job.rows * entry_bytes, i64(512)); at += ALIGNMENT)
-                    __builtin_prefetch(row + at, 0, 2);
-            }
-            fit.run();
+            fit.run(Lookahead(job, first + LANES));
             for (int half = 0; half < 2; ++half)
                 LaneProof<R>(fit, half).run(job, first);
         }
