@@ -163,6 +163,15 @@ class ClusterSource(Source):
             warnings.filterwarnings("ignore", "Sending large graph")  # the factors change at every step
             return self.client.submit(*task, pure=False, **options)
 
+    def _gather(self, tasks: list[Any]) -> list[Any]:
+        """Past the scheduler where the workers are sure to be within reach, unless the client has its own rule."""
+        from distributed import LocalCluster
+
+        direct = self.client.direct_to_workers
+        if direct is None and isinstance(self.client.cluster, LocalCluster):
+            direct = True
+        return self.client.gather(tasks, direct=direct)
+
     def _on_workers(
         self, request: _Request, factors: Sequence[Any], axis: int, merges: bool
     ) -> list[tuple[list[int], Any]]:
@@ -172,7 +181,7 @@ class ClusterSource(Source):
             arrays = [array for number in numbers for array in self.chunks[number][1:]]
             where = {"workers": [worker], "allow_other_workers": True} if worker else {}
             tasks.append(self._submit(_Request.on_chunks, request, places, *arrays, **where))
-        return sorted(zip(groups.values(), self.client.gather(tasks), strict=True), key=lambda pair: pair[0])
+        return sorted(zip(groups.values(), self._gather(tasks), strict=True), key=lambda pair: pair[0])
 
     def map(self, operation: Operation, factors: Sequence[Any], *arguments: Any, axis: int = 0) -> Iterable[Any]:
         by_chunk: dict[int, list[Any]] = {}
