@@ -4,7 +4,7 @@ import functools
 import math
 import operator
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -84,13 +84,13 @@ def unfolding(tensor: Array, axis: int) -> Array:
     return namespace(tensor).moveaxis(tensor, axis, 0).reshape(tensor.shape[axis], -1)
 
 
-def along_axis(matrix: Array, tensor: Array, axis: int) -> Array:
+def along_axis(matrix: Array, tensor: Array, axis: int, multiply: Callable[[Array, Array], Array] = times) -> Array:
     """The matrix times each fibre along the axis."""
     before, after = tensor.shape[:axis], tensor.shape[axis + 1 :]
     if after:
-        product = times(matrix, tensor.reshape(math.prod(before), tensor.shape[axis], math.prod(after)))
+        product = multiply(matrix, tensor.reshape(math.prod(before), tensor.shape[axis], math.prod(after)))
     else:
-        product = times(tensor.reshape(math.prod(before), tensor.shape[axis]), matrix.T)
+        product = multiply(tensor.reshape(math.prod(before), tensor.shape[axis]), matrix.T)
     return product.reshape(*before, len(matrix), *after)
 
 

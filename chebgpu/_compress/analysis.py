@@ -23,16 +23,19 @@ _SAMPLED = 1 << 14
 def _leading(xp: Any, matrix: Array, least: float, each: Each) -> np.ndarray:
     """The left singular vectors whose singular values are above `least`, and at least one."""
     rows, width, rng, size = len(matrix), _SKETCH, np.random.default_rng(0), float(xp.linalg.norm(matrix))
+
+    def projected(probes: np.ndarray) -> tuple[np.ndarray, Array]:
+        """An orthonormal basis of the matrix times the probes, and the matrix in that basis."""
+        basis = np.linalg.qr(to_host(product(matrix, xp.asarray(probes), each)))[0]
+        return basis, product(xp.asarray(basis.T), matrix, each)
+
     while 5 * width <= rows:
-        basis = np.linalg.qr(to_host(product(matrix, xp.asarray(rng.standard_normal((matrix.shape[1], width))), each)))[
-            0
-        ]
-        reduced = product(xp.asarray(basis.T), matrix, each)
+        _, reduced = projected(rng.standard_normal((matrix.shape[1], width)))
         missed = size**2 - float(xp.linalg.norm(reduced)) ** 2
         inner = _all_leading(xp, reduced, least, size, each)
         if inner.shape[1] <= 0.8 * width and missed <= 2 * (rows - width) * least**2 + (_GRAM_DIGITS * size) ** 2:
-            basis = np.linalg.qr(to_host(product(matrix, xp.asarray(np.linalg.qr(to_host(reduced).T)[0]), each)))[0]
-            return basis @ _all_leading(xp, product(xp.asarray(basis.T), matrix, each), least, size, each)
+            basis, reduced = projected(np.linalg.qr(to_host(reduced).T)[0])
+            return basis @ _all_leading(xp, reduced, least, size, each)
         width *= 3
     return _all_leading(xp, matrix, least, size, each)
 

@@ -1,13 +1,12 @@
 """A large grid is cut into bands, which are coded side by side."""
 
-import itertools
 from collections.abc import Callable
 
 import numpy as np
 
 from . import grid, wire
 from .prediction import IN_PLANE
-from .workers import Each
+from .workers import Each, even_slices
 
 Band = tuple[slice, ...]
 _LEAST_ENTRIES = 1 << 16  # of a band
@@ -19,8 +18,7 @@ _PROBE_STEP, _FEW = 101, 0.004  # a grid with a smaller share of corrections dec
 def _bands(shape: tuple[int, ...], count: int) -> list[Band]:
     """Cut across the planes if there are many, or else across the rows or the columns."""
     axis = next((axis for axis in (0, 1) if shape[axis] >= 8 * count), int(np.argmax(shape)))
-    ends = itertools.pairwise(shape[axis] * k // count for k in range(count + 1))
-    return [(*[slice(None)] * axis, slice(a, b)) for a, b in ends if a < b]
+    return [(*[slice(None)] * axis, part) for part in even_slices(shape[axis], count)]
 
 
 def encode(planes: np.ndarray, settings: grid.Settings, each: Each) -> bytes:

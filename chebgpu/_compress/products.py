@@ -1,14 +1,12 @@
 """Large products on the host, in pieces for several threads. The shapes alone fix the pieces, and so the last bits."""
 
 import functools
-import itertools
-import math
 
 import numpy as np
 
 from .. import _linalg
 from .._arrays import Array, on_device
-from .workers import Each
+from .workers import Each, even_slices
 
 _LEAST_PIECE_WORK = 1 << 22  # multiplications
 _USUAL_PIECE_WORK = 1 << 27
@@ -17,14 +15,19 @@ _MOST_PIECES = 8
 
 def _pieces(length: int, work: int, shortest: int = 1) -> list[slice]:
     wanted = 1 if work < 2 * _LEAST_PIECE_WORK else max(2, work // _USUAL_PIECE_WORK // 2 * 2)
-    count = max(1, min(wanted, _MOST_PIECES, length // shortest))
-    return [slice(*ends) for ends in itertools.pairwise(length * k // count for k in range(count + 1))]
+    return even_slices(length, max(1, min(wanted, _MOST_PIECES, length // shortest)))
 
 
 def product(left: Array, right: Array, each: Each) -> Array:
-    """Of two matrices, cut along the longer side of the result."""
+    """Of a matrix and a matrix or a stack of them. Cut along the stack, or else along the longer side of the result."""
     if on_device(left):
         return left @ right
+    if right.ndim == 3:
+        if len(right) == 1:
+            return product(left, right[0], each)[None]
+        stack = np.empty((len(right), len(left), right.shape[2]))
+        each(lambda own: np.matmul(left, right[own], out=stack[own]), _pieces(len(right), right.size * len(left)))
+        return stack
     out = np.empty((len(left), right.shape[1]))
     pieces = _pieces(max(out.shape), out.size * len(right))
     if len(left) >= right.shape[1]:
@@ -45,15 +48,4 @@ def gram(matrix: Array, each: Each) -> Array:
 
 def along_axis(matrix: Array, tensor: Array, axis: int, each: Each) -> Array:
     """The matrix times each fibre along the axis."""
-    if on_device(tensor):
-        return _linalg.along_axis(matrix, tensor, axis)
-    before, after = tensor.shape[:axis], tensor.shape[axis + 1 :]
-    stack = tensor.reshape(math.prod(before), tensor.shape[axis], math.prod(after))
-    if not after:
-        out = product(stack[..., 0], matrix.T, each)
-    elif not before:
-        out = product(matrix, stack[0], each)
-    else:
-        out = np.empty((len(stack), len(matrix), stack.shape[2]))
-        each(lambda own: np.matmul(matrix, stack[own], out=out[own]), _pieces(len(stack), stack.size * len(matrix)))
-    return out.reshape(*before, len(matrix), *after)
+    return _linalg.along_axis(matrix, tensor, axis, functools.partial(product, each=each))

@@ -1,6 +1,7 @@
 """Threads for chunks, or for the parts of one."""
 
 import functools
+import itertools
 import math
 import os
 import threading
@@ -35,6 +36,11 @@ def scratch(shape: tuple[int, ...]) -> np.ndarray:
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     """Kept, since a new thread takes milliseconds to reach an idle core. A forked process needs its own."""
     return ThreadPoolExecutor(threads, "chebgpu")
+
+
+def even_slices(length: int, count: int) -> list[slice]:
+    """Without the empty ones."""
+    return [slice(a, b) for a, b in itertools.pairwise(length * k // count for k in range(count + 1)) if a < b]
 
 
 def in_turn(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
