@@ -166,9 +166,19 @@ struct CodeJob {
 };
 
 // out = (round(model) + corrections, kept from least to most, + offset) * unit
+// The model is left (rows x depth) times right (batches x depth x columns). At depth 0 it is left itself, or null.
 struct EntriesJob {
-    i64 count;
-    const double* model;  // or null
+    i64 batches;
+    i64 rows;
+    i64 columns;
+    i64 depth;
+    const double* left;
+    i64 left_row_step;
+    i64 left_term_step;
+    const double* right;
+    i64 right_batch_step;
+    i64 right_term_step;
+    i64 right_column_step;
     const double* corrections;
     double least;
     double most;
@@ -176,6 +186,8 @@ struct EntriesJob {
     double unit;
     void* out;
     i64 single;
+    i64 part;  // the share of the entries that this call writes
+    i64 parts;
 };
 
 // An equiripple filter. The outputs are left as they are where none is found.

@@ -38,7 +38,11 @@ CODE_JOB = _struct(
     """decodes planes rows columns width dead_zone is_sparse near_share row_share column_share plane_share plane_rate
     weights weight_sets weight_bits values symbols bits sizes"""
 )
-ENTRIES_JOB = _struct("count model corrections least most offset unit out single", doubles="least most offset unit")
+ENTRIES_JOB = _struct(
+    """batches rows columns depth left left_row_step left_term_step right right_batch_step right_term_step
+    right_column_step corrections least most offset unit out single part parts""",
+    doubles="least most offset unit",
+)
 FILTER_JOB = _struct(
     """tap_count degree is_odd_symmetric is_sloped least_slope tol piece_count pieces desired weights gap_count gaps
     taps ripples figures""",

@@ -16,6 +16,7 @@ from .workers import Each
 _SKETCH = 48  # columns at first; a sketch doubles until it reaches weak components
 _GRAM_DIGITS = 1e-6  # of the largest singular value: below it the Gram matrix has lost them
 _PRICE_OF_A_BIT = 0.115  # in squared steps: 2 ln 2 / 12
+_PRICE_OF_A_COMPONENT = 0.001  # in bits for each entry, since every component slows decoding
 _FINEST_STEP, _STEP_RATIO = 0.8, 1.55  # in bins
 _SAMPLED = 1 << 14
 
@@ -105,7 +106,8 @@ class Analysis:
         for axis, strengths in zip(self.layout.factored, self.strengths, strict=True):
             length = self.layout.shape[axis]
             column_bits = length * (1.5 + np.log2(1 + strengths[: ratios.shape[axis]] ** 2 / (length * step**2)) / 2)
-            gains = scale * self._by_slice(worth[tuple(box)], axis) - _PRICE_OF_A_BIT * column_bits
+            decoding = _PRICE_OF_A_COMPONENT * self.tensor.size
+            gains = scale * self._by_slice(worth[tuple(box)], axis) - _PRICE_OF_A_BIT * (column_bits + decoding)
             ranks.append(int(np.cumsum(gains).argmax()) + 1)
             box[axis], total = slice(ranks[-1]), total + column_bits[: ranks[-1]].sum()
         inside, is_kept = ratios[tuple(box)], is_kept[tuple(box)]

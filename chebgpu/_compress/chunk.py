@@ -13,7 +13,7 @@ import numpy as np
 
 from .._arrays import to_host
 from .._backends.interface import Backend
-from . import bands, corrections, grid, wire
+from . import bands, corrections, entries, grid, wire
 from .corrections import Trial
 from .lattice import MOST_SPAN, Lattice, lattice_for
 from .layouts import simplified
@@ -21,7 +21,6 @@ from .model import Model, StoredModel
 from .search import Effort, Search
 from .workers import Each, scratch
 
-_CACHED_ENTRIES = 3 << 15
 _OUTLYING = 1e3  # times all other entries
 _MOST_TIES = 1e-3  # of the entries
 
@@ -178,19 +177,8 @@ def _decode_codes(reader: wire.Reader, has: Has, lattice: Lattice, out: np.ndarr
     mean, model = reader.count(grid.MOST_VALUE), StoredModel(reader, shape) if Has.MODEL in has else None
 
     each(lambda task: task(), bands.read(reader, planes) + (model.tasks if model else []))
-    codes, decoded = corrections.from_planes(planes, shape), model and model.decoded()
-
-    step = max(_CACHED_ENTRIES * len(out) // out.size, 1)
-    height = decoded.block_rows(shape, step) if decoded else step
-
-    def finish(first: int) -> None:
-        slabs = decoded.slabs(slice(first, first + height), shape, step) if decoded else [None]
-        with np.errstate(all="ignore"):
-            for slab in slabs:
-                rows = slice(first, first := first + (height if slab is None else len(slab)))
-                lattice.write_sum(slab, codes[rows], out[rows], mean)
-
-    each(finish, range(0, len(out), height))
+    decoded = model.decoded() if model else None
+    entries.write(lattice, decoded, corrections.from_planes(planes, shape), mean, out, each)
 
 
 def decode(

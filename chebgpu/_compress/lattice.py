@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backends import cpu, jobs
 from . import wire
 
 FINE_WIDTH = 33  # codes in a bin, so that predictions can fall between the bins
@@ -62,19 +61,6 @@ class Lattice(NamedTuple):
             integers += np.minimum(np.uint64(self.unit // 2), np.uint64(self.span) - integers)
         integers += np.uint64(self.low % 2**64)
         out[...] = _unordered(integers, out.dtype) if self.kind == Kind.BITS else integers.astype(out.dtype)
-
-    def write_sum(self, model: np.ndarray | None, corrections: np.ndarray, out: np.ndarray, mean: int) -> None:
-        """`write` of the rounded model plus the corrections, in one pass where the extension can."""
-        backend = cpu.compiled() if self.kind != Kind.BITS and out.dtype.char in "fd" else None
-        if backend is None:
-            self.write(corrections if model is None else np.add(np.rint(model, out=model), corrections), out, mean)
-            return
-        address, corrections = backend.native.address, np.ascontiguousarray(corrections)
-        model = None if model is None else np.ascontiguousarray(model)
-        inputs = (out.size, 0 if model is None else address(model), address(corrections))
-        scaling = (-mean, self.most_code - mean, self.low + mean, self.unit)
-        job = np.array((*inputs, *scaling, address(out), out.itemsize == 4), jobs.ENTRIES_JOB)
-        backend.native.write_entries(job.tobytes(), backend.instruction_set, 1)
 
     def to_bytes(self) -> bytes:
         return wire.counts(self.kind, self.span, self.width // 2) + wire.signed(self.low) + wire.real(self.unit)

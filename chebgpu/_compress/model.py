@@ -2,13 +2,13 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._arrays import Array
-from .._linalg import EPS, along_axis
+from .._linalg import EPS
 from . import bands, grid, prediction, products, wire
 from .lattice import FINE_WIDTH
 from .layouts import Layout
@@ -17,7 +17,7 @@ from .workers import Each, in_turn
 _DEAD_ZONE = 4  # of the 33 codes in a bin: a small coefficient costs more bits than it saves
 _STEP_MANTISSAS = np.array([1, 0.84375, 0.703125, 0.59375])  # about 2^(-k/4), and exact
 _MOST_STEP_INDEX = 4 * 32
-_LEAST_PRODUCT_ROWS, _BLOCK_ROWS = 12, 64
+_LEAST_PRODUCT_COLUMNS = 16
 _COARSEST_FACTOR_STEP = 0.8  # of a column's root mean square
 
 
@@ -64,38 +64,29 @@ class Model(NamedTuple):
     factors: list[np.ndarray]
     core: np.ndarray
 
-    def expanded(self, xp: Any = np, each: Each = in_turn) -> Array:
-        """In the shape of the layout. Its last bits depend on who multiplies."""
+    def _cheapest_first(self) -> list[tuple[int, np.ndarray]]:
+        """The axes with their factors, in the order that takes the fewest multiplications."""
+        pairs = zip(self.layout.factored, self.factors, strict=True)
+        return sorted(pairs, key=lambda pair: 1 / pair[1].shape[1] - 1 / len(pair[1]))
+
+    def _expanded_by(self, pairs: list[tuple[int, np.ndarray]], xp: Any, each: Each) -> Array:
         tensor = xp.asarray(self.core)
-        for axis, factor in sorted(zip(self.layout.factored, self.factors, strict=True), key=lambda pair: -pair[0]):
+        for axis, factor in pairs:
             tensor = products.along_axis(xp.asarray(factor), tensor, axis, each)
         return tensor
 
-    def block_rows(self, shape: tuple[int, ...], step: int) -> int:
-        """How many rows of a chunk to give `slabs` at once, since each call reads the whole core."""
-        if self._is_whole(shape):
-            return shape[0]
-        if 0 not in self.layout.factored:
-            return step
-        if len(self.factors) == 1:
-            return max(step, _LEAST_PRODUCT_ROWS)
-        return max(step, -(-shape[0] // (2 * -(-shape[0] // (2 * _BLOCK_ROWS)))))
+    def expanded(self, xp: Any = np, each: Each = in_turn) -> Array:
+        """In the shape of the layout. Its last bits depend on who multiplies."""
+        return self._expanded_by(self._cheapest_first(), xp, each)
 
-    def _is_whole(self, shape: tuple[int, ...]) -> bool:
-        return bool(self.layout.tile) or self.layout.shape[0] != shape[0]
-
-    def slabs(self, rows: slice, shape: tuple[int, ...], step: int) -> Iterator[np.ndarray]:
-        """Those rows of the chunk, `step` at a time."""
-        others = [(axis, factor) for axis, factor in zip(self.layout.factored, self.factors, strict=True) if axis]
-        if self._is_whole(shape):
-            block, others = self.layout.restored(self.expanded(), shape)[rows], []
-        else:
-            block = along_axis(self.factors[0][rows], self.core, 0) if 0 in self.layout.factored else self.core[rows]
-        for first in range(0, len(block), step):
-            tensor = block[first : first + step]
-            for axis, factor in others:
-                tensor = along_axis(factor, tensor, axis)
-            yield tensor.reshape(-1, *shape[1:])
+    def last_product(self, each: Each) -> tuple[np.ndarray, np.ndarray] | None:
+        """A matrix and a stack of them, whose product has the chunk's entries in order. None if its rows are short."""
+        *earlier, (axis, factor) = self._cheapest_first()
+        after, rank = math.prod(self.layout.shape[axis + 1 :]), factor.shape[1]
+        if self.layout.tile or (after if after > 1 else len(factor)) < _LEAST_PRODUCT_COLUMNS:
+            return None
+        tensor = self._expanded_by(earlier, np, each)
+        return (factor, tensor.reshape(-1, rank, after)) if after > 1 else (tensor.reshape(-1, rank), factor.T[None])
 
     def rounding(self, xp: Any, enough: float) -> float:
         """Bounds how far any float64 evaluation is from the exact one, in whatever order it sums."""

@@ -11,7 +11,7 @@ from scipy import sparse
 from skimage import data
 
 import chebgpu
-from chebgpu._compress import model, products
+from chebgpu._compress import products
 
 TYPES = ["f2", "f4", "f8", ">f4", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "?"]
 
@@ -59,12 +59,11 @@ def test_another_machine_decodes_the_same_bits(backend, rng, monkeypatch):
     """It has no extension, and sums its products in another order."""
     arrays = [smooth(rng, (60, 70), 1e-3), smooth(rng, (20, 30, 30), 1e-4).astype("f4"), data.camera()[200:330, :130]]
     packed = [chebgpu.compress(A, 1e-3 * np.ptp(A), backend=backend) for A in arrays]
-    here, product = [own.to_dense() for own in packed], model.along_axis
+    here, product = [own.to_dense() for own in packed], products.along_axis
     monkeypatch.setattr("chebgpu._backends.cpu.compiled", lambda: None)
-    for module in (model, products):
-        monkeypatch.setattr(
-            module, "along_axis", lambda M, T, axis, *_: product(M[:, ::-1].copy(), np.flip(T, axis).copy(), axis)
-        )
+    monkeypatch.setattr(
+        products, "along_axis", lambda M, T, axis, each: product(M[:, ::-1].copy(), np.flip(T, axis).copy(), axis, each)
+    )
     for A, own, expected in zip(arrays, packed, here, strict=True):
         assert np.array_equal(own.to_dense(), expected) and abs(expected - A.astype(float)).max() <= own.tol
 

@@ -81,7 +81,7 @@ template <class Coder> struct Grid {
             if (Coder::DECODES)
                 predictor.apply<false>(first, count, folded);
         }
-        remember_row(deep, plane == 0, row == 0 && plane == 0);
+        remember_row(plane + 1 < job.planes ? deep : nullptr, plane == 0, row == 0 && plane == 0);
     }
 
     CHEB_FN void code_run(i64 first, int count, const int* deep, int& average, u64* __restrict__ folded) {
@@ -124,14 +124,21 @@ template <class Coder> struct Grid {
         return flag;
     }
 
+    // `deep` is null in the last plane, after which nothing reads it.
     CHEB_FN void remember_row(int* deep, bool is_first_plane, bool is_first_row) {
-        for (int c = 0; c < job.columns; c += WIDTH<int>) {
-            const Pack<int> size = ONE * load(current + c + 1);
-            const Pack<int> column = is_first_row ? size : load(by_column + c) + ((size - load(by_column + c)) >> 3);
+        const int columns = int(job.columns);
+        const int rate = int(job.plane_rate);
+        const int* sizes = current + 1;
+        int* averages = by_column;
+        for (int c = 0; c < columns; c += WIDTH<int>) {
+            const Pack<int> size = ONE * load(sizes + c);
+            const Pack<int> column = is_first_row ? size : load(averages + c) + ((size - load(averages + c)) >> 3);
+            store(averages + c, column);
+            if (!deep)
+                continue;
             const Pack<int> old = load(deep + c);
-            const Pack<int> place = is_first_plane ? (size + column) >> 1 : old + ((size - old) >> int(job.plane_rate));
-            store(by_column + c, column);
-            store(deep + c, iota<int>() + c < int(job.columns) ? place : old);
+            const Pack<int> place = is_first_plane ? (size + column) >> 1 : old + ((size - old) >> rate);
+            store(deep + c, c + WIDTH<int> <= columns ? place : iota<int>() + c < columns ? place : old);
         }
         std::swap(above, current);
     }

@@ -1,0 +1,51 @@
+"""The last pass of decoding: entries from the model and the corrections."""
+
+import numpy as np
+
+from .._backends import cpu, jobs
+from .lattice import Kind, Lattice
+from .model import Model
+from .workers import Each, even_slices
+
+_CACHED_ENTRIES = 3 << 15
+_MOST_PARTS = 16
+
+
+def _in_numpy(
+    lattice: Lattice, model: Model | None, corrections: np.ndarray, mean: int, out: np.ndarray, each: Each
+) -> None:
+    dense = None if model is None else model.layout.restored(model.expanded(np, each), out.shape)
+
+    def write_rows(rows: slice) -> None:
+        with np.errstate(all="ignore"):
+            codes = corrections[rows] if dense is None else np.rint(dense[rows]) + corrections[rows]
+            lattice.write(codes, out[rows], mean)
+
+    each(write_rows, even_slices(len(out), out.size // _CACHED_ENTRIES + 1))
+
+
+def _steps(array: np.ndarray) -> list[int]:
+    return [stride // array.itemsize for stride in array.strides]
+
+
+def write(
+    lattice: Lattice, model: Model | None, corrections: np.ndarray, mean: int, out: np.ndarray, each: Each
+) -> None:
+    """`lattice.write` of the rounded model plus the corrections, in one pass where the extension can."""
+    backend = cpu.compiled() if lattice.kind != Kind.BITS and out.dtype.char in "fd" else None
+    if backend is None:
+        _in_numpy(lattice, model, corrections, mean, out, each)
+        return
+    address, corrections = backend.native.address, np.ascontiguousarray(corrections)
+    if model is not None and (product := model.last_product(each)):
+        left, right = product
+        sizes = (len(right), len(left), right.shape[2], left.shape[1])
+        operands = (address(left), *_steps(left), address(right), *_steps(right))
+    else:
+        dense = model and np.ascontiguousarray(model.layout.restored(model.expanded(np, each), out.shape))
+        sizes, operands = (1, 1, out.size, 0), (0 if dense is None else address(dense), *[0] * 6)
+    scaling = (-mean, lattice.most_code - mean, lattice.low + mean, lattice.unit)
+    fields = (*sizes, *operands, address(corrections), *scaling, address(out), out.itemsize == 4)
+    parts = min(out.size // _CACHED_ENTRIES + 1, _MOST_PARTS)
+    packed = [np.array((*fields, part, parts), jobs.ENTRIES_JOB).tobytes() for part in range(parts)]
+    each(lambda job: backend.native.write_entries(job, backend.instruction_set, 1), packed)
