@@ -16,7 +16,7 @@ from .workers import Each
 _SKETCH = 48  # columns at first; a sketch doubles until it reaches weak components
 _GRAM_DIGITS = 1e-6  # of the largest singular value: below it the Gram matrix has lost them
 _PRICE_OF_A_BIT = 0.115  # in squared steps: 2 ln 2 / 12
-_PRICE_OF_A_COMPONENT = 0.001  # in bits for each entry, since every component slows decoding
+_PRICE_OF_A_COMPONENT = 0.002  # in bits for each entry, since every component slows decoding
 _FINEST_STEP, _STEP_RATIO = 0.8, 1.55  # in bins
 _SAMPLED = 1 << 14
 
