@@ -216,7 +216,10 @@ template <class V> CHEB_FN V smaller(V a, V b) {
 CHEB_FN bool is_finite(double v) {
     return magnitude(v) <= LARGEST;
 }
-CHEB_FN constexpr int round_up(int n, int step) {
+template <class N, class Step> CHEB_FN constexpr N divide_up(N n, Step step) {
+    return (n + step - 1) / step;
+}
+template <class N, class Step> CHEB_FN constexpr N round_up(N n, Step step) {
     return (n + step - 1) / step * step;
 }
 

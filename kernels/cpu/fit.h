@@ -41,7 +41,7 @@ template <class Dims> void run_general(const FitJob& job, const Host& host, cons
     const i64 group = smaller(chunk, i64(STAGED));
     const i64 staged_bytes = is_staged ? group * (job.rows + STAGE_GAP) * entry_bytes : 0;
     const i64 own_bytes = sizes.inverse.used + sizes.working.used + sizes.rows.used + !shared_basis * sizes.basis.used;
-    parallel(host, int((job.problems + chunk - 1) / chunk), [&](int task) {
+    parallel(host, int(divide_up(job.problems, chunk)), [&](int task) {
         Arena arena{scratch(TASK_SCRATCH, own_bytes + staged_bytes + ALIGNMENT)};
         Memory memory{{arena.take<char>(sizes.inverse.used)},
                       {arena.take<char>(sizes.working.used)},

@@ -14,8 +14,8 @@ template <class T> void pnorm_typed(const PnormJob& job, const Host& host) {
     const i64 unit = by_rows ? Tiles<T>::ROW_UNIT : Part::COLUMNS;
     const i64 worthwhile = larger(job.rows * job.columns * (job.rank + 8) / LEAST_SHARED_WORK, i64(1));
     const i64 wanted = smaller(i64(host.threads), worthwhile);
-    const i64 share = (length + wanted * unit - 1) / (wanted * unit) * unit;
-    const int count = int((length + share - 1) / share);
+    const i64 share = divide_up(length, wanted * unit) * unit;
+    const int count = int(divide_up(length, share));
     auto part_at = [&](int i, Arena& arena) {
         const i64 first = i * share;
         const i64 size = smaller(share, length - first);

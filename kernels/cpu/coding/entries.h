@@ -48,8 +48,8 @@ struct LastProduct {
     }
 
     void run(ThreadTeam& team) {
-        const i64 strips = pieces(job.rows, STRIP_ROWS);
-        const i64 panels = pieces(job.columns, panel_columns);
+        const i64 strips = divide_up(job.rows, STRIP_ROWS);
+        const i64 panels = divide_up(job.columns, panel_columns);
         const i64 total = job.batches * panels * strips;
         const i64 begin = total * job.part / job.parts;
         const i64 end = total * (job.part + 1) / job.parts;
@@ -73,11 +73,9 @@ struct LastProduct {
     }
 
    private:
-    static CHEB_FN i64 pieces(i64 length, i64 piece) { return (length + piece - 1) / piece; }
-
     i64 even_panel_columns() const {
         const i64 most = smaller(larger(PANEL_ENTRIES / job.depth, LEAST_PANEL_COLUMNS), MOST_PANEL_COLUMNS);
-        return pieces(pieces(job.columns, pieces(job.columns, most)), TILE_COLUMNS) * TILE_COLUMNS;
+        return round_up(divide_up(job.columns, divide_up(job.columns, most)), TILE_COLUMNS);
     }
 
     // Past a ragged end, the last column or row is repeated.

@@ -29,7 +29,7 @@ template <class Coder> struct Grid {
     int* has_corrections;  // each run of the row above
     double* zeros;
 
-    Grid(const CodeJob& j, Arena& arena) : job(j), coder(j), padded((j.columns + RUN - 1) / RUN * RUN) {
+    Grid(const CodeJob& j, Arena& arena) : job(j), coder(j), padded(round_up(j.columns, RUN)) {
         above = arena.take<int>(padded + 2);
         current = arena.take<int>(padded + 2);
         by_column = arena.take<int>(padded);

@@ -16,7 +16,7 @@ inline bool suits_lanes(const FitJob& job) {
 
 template <int R> void run_lanes(const FitJob& job, const Host& host, const LaneBasis<R>& basis) {
     constexpr i64 TASK = 32 * LANES;
-    parallel(host, int((job.problems + TASK - 1) / TASK), [&](int task) {
+    parallel(host, int(divide_up(job.problems, TASK)), [&](int task) {
         if (task % 16 == 15 && host.stop_requested(host.context))
             return;
         auto& fit = *new (scratch(TASK_SCRATCH, sizeof(LaneExchange<R>))) LaneExchange<R>(basis);

@@ -22,8 +22,8 @@ template <class T> struct PnormPart : Rectangle {
     const int rank = int(job.rank);
     const int rank_packed = round_up(rank, WIDTH<T>);
     const int rank_even = round_up(rank, 2);
-    const i64 rows_padded = (rows + ROWS - 1) / ROWS * ROWS;
-    const i64 columns_padded = (columns + COLUMNS - 1) / COLUMNS * COLUMNS;
+    const i64 rows_padded = round_up(rows, ROWS);
+    const i64 columns_padded = round_up(columns, COLUMNS);
     T* left_sum;   // rows x rank_packed
     T* right_sum;  // for each tile of columns, rank_even x COLUMNS
     T* right_tiles;
