@@ -55,7 +55,7 @@ DESCENT_JOB = _struct(
 )
 
 
-def _step(array: Array, axis: int) -> int:
+def step(array: Array, axis: int) -> int:
     return array.strides[axis] // array.itemsize if array.shape[axis] > 1 else axis
 
 
@@ -87,7 +87,7 @@ def fit_job(batch: FitBatch, output: FitOutput, address: Address) -> np.ndarray:
     fields = (
         *(*data.shape, batch.slots - 1, limits, batch.planes),
         *(*batched(batch.basis, batch.planes), is_single(batch.basis.dtype)),
-        *(address(data), _step(data, 0), _step(data, 1), is_single(data.dtype)),
+        *(address(data), step(data, 0), step(data, 1), is_single(data.dtype)),
         *(*batched(batch.weights), *batched(batch.limit_rows), *batched(batch.limit_values)),
         *(batched(batch.start_x)[0], batched(batch.start_support)[0], batch.single, batch.enough_gap, 0, 0),
         *map(address, output),
@@ -106,10 +106,10 @@ def pnorm_job(
     data, weights, left, right = inputs
     weighting = (0, 0, 0, 0)
     if weights is not None:
-        weighting = (address(weights), _step(weights, 0), _step(weights, 1), is_single(weights.dtype))
+        weighting = (address(weights), step(weights, 0), step(weights, 1), is_single(weights.dtype))
     fields = (
         *(*data.shape, left.shape[1], planes, is_single(left.dtype)),
-        *(address(data), _step(data, 0), is_single(data.dtype), penalty.data_factor),
+        *(address(data), step(data, 0), is_single(data.dtype), penalty.data_factor),
         *(*weighting, penalty.weights_factor),
         *(address(left), address(right), 1 / penalty.scale, penalty.level),
         *(penalty.least_square, 1 / penalty.least_square, penalty.derivative),

@@ -103,10 +103,10 @@ class Analysis:
         worth *= is_kept
         worth -= _PRICE_OF_A_BIT * 1.3 * bits
         ranks, total, box = [], 0.0, [slice(None)] * ratios.ndim
+        decoding = _PRICE_OF_A_COMPONENT * self.tensor.size
         for axis, strengths in zip(self.layout.factored, self.strengths, strict=True):
             length = self.layout.shape[axis]
             column_bits = length * (1.5 + np.log2(1 + strengths[: ratios.shape[axis]] ** 2 / (length * step**2)) / 2)
-            decoding = _PRICE_OF_A_COMPONENT * self.tensor.size
             gains = scale * self._by_slice(worth[tuple(box)], axis) - _PRICE_OF_A_BIT * (column_bits + decoding)
             ranks.append(int(np.cumsum(gains).argmax()) + 1)
             box[axis], total = slice(ranks[-1]), total + column_bits[: ranks[-1]].sum()

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import to_host
 from .._backends.interface import Backend
 from . import bands, corrections, entries, grid, wire
 from .corrections import Trial
@@ -98,7 +97,7 @@ def _rounded_model(model: Model, backend: Backend, shape: tuple[int, ...], each:
     """Its integers, and where another machine might round to others."""
     with backend.activate():
         margin = 2 * model.rounding(backend.xp, 0.1 / math.prod(shape))
-        exact = model.layout.restored(to_host(model.expanded(backend.xp, each)), shape)
+        exact = model.as_chunk(shape, backend.xp, each)
     rounded = np.rint(exact)
     exact -= rounded
     return rounded, ~(np.abs(exact, out=exact) < 0.5 - margin)

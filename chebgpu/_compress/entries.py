@@ -14,7 +14,7 @@ _MOST_PARTS = 16
 def _in_numpy(
     lattice: Lattice, model: Model | None, corrections: np.ndarray, mean: int, out: np.ndarray, each: Each
 ) -> None:
-    dense = None if model is None else model.layout.restored(model.expanded(np, each), out.shape)
+    dense = None if model is None else model.as_chunk(out.shape, np, each)
 
     def write_rows(rows: slice) -> None:
         with np.errstate(all="ignore"):
@@ -22,10 +22,6 @@ def _in_numpy(
             lattice.write(codes, out[rows], mean)
 
     each(write_rows, even_slices(len(out), out.size // _CACHED_ENTRIES + 1))
-
-
-def _steps(array: np.ndarray) -> list[int]:
-    return [stride // array.itemsize for stride in array.strides]
 
 
 def write(
@@ -40,9 +36,10 @@ def write(
     if model is not None and (product := model.last_product(each)):
         left, right = product
         sizes = (len(right), len(left), right.shape[2], left.shape[1])
-        operands = (address(left), *_steps(left), address(right), *_steps(right))
+        left_steps, right_steps = ([jobs.step(array, axis) for axis in range(array.ndim)] for array in product)
+        operands = (address(left), *left_steps, address(right), *right_steps)
     else:
-        dense = model and np.ascontiguousarray(model.layout.restored(model.expanded(np, each), out.shape))
+        dense = None if model is None else np.ascontiguousarray(model.as_chunk(out.shape, np, each))
         sizes, operands = (1, 1, out.size, 0), (0 if dense is None else address(dense), *[0] * 6)
     scaling = (-mean, lattice.most_code - mean, lattice.low + mean, lattice.unit)
     fields = (*sizes, *operands, address(corrections), *scaling, address(out), out.itemsize == 4)

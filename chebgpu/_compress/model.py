@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, to_host
 from .._linalg import EPS
 from . import bands, grid, prediction, products, wire
 from .lattice import FINE_WIDTH
@@ -78,6 +78,10 @@ class Model(NamedTuple):
     def expanded(self, xp: Any = np, each: Each = in_turn) -> Array:
         """In the shape of the layout. Its last bits depend on who multiplies."""
         return self._expanded_by(self._cheapest_first(), xp, each)
+
+    def as_chunk(self, shape: tuple[int, ...], xp: Any, each: Each) -> np.ndarray:
+        """Expanded by `xp`, then on the host and in the chunk's own shape."""
+        return self.layout.restored(to_host(self.expanded(xp, each)), shape)
 
     def last_product(self, each: Each) -> tuple[np.ndarray, np.ndarray] | None:
         """A matrix and a stack of them, whose product has the chunk's entries in order. None if its rows are short."""

@@ -39,7 +39,7 @@ def _pool(threads: int, process: int) -> ThreadPoolExecutor:
 
 
 def even_slices(length: int, count: int) -> list[slice]:
-    """Without the empty ones."""
+    """Without the empty ones. Stored bands are cut by these, so the ends are part of the format."""
     return [slice(a, b) for a, b in itertools.pairwise(length * k // count for k in range(count + 1)) if a < b]
 
 
