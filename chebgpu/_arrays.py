@@ -140,11 +140,11 @@ def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
     raise TypeError(f"{name} must hold numbers, but it holds text or other objects")
 
 
-def _computed(value: Any) -> Array:
-    """A Dask array on the host. Its chunks may be CuPy's, which NumPy will not take unasked."""
-    if "cupy" in sys.modules:
-        value = value.map_blocks(to_host, meta=np.empty((0,) * value.ndim, value.dtype))
-    return np.asarray(value.compute())
+def computed(*values: Any) -> list[Array]:
+    """Dask arrays on the host, with the tasks that they share run once."""
+    if "cupy" in sys.modules:  # chunks may be CuPy's, which NumPy will not take unasked
+        values = tuple(own.map_blocks(to_host, meta=np.empty((0,) * own.ndim, own.dtype)) for own in values)
+    return [np.asarray(own) for own in sys.modules["dask"].compute(*values)]
 
 
 def adopt(value: Any, name: str, *, stored: bool = False) -> Array:
@@ -152,7 +152,7 @@ def adopt(value: Any, name: str, *, stored: bool = False) -> Array:
     if type(value) is np.ndarray or on_device(value) or (stored and is_stored(value)):
         array = sys.modules["dask.array"].ma.getdata(value) if is_dask(value) and mask_of(value) is not None else value
     elif is_dask(value) and hasattr(value, "dtype"):
-        array = _computed(value)
+        [array] = computed(value)
     elif library_of(value) == "pandas":
         array = value.to_numpy()
         array = value.to_numpy(na_value=np.nan) if array.dtype == object else array

@@ -16,6 +16,8 @@ from distributed import Client, LocalCluster
 from oracles import hilbert, true_error
 
 import chebgpu
+from chebgpu._backends import select_backend
+from chebgpu._sources.local import LocalSource
 
 
 @pytest.fixture
@@ -126,6 +128,19 @@ def test_a_kill_leaves_a_readable_checkpoint():
         process.kill()
     saved = chebgpu.load("run.npz")
     assert chebgpu.lowrank(np.eye(300), 20, effort="fast", checkpoint="run.npz").error <= saved.error
+
+
+def test_a_panel_and_its_mask_come_from_one_read(A):
+    reads = []
+
+    def masked(chunk):
+        reads.append(chunk.shape)
+        return np.ma.masked_greater(chunk, 2)
+
+    lazy = da.from_array(A, chunks=(50, 130)).map_blocks(masked, meta=np.ma.empty((0, 0)))
+    source = LocalSource(select_backend("cpu"), da.ma.getdata(lazy), ~da.ma.getmaskarray(lazy), A[:50].nbytes, 0)
+    known = source.map(lambda backend, block, factors: int(block.weights.sum()), (None, None))
+    assert sum(known) == (A <= 2).sum() and reads == [(50, 130)] * 3
 
 
 def test_on_a_cluster_with_uneven_chunks_and_a_killed_worker(A, rng):
