@@ -97,7 +97,7 @@ template <int R> struct LaneExchange {
 
     // Fills the working set. A row's number within its stretch rides in the low bits of its height.
     CHEB_FN void scan() {
-        const int stretch = (basis.rows - 1) / MEMBERS + 1;
+        const int stretch = divide_up(basis.rows, MEMBERS);
         if (stretch <= 4)
             return scan_short_stretches<4>(stretch);
         if (stretch <= 8 && LANES >= 8)
