@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import nvtx
 
-from .._arrays import adopt, is_dask, is_sparse, mask_of, to_host
+from .._arrays import adopt, is_sparse, mask_of, to_host
 from .._backends import select_backend
 from .._checks import as_integer, as_number, check_choice
 from .._resources import free_host_memory, require_memory
 from .._runs.monitor import progress_bar
-from .._sources.local import SparseArray, read
+from .._sources.local import SparseArray, read_together
 from .._types import BackendName, Data, EffortName
 from . import chunk, container
 from .compressed import Compressed
@@ -57,9 +57,8 @@ class _Input:
             raise ValueError("A has unknown chunk sizes: call compute_chunk_sizes() first")
 
     def piece(self, box: tuple[slice, ...]) -> tuple[np.ndarray, np.ndarray | None]:
-        values = to_host(read(self.array, box or ...)).astype(self.dtype.newbyteorder("="), copy=False)
-        mask: Any = None if self.mask is None else self.mask[box or ...]
-        return values, np.asarray(mask.compute()) if is_dask(mask) else mask
+        values, *mask = read_together([own[box or ...] for own in (self.array, self.mask) if own is not None])
+        return to_host(values).astype(self.dtype.newbyteorder("="), copy=False), mask[0] if mask else None
 
 
 def _range_of(given: _Input, boxes: list[tuple[slice, ...]]) -> float:

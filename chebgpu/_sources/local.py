@@ -71,16 +71,15 @@ def read(array: Any, index: Any) -> Array:
     return _loaded(array[index])
 
 
+def read_together(parts: Sequence[Any]) -> list[Array]:
+    """Lazy data and their mask come from the same chunks, which are then read once."""
+    return [_loaded(part) for part in (computed(*parts) if all(map(is_dask, parts)) else parts)]
+
+
 def _broadcast_part(array: Any, index: Index) -> Any:
     """The part of an array that broadcasts against the box `index`."""
     pairs = zip(array.shape, index[len(index) - len(array.shape) :], strict=True)
     return array[tuple(part if length > 1 else slice(0, 1) for length, part in pairs) or ...]
-
-
-def _read_panel(arrays: Sequence[Any], index: Index) -> list[Array]:
-    parts = [_broadcast_part(array, index) for array in arrays]
-    # Weights that stand for a mask come from the same chunks as the data.
-    return [_loaded(part) for part in (computed(*parts) if all(map(is_dask, parts)) else parts)]
 
 
 def _is_array(value: Any) -> bool:
@@ -124,7 +123,9 @@ class LocalSource(Source):
     def _blocks(self, axis: int, entries: int) -> Iterator[tuple[Index, Block]]:
         indices = cut(self.shape, entries, axis, None if self.in_memory else self.grain)
         arrays = [self.data] if self.weights is None else [self.data, self.weights]
-        panels = self.backend.stream(_read_panel(arrays, index) for index in indices)
+        panels = self.backend.stream(
+            read_together([_broadcast_part(own, index) for own in arrays]) for index in indices
+        )
         for panel, index in zip(panels, indices, strict=True):
             origin = tuple(start + part.start for start, part in zip(self.origin, index, strict=True))
             yield index, Block.of(panel[0], panel[1] if self.is_weighted else None, origin)

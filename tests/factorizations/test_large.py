@@ -141,6 +141,9 @@ def test_a_panel_and_its_mask_come_from_one_read(A):
     source = LocalSource(select_backend("cpu"), da.ma.getdata(lazy), ~da.ma.getmaskarray(lazy), A[:50].nbytes, 0)
     known = source.map(lambda backend, block, factors: int(block.weights.sum()), (None, None))
     assert sum(known) == (A <= 2).sum() and reads == [(50, 130)] * 3
+    reads.clear()
+    back = chebgpu.compress(lazy, 0.1, chunks=(50, 130)).to_dense()
+    assert np.array_equal(back.mask, A > 2) and reads == [(50, 130)] * 3
 
 
 def test_on_a_cluster_with_uneven_chunks_and_a_killed_worker(A, rng):
