@@ -213,6 +213,15 @@ template <class V> CHEB_FN V larger(V a, V b) {
 template <class V> CHEB_FN V smaller(V a, V b) {
     return a < b ? a : b;
 }
+// The nearest float, as a double. GCC's vectoriser may drop a plain double(float(v)), so the float is made to exist.
+CHEB_FN double rounded_to_single(double v) {
+#ifdef __CUDA_ARCH__
+    return __double2float_rn(v);
+#else
+    volatile float narrow = float(v);
+    return narrow;
+#endif
+}
 CHEB_FN bool is_finite(double v) {
     return magnitude(v) <= LARGEST;
 }

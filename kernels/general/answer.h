@@ -79,7 +79,7 @@ template <class Dims> struct Answer {
         int changed = is_astray;
         FOR_EACH(j, r) {
             const double exact = is_astray ? 0 : times_power_of_two(best_x[j], search.exponent_of_unknown(j));
-            const double value = job.round_to_single ? double(float(exact)) : exact;
+            const double value = job.round_to_single ? rounded_to_single(exact) : exact;
             job.x[problem * r + j] = value;
             x[j] = times_power_of_two(value, -search.exponent_of_unknown(j));
             changed += x[j] != best_x[j];

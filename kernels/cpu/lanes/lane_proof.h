@@ -45,7 +45,8 @@ template <int R> struct LaneProof {
         Doubles terms = half_of(fit.size, half);
         FOR_FIXED(j, R) {
             if (job.round_to_single)
-                x[j] = gather<double>([&](int k) { return float(x[j][k] * basis.unit[j]) / basis.unit[j]; });
+                x[j] =
+                    gather<double>([&](int k) { return rounded_to_single(x[j][k] * basis.unit[j]) / basis.unit[j]; });
             terms += magnitude(x[j]);
         }
         const Doubles error = measure();

@@ -55,7 +55,7 @@ struct LeanProof {
         const double value = team.sum(slot.multiplier * slot.sign * slot.residual);
         const double bound = (value + last.multiplier * last.sign * last.residual) / total;
         if (job.round_to_single) {
-            x = float(x);
+            x = rounded_to_single(x);
             measure_slots();
         }
         const double slots_error = larger(team.largest_magnitude(slot.residual), magnitude(last.residual));
