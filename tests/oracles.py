@@ -20,6 +20,16 @@ def highs_error(V, a, G=None, h=None):
     return linprog(np.eye(V.shape[1] + 1)[-1], rows, limits, bounds=(None, None), options=TIGHT).fun
 
 
+def highs_x(V, a, bounds=(None, None)):
+    """Its answer, or zeros where it finds none."""
+    ones, r = np.ones((len(a), 1)), V.shape[1]
+    rows = np.block([[V, -ones], [-V, -ones]])
+    found = linprog(np.eye(r + 1)[-1], rows, np.r_[a, -a], bounds=[tuple(bounds)] * r + [(0, None)])
+    if not found.success:
+        return np.zeros(r)
+    return found.x[:-1] if tuple(bounds) == (None, None) else np.clip(found.x[:-1], *bounds)
+
+
 def refined_highs_error(V, a):
     """For ill-conditioned problems: on an orthonormal basis, from the least-squares residual."""
     Q = orth(V / np.where(V.any(axis=0), abs(V).max(axis=0), 1))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, MaybeArray, float_dtype, is_single
+from .._arrays import Array, MaybeArray, float_dtype, is_single, to_host
 from .descent import Descent, Preconditioner
 
 
@@ -54,10 +54,16 @@ class FitBatch:
         """True if columns count as dependent when float32 cannot tell them apart."""
         return self.single and is_single(self.basis.dtype)
 
-    def part(self, problems: slice | Array) -> "FitBatch":
-        arrays = {name: share(value, problems) for name, value in vars(self).items() if hasattr(value, "shape")}
+    def _mapped(self, function: Callable[[Array], Array]) -> "FitBatch":
+        arrays = {name: function(value) for name, value in vars(self).items() if hasattr(value, "shape")}
         fields: dict[str, Any] = vars(self) | arrays
         return FitBatch(**fields)
+
+    def part(self, problems: slice | Array) -> "FitBatch":
+        return self._mapped(lambda array: share(array, problems))
+
+    def on_host(self) -> "FitBatch":
+        return self._mapped(to_host)
 
 
 def share(array: MaybeArray, problems: Any) -> MaybeArray:

@@ -11,6 +11,7 @@ import numpy as np
 from .._backends import select_backend
 from .._backends.interface import FitBatch, Status
 from .._backends.verdict import ROUNDING_UNITS, Evidence
+from .._fits.rescue import dependence
 from .._linalg import EPS
 from .approximant import Approximant
 from .bases import MOST_ENTRIES
@@ -184,7 +185,8 @@ class Batch:
             rows = self.rows(peaks.place[highest]).reshape(*highest.shape, count) * peaks.weight[highest][..., None]
             new = peaks.place[highest], rows, peaks.error[highest] + (rows @ x[live, :, None])[..., 0]
             t, V, a = (np.concatenate([old[is_open], own], axis=1) for old, own in zip((t, V, a), new, strict=True))
-            output = backend.fit(FitBatch(V, a, start_x=x[live]))
+            output = backend.fit(batch := FitBatch(V, a, start_x=x[live]))
+            dependence.checked(backend, batch, output, np.flatnonzero(output.support[:, -1] < 0))
             is_solved = output.status == Status.CONVERGED
             solved, support = live[is_solved], output.support[is_solved]
             x[solved], lower[solved] = output.x[is_solved], np.maximum(output.lower_bound[is_solved] - doubt[solved], 0)

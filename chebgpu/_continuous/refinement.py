@@ -10,7 +10,7 @@ from .._backends import select_backend
 from .._backends.interface import FitBatch, FitOutput, Status
 from .._backends.verdict import ROUNDING_UNITS, Evidence
 from .._errors import InfeasibleError
-from .._fits.rescue import centrally, prefers_central, rescue
+from .._fits.rescue import centrally, dependence, prefers_central, rescue
 from .._fits.variants.real import solve_real
 from .._linalg import EPS, orthonormalise
 from .._programs import nearest_point
@@ -96,6 +96,8 @@ class Refinement:
         if prefers_central(self.backend, batch) and (central := centrally(self.backend, batch)):
             return self._checked(central)
         output = self.backend.fit(batch)
+        if output.support[0, -1] < 0:
+            dependence.checked(self.backend, batch, output, np.arange(1))
         may_project = last is not None and self.a.dtype.kind != "c"
         if may_project and (wanders or output.status[0] == Status.UNCONVERGED):
             near = self._nearest(system, last, output, lower, tol)

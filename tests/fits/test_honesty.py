@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from scipy.optimize import linprog
+from oracles import highs_x
 from scipy.signal import firwin
 
 import chebgpu
@@ -17,19 +17,6 @@ CONDITIONS = (1e2, 1e6, 1e10, 1e12, 1e14, 1e15, 1e16, 1e18)
 def exact_error(V, a, x, weights=1.0):
     wide = np.clongdouble if np.iscomplexobj(V) else np.longdouble
     return float(abs(weights * (a.astype(wide) - V.astype(wide) @ x.astype(wide))).max())
-
-
-def highs(V, a, bounds=(None, None)):
-    ones, r = np.ones((len(a), 1)), V.shape[1]
-    rows = np.block([[V, -ones], [-V, -ones]])
-    found = linprog(np.eye(r + 1)[-1], A_ub=rows, b_ub=np.r_[a, -a], bounds=[bounds] * r + [(0, None)])
-    return (
-        np.clip(found.x[:-1], bounds[0], bounds[1])
-        if found.success and bounds[0]
-        else found.x[:-1]
-        if found.success
-        else np.zeros(r)
-    )
 
 
 def graded(rng, condition, rows=90, columns=14):
@@ -47,7 +34,7 @@ def graded(rng, condition, rows=90, columns=14):
 def rivals(V, a):
     yield from (np.linalg.lstsq(V, a, rcond=cutoff)[0] for cutoff in (1e-8, 1e-13, 1e-15, 1e-20))
     if not np.iscomplexobj(V):
-        yield highs(V, a)
+        yield highs_x(V, a)
     for fewer in (V.shape[1] - 1, V.shape[1] // 2):
         yield np.r_[chebgpu.fit(V[:, :fewer], a).x, np.zeros(V.shape[1] - fewer)]
 
@@ -78,7 +65,7 @@ def test_no_bound_exceeds_an_attained_error(backend, variant, condition):
 def test_bounded_and_one_sided_fits(rng, backend, condition):
     V, a = graded(rng, condition, 60, 8)
     result = chebgpu.fit(V, a, bounds=(-50, 50), backend=backend)
-    assert_honest(result, min(exact_error(V, a, x) for x in (result.x, highs(V, a, (-50, 50)))), 400)
+    assert_honest(result, min(exact_error(V, a, x) for x in (result.x, highs_x(V, a, (-50, 50)))), 400)
     V = np.c_[np.ones(len(a)), V]
     for p in (2, np.inf):
         gaps = [a - V.astype(np.longdouble) @ x for x in rivals(V, a)]
@@ -132,3 +119,33 @@ def test_integers_beyond_float64(rng, dtype):
         result = chebgpu.fit(np.c_[i**0, i], y)
     true = max(abs(int(v) - Fraction(result.x[0]) - Fraction(result.x[1]) * k) for k, v in enumerate(y))
     assert result.error == pytest.approx(float(true), rel=1e-12) and result.lower_bound <= 50
+
+
+@pytest.mark.parametrize("span", [60, 200, 600, 3000])
+@pytest.mark.parametrize("variant", ["plain", "own bases", "bounded", "one-sided"])
+def test_powers_of_time_stamps(backend, variant, span):
+    t = 1.7e9 + np.linspace(0, span, 201).round()
+    wanted = np.polynomial.Chebyshev.basis(2, domain=(t[0], t[-1]))
+    V, a = np.vander(t, 3), wanted(t)
+    attained = exact_error(V, a, wanted.convert(kind=np.polynomial.Polynomial).coef[::-1])
+    if variant == "one-sided":
+        assert chebgpu.one_sided(V, a, np.inf, backend=backend).lower_bound <= 2 * attained + 1
+        return
+    options = {"bounds": (-1e17, 1e17)} if variant == "bounded" else {}
+    result = chebgpu.fit(np.stack([V, V]) if variant == "own bases" else V, a, backend=backend, **options)
+    assert np.max(result.lower_bound) <= attained and (
+        np.max(result.error) <= 2 * attained or not result.converged.any()
+    )
+
+
+def test_twin_columns_in_single_precision(backend):
+    result = chebgpu.fit(np.float32([[1, 1]] * 99 + [[1, 1 + 2**-20]]), np.float32([0] * 99 + [1]), backend=backend)
+    assert result.lower_bound == 0 and result.error == 0 and result.x.tolist() == [-(2**20), 2**20]
+
+
+@pytest.mark.parametrize("count", [8, 9, 17])
+def test_single_precision_batches_report_the_rounded_x(backend, count):
+    t = np.linspace(-1, 1, 50)
+    V, a = np.vander(t, 8).astype("f"), np.tile(np.exp(t), (count, 1)).astype("f")
+    result = chebgpu.fit(V, a, backend=backend)
+    np.testing.assert_allclose(result.error, [exact_error(V, a[0], x) for x in result.x], rtol=1e-8)

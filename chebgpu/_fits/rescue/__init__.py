@@ -2,16 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from ..._arrays import to_host
+from ..._arrays import gathered, to_host
 from ..._backends.interface import Backend, FitBatch, FitOutput, Status
 from ..._serial_blas import serial_blas
 from ..residuals import weighted
-from . import central, linear, truncation
+from . import central, dependence, linear, truncation
 
 _MOST_CENTRAL_ENTRIES = 1 << 22
 _LEAST_CENTRAL_UNKNOWNS = 48  # complex ones; from here on the interior method is the faster on a CPU
@@ -38,14 +36,23 @@ def centrally(backend: Backend, batch: FitBatch, real: bool = False) -> FitOutpu
         if output is None:
             return None
         parts.append(output)
-    return FitOutput.joined(backend.xp, parts)
+    output = FitOutput.joined(backend.xp, parts)
+    dependence.checked(backend, batch, output, np.arange(len(parts)), real)
+    return output
 
 
 def rescue(backend: Backend, batch: FitBatch, output: FitOutput) -> FitOutput:
     """Improves the exchange's output in place, and returns it."""
-    status, failures = to_host(output.status), 0
-    if not status.any():
-        return output
+    status, last_rows = gathered([output.status, output.support[:, -1]])
+    if status.any():
+        _by_slower_methods(backend, batch, output, status)
+    # Leaving out a column shortens the support.
+    dependence.checked(backend, batch, output, np.flatnonzero((last_rows < 0) | (status != Status.CONVERGED)))
+    return output
+
+
+def _by_slower_methods(backend: Backend, batch: FitBatch, output: FitOutput, status: np.ndarray) -> None:
+    failures = 0
     if batch.limit_rows is None:
         _truncate(backend, batch, output, np.flatnonzero(status == Status.UNCONVERGED))
         status = to_host(output.status)
@@ -60,7 +67,6 @@ def rescue(backend: Backend, batch: FitBatch, output: FitOutput) -> FitOutput:
         failures = 0 if is_proven else failures + 1
         if failures == _PATIENCE:
             break
-    return output
 
 
 def _truncate(backend: Backend, batch: FitBatch, output: FitOutput, problems: np.ndarray) -> None:
@@ -92,7 +98,6 @@ def _rescued(batch: FitBatch) -> FitOutput | None:
 def _on_host(
     backend: Backend, batch: FitBatch, method: Callable[[FitBatch], FitOutput | None] = _rescued
 ) -> FitOutput | None:
-    arrays: dict[str, Any] = {name: to_host(value) for name, value in vars(batch).items() if hasattr(value, "shape")}
     with serial_blas(), np.errstate(all="ignore"):  # what is not finite fails the checks
-        output = method(replace(batch, **arrays))
+        output = method(batch.on_host())
     return None if output is None else FitOutput(*map(backend.asarray, output))

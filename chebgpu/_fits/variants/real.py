@@ -10,7 +10,7 @@ from ..._arrays import Array, MaybeArray, namespace, to_host
 from ..._backends.interface import Backend, FitBatch, FitOutput, Status, share
 from ..._backends.verdict import ACCEPTED_GAPS
 from ..._linalg import apply
-from ..rescue import centrally, solve
+from ..rescue import centrally, dependence, solve
 from ..residuals import evidence_for, weighted
 
 _MOST_ROUNDS = 80
@@ -108,6 +108,7 @@ def solve_real(backend: Backend, batch: FitBatch) -> FitOutput:
             return output
     with np.errstate(all="ignore"):  # the status reports what is not finite
         output = _by_cuts(backend, batch)
+    dependence.checked(backend, batch, output, np.flatnonzero(to_host(output.support[:, -1]) < 0), real=True)
     for problem in np.flatnonzero(to_host(output.status) == Status.UNCONVERGED).tolist() if is_free else ():
         one = slice(problem, problem + 1)
         other = centrally(backend, batch.part(one), real=True)
