@@ -112,6 +112,24 @@ def _is_foreign(value: Any) -> bool:
     return hasattr(value, "__dlpack_device__") and not isinstance(value, np.ndarray) and not on_device(value)
 
 
+def _is_sharded(value: Any) -> bool:
+    """True for a JAX array on several devices, which DLPack cannot pass."""
+    return library_of(value) == "jax" and not is_traced(value) and len(value.devices()) > 1
+
+
+def is_traced(value: Any) -> bool:
+    return "jax" in sys.modules and library_of(value) == "jax" and isinstance(value, sys.modules["jax"].core.Tracer)
+
+
+def is_transformed(value: Any) -> bool:
+    """True for a tensor under torch.func or forward mode, whose memory is not all that there is to it."""
+    if library_of(value) != "torch":
+        return False
+    torch = sys.modules["torch"]
+    is_wrapped = torch._C._functorch.is_functorch_wrapped_tensor(value)
+    return is_wrapped or torch.autograd.forward_ad.unpack_dual(value).tangent is not None
+
+
 def _cupy() -> Any:
     try:
         import cupy
@@ -121,6 +139,10 @@ def _cupy() -> Any:
 
 
 def _from_dlpack(value: Any) -> Array:
+    if _is_sharded(value):
+        if not value.is_fully_addressable:
+            raise ValueError("this JAX array is sharded over several processes: gather it on one first")
+        return np.asarray(value)
     if library_of(value) == "torch":
         value = value.detach().resolve_conj().resolve_neg()
         value = value.to_dense() if "sparse" in str(value.layout) else value
@@ -217,6 +239,8 @@ def home_of(*inputs: Any) -> Callable[[Array], Any]:
     for value in inputs:
         if on_device(value):
             return _onto(value.device)
+        if _is_sharded(value):
+            return lambda array: sys.modules["jax"].numpy.asarray(to_host(array))
         if _is_foreign(value):
             kind, index = value.__dlpack_device__()
             place = _onto(_cupy().cuda.Device(index)) if kind in _DLPACK_CUDA else to_host

@@ -1,14 +1,17 @@
 """`chebgpu.fit`."""
 
+import sys
 from typing import Any
 
+import numpy as np
 import nvtx
 
-from .._arrays import Array, to_host
+from .._arrays import Array, is_traced, to_host
 from .._backends.interface import Status
+from .._sources.local import SparseArray
 from .._types import BackendName, Data
 from .exact import exact_errors
-from .gradients import is_traced, tensors_with_gradients
+from .gradients import has_transformed, is_compiling, tensors_with_gradients
 from .problems import Problems
 from .request import Request
 from .result import Fit
@@ -50,6 +53,11 @@ def fit(
     Raises:
         InfeasibleError: No x satisfies the bounds and constraints.
     """
+    if is_compiling():  # the kernels are no part of a graph
+        options = {"weights": weights, "bounds": bounds, "constraints": constraints, "strict": strict, "real": real}
+        return sys.modules["torch"].compiler.disable(fit)(
+            V, a, **options, start=start, backend=backend, memory_limit=memory_limit
+        )
 
     def limits_for(unknowns: int) -> Limits | None:
         return None if bounds is None and constraints is None else Limits(bounds, constraints, unknowns)
@@ -65,12 +73,19 @@ def fit(
 
         start = None if is_traced(getattr(start, "x", start)) else start  # it only saves time
         return traced_fit(solve, V, a, weights, limits_for, strict, real)
+    is_constrained = bounds is not None or constraints is not None
+    if has_transformed(bounds, constraints):
+        raise NotImplementedError("bounds and constraints cannot be mapped or differentiated: give them batch axes")
+    if has_transformed(V, a, weights):
+        from .gradients.pytorch import transformed_fit
+
+        start = None  # it only saves time
+        return transformed_fit(solve, V, a, weights, "constrained" if is_constrained else "strict" * strict)
     result, problems = solve(V, a, weights)
     if not (inputs := tensors_with_gradients(V, a, weights, bounds, constraints)):
         return result
     from .gradients import pytorch
 
-    is_constrained = bounds is not None or constraints is not None
     if variant := "complex" if problems.is_complex else "constrained" if is_constrained else "strict" * strict:
         return pytorch.refusing(result, variant, inputs)
     return pytorch.differentiable(result, problems, V, a, weights, inputs[0].device)
@@ -94,7 +109,12 @@ def _collect(request: Request, memory_limit: float | None) -> Fit:
         fields = fields or {name: xp.empty((problems.count, *v.shape[1:]), v.dtype) for name, v in part.items()}
         for name, values in part.items():
             fields[name][chunk] = values
-    if problems.is_rounded:
-        fields["error"] = xp.asarray(exact_errors(problems, to_host(fields["x"])))
+    if problems.is_rounded or not (all_converged or isinstance(problems.V, SparseArray)):
+        # An unproven fit may have coefficients so large that float64 misjudges its residual.
+        chosen = np.flatnonzero(problems.is_rounded | ~to_host(fields["converged"]))
+        errors = to_host(fields["error"]).copy()
+        exact = exact_errors(problems, to_host(fields["x"]), chosen)
+        errors[chosen] = np.where(np.isfinite(exact), exact, errors[chosen])  # splitting overflows before the sum does
+        fields["error"] = xp.asarray(errors)
         fields["lower_bound"] = xp.minimum(fields["lower_bound"], fields["error"])
     return problems.result(fields, all_converged)

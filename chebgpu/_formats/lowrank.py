@@ -1,11 +1,12 @@
 """Matrices of low rank: U @ V.T."""
 
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, adopt, beside, device_of, home_of, namespace, to_host
+from .._arrays import Array, adopt, beside, device_of, home_of, is_traced, is_transformed, namespace, on_device, to_host
 from .._backends.interface import Derivative
 from .._linalg import times
 from .._sources.structure import Parts
@@ -15,6 +16,22 @@ from .components import Components, Factorization, column_sizes, joined
 from .target import Target
 
 OVERSAMPLING = 8
+
+
+def _is_recorded(operand: Any) -> bool:
+    """True where PyTorch or JAX must form the product itself, to differentiate or to map it."""
+    return is_traced(operand) or is_transformed(operand) or getattr(operand, "requires_grad", False) is True
+
+
+def _alike(operand: Any, factors: Parts) -> list[Any]:
+    """The operand and the factors in the operand's library, in one type."""
+    if is_traced(operand):
+        return [operand, *(sys.modules["jax"].numpy.asarray(to_host(factor)) for factor in factors)]
+    torch = sys.modules["torch"]
+    shared = [factor if on_device(factor) else np.require(factor, requirements="CW") for factor in factors]
+    tensors = [torch.from_dlpack(factor).to(operand.device) for factor in shared]
+    dtype = torch.promote_types(operand.dtype, tensors[0].dtype)
+    return [tensor.to(dtype) for tensor in (operand, *tensors)]
 
 
 class LowRank(Factorization):
@@ -49,9 +66,15 @@ class LowRank(Factorization):
     def __matmul__(self, other: "Data | LowRank") -> Any:
         if isinstance(other, LowRank):
             return LowRank(self @ other.U, other.V)
+        if _is_recorded(other):
+            other, U, V = _alike(other, self._parts())
+            return U @ (V.T @ other)
         return home_of(other, self.U)(self._times(other))
 
     def __rmatmul__(self, other: Data) -> Array:
+        if _is_recorded(other):
+            other, U, V = _alike(other, self._parts())
+            return other @ U @ V.T
         (left, right), operand = self._parts(), adopt(other, "the operand")
         if operand.shape[-1:] != self.shape[:1]:
             raise ValueError(f"cannot multiply shape {operand.shape} by shape {self.shape}")
@@ -64,6 +87,9 @@ class LowRank(Factorization):
 
     def rmatmat(self, x: Data) -> Array:
         """The conjugate transpose times x."""
+        if _is_recorded(x):
+            x, U, V = _alike(x, self._parts())
+            return V.conj() @ (U.conj().T @ x)
         return home_of(x, self.U)(self.T._times(x, conjugate=True))
 
     matvec, rmatvec = matmat, rmatmat

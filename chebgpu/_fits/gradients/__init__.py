@@ -3,7 +3,7 @@
 import sys
 from typing import Any
 
-from ..._arrays import library_of
+from ..._arrays import is_transformed
 
 
 def _leaves(value: Any) -> list[Any]:
@@ -17,8 +17,12 @@ def tensors_with_gradients(*arguments: Any) -> list[Any]:
     return [leaf for leaf in _leaves(arguments) if isinstance(leaf, torch.Tensor) and leaf.requires_grad]
 
 
-def is_traced(value: Any) -> bool:
-    return "jax" in sys.modules and library_of(value) == "jax" and isinstance(value, sys.modules["jax"].core.Tracer)
+def has_transformed(*arguments: Any) -> bool:
+    return "torch" in sys.modules and any(map(is_transformed, _leaves(arguments)))
+
+
+def is_compiling() -> bool:
+    return "torch" in sys.modules and sys.modules["torch"].compiler.is_compiling()
 
 
 def refusal(variant: str) -> NotImplementedError:

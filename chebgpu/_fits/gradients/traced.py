@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._arrays import adopt, is_sparse
+from ..._arrays import adopt, is_sparse, is_traced
 from ..problems import Problems, check_shapes
 from ..result import Fit
 from ..variants.limits import Limits
-from . import is_traced, refusal
+from . import refusal
 from .support import Equations, Library, changes, equations_of
 
 _NAMES = [field.name for field in dataclasses.fields(Fit)]

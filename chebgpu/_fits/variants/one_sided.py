@@ -6,13 +6,13 @@ from typing import Any, Literal
 
 import nvtx
 
-from ..._arrays import Array
+from ..._arrays import Array, is_traced
 from ..._backends.interface import Backend, FitBatch, FitOutput, Status
 from ..._backends.verdict import HARMLESS_GROWTH, MOST_EXCUSED_GAP, leak_of
 from ..._checks import as_number, check_choice, check_real
 from ..._linalg import adjoint, apply, largest, orthonormalise
 from ..._types import BackendName, Data
-from ..gradients import is_traced, refusal, tensors_with_gradients
+from ..gradients import has_transformed, refusal, tensors_with_gradients
 from ..problems import Problems
 from ..rescue import solve
 from ..residuals import residual, rounded, rounding
@@ -38,7 +38,7 @@ def one_sided(
     """
     p = as_number(p, "p", 1)
     check_choice(side, "side", ("below", "above"))
-    if is_traced(V) or is_traced(a):
+    if is_traced(V) or is_traced(a) or has_transformed(V, a):
         raise refusal("one-sided")
     problems = Problems(V, a, None, backend)
     check_real(problems.V, "V")
@@ -124,6 +124,7 @@ def _attempt(backend: Backend, batch: FitBatch, minimax: FitOutput, p: float, pr
     dual = dual / (size + (size == 0))
     leak = leak_of(batch.basis, orthonormalise(batch.basis)[1]) * rows ** max(0, 1 / p - 0.5)
     lower = xp.clip((dual * gaps - 2 * abs(dual) * noise * (not batch.single)).sum(axis=1) - 2 * leak * error, 0, error)
+    lower = xp.where((minimax.status == Status.UNCONVERGED) & (minimax.lower_bound == 0), 0, lower)  # hidden columns
 
     def noise_in_norm(noise: Array) -> Array:
         return 64 * (noise.max(axis=1) * rows ** (1 / p) + (abs(dual) * noise).sum(axis=1))
