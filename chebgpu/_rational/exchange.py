@@ -50,7 +50,9 @@ def _is_free(problem: Problem, found: Levelled | None) -> bool:
     return found is not None and bool(found.quotient.denominator(problem.t).min() > 0)
 
 
-def exchange(problem: Problem, reference: np.ndarray, m: int, n: int) -> Levelled | None:
+def exchange(
+    problem: Problem, reference: np.ndarray, m: int, n: int, enough_gap: float | None = None
+) -> Levelled | None:
     """The best of its steps. Where a new reference would bring a pole, it goes only part of the way there."""
     now, best, least, gap, idle = levelled(problem, reference, m, n), None, np.inf, np.inf, 0
     if not _is_free(problem, now):
@@ -63,7 +65,9 @@ def exchange(problem: Problem, reference: np.ndarray, m: int, n: int) -> Levelle
         idle = 0 if (1 + gap) * level < least * (1 - 0.01 * min(gap, 1)) else idle + 1
         if (1 + gap) * level < least:
             best, least = now, (1 + gap) * level
-        if not gap > 0.1 * problem.request.tol + 2 * problem.noise / level or idle > (2 if gap < _ROUGH else 8):
+        if not gap > (enough_gap or 0.1 * problem.request.tol) + 2 * problem.noise / level or idle > (
+            2 if gap < _ROUGH else 8
+        ):
             break
         signs = np.copysign(1, now.level) * (-1.0) ** np.arange(len(reference))
         old, new = now.reference, next_reference(now.reference, signs, places, values / level)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._linalg import EPS
 from .._remez.barycentric import products
 
 
@@ -90,3 +91,8 @@ class Quotient(NamedTuple):
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         return np.asarray(self.numerator(x) / self.denominator(x))
+
+    def rounding(self, x: np.ndarray) -> np.ndarray:
+        """About the error of a call, which is large where the terms of either polynomial cancel."""
+        top, bottom = (abs(own.basis(x)) @ abs(own.values) for own in self)
+        return np.asarray(EPS * (top + bottom * abs(self(x))) / abs(self.denominator(x)))

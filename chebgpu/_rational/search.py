@@ -7,12 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from .._remez.alternation import alternating
+from .climb import climb
+from .correction import corrected
 from .exchange import exchange
 from .problem import Problem
 from .quotient import Lagrange, Polynomial, Quotient
-from .start import least_squares
+from .start import even_reference, least_squares
 
 _ROUNDING_UNITS = 64
+_MOST_DIRECT_DEGREE = 20  # above it least squares seldom gives a start, and takes long to fail
+_MOST_CORRECTED_DEGREES = 60  # in all; differential correction solves a dense linear program a step
 _QUICK, _THOROUGH = 8, 60  # steps of least squares for a type
 
 
@@ -30,7 +34,7 @@ def _zero(problem: Problem) -> Quotient:
 
 def _candidates(problem: Problem, m: int, n: int, patience: int) -> Iterator[tuple[Quotient, np.ndarray]]:
     """Quotients of this type, each with some points near the extrema of its error."""
-    count, (low, high) = m + n + 2, problem.pieces[0]
+    count = m + n + 2
     closest, least, tried = None, math.inf, math.inf
     for step, (quotient, errors, is_free) in zip(range(patience), least_squares(problem, m, n), strict=False):
         error, reference = float(abs(errors).max()), alternating(problem.t, errors, count)[0]
@@ -44,34 +48,71 @@ def _candidates(problem: Problem, m: int, n: int, patience: int) -> Iterator[tup
                 yield found.quotient, found.reference
     if closest:
         yield closest
-    if least > 1e3 * problem.noise:
-        reference = low + (high - low) * np.sin(np.linspace(0, np.pi / 2 - 0.2 / count, count)) ** 2
-        if found := exchange(problem, reference, m, n):
-            yield found.quotient, found.reference
+    if least > 1e3 * problem.noise and (found := exchange(problem, even_reference(problem, count), m, n)):
+        yield found.quotient, found.reference
 
 
 def _measured(problem: Problem, quotient: Quotient, reference: np.ndarray, count: int) -> Answer | None:
-    """By de la Vallée Poussin, no quotient is better at all of `count` points where this one's error alternates."""
+    """By de la Vallée Poussin, no quotient is better at all of `count` points where this one's error alternates.
+
+    That needs a denominator of one sign at those points, and errors that are above their own rounding.
+    """
     (low, high), poles = problem.pieces[0], quotient.denominator.roots()
     places, values = problem.measured(quotient, reference)
     if ((poles.imag == 0) & (low <= poles.real) & (poles.real <= high)).any() or not np.isfinite(values).all():
         return None
-    points, heights = alternating(places, values, count)
-    bound = max(float(abs(heights).min()) - 8 * problem.noise, 0.0) if len(points) == count else 0.0
-    return Answer(quotient, float(abs(values).max()), bound, points)
+    if abs(np.sign(quotient.denominator(np.r_[places, problem.t])).sum()) < len(places) + len(problem.t):
+        return None
+    # The search may merge neighbouring peaks, which the reference still tells apart.
+    points, heights = alternating(np.r_[places, reference], np.r_[values, problem.error(quotient, reference)], count)
+    doubt = np.maximum(8 * problem.noise, problem.at(points)[1] * quotient.rounding(points))
+    bound = max(float((abs(heights) - doubt).min()), 0.0) if len(points) == count else 0.0
+    return Answer(quotient, float(max(abs(values).max(), abs(heights).max())), bound, points)
 
 
 def is_proven(problem: Problem, answer: Answer) -> bool:
     return answer.error - answer.lower_bound <= problem.request.tol * answer.error + _ROUNDING_UNITS * problem.noise
 
 
+def _of_defect(problem: Problem, m: int, n: int, defect: int, patience: int) -> Iterator[Answer | None]:
+    """Of the type that is lower by `defect` above and below."""
+    for quotient, reference in _candidates(problem, m - defect, n - defect, patience):
+        yield _measured(problem, quotient, reference, m + n + 2 - defect)
+
+
+def _from_below(problem: Problem, m: int, n: int) -> Iterator[Answer | None]:
+    """The last stages of a climb through the types, which ends where rounding begins."""
+    for defect, found in climb(problem, m, n, _ROUNDING_UNITS / 2 * problem.noise)[:-3:-1]:
+        yield _measured(problem, found.quotient, found.reference, m + n + 2 - defect)
+
+
+def _from_a_polynomial(problem: Problem, m: int, n: int) -> Iterator[Answer | None]:
+    """The best polynomial is a candidate, and differential correction never ends above it."""
+    if found := exchange(problem, even_reference(problem, m + 2), m, 0):
+        yield _measured(problem, found.quotient, found.reference, m + n + 2)
+    if n and m + n <= _MOST_CORRECTED_DEGREES and (quotient := corrected(problem, m, n)):
+        errors = problem.error(quotient, problem.t)
+        for defect in range(min(m, n, 2) + 1):
+            reference = alternating(problem.t, errors, count := m + n + 2 - 2 * defect)[0]
+            if len(reference) == count and (found := exchange(problem, reference, m - defect, n - defect)):
+                yield _measured(problem, found.quotient, found.reference, m + n + 2 - defect)
+        yield _measured(problem, quotient, reference, m + n + 2)
+
+
 def _answers(problem: Problem, m: int, n: int) -> Iterator[Answer | None]:
-    defects = range(min(m, n) + 1)
     # An even or an odd function has a defect of 1 at every other type.
-    plan = [(defect, steps) for steps in (_QUICK, _THOROUGH) for defect in defects[:2]]
-    for defect, steps in plan + [(defect, 3 * _QUICK) for defect in defects[2:]] if problem.size else ():
-        for quotient, reference in _candidates(problem, m - defect, n - defect, steps):
-            yield _measured(problem, quotient, reference, m + n + 2 - defect)
+    defects, is_high = range(min(m, n) + 1), min(m, n) > _MOST_DIRECT_DEGREE
+    if problem.size:
+        if is_high:
+            yield from _from_below(problem, m, n)
+        for patience in (_QUICK,) if is_high else (_QUICK, _THOROUGH):
+            for defect in defects[:2]:
+                yield from _of_defect(problem, m, n, defect, patience)
+        if not is_high:
+            yield from _from_below(problem, m, n)
+        yield from _from_a_polynomial(problem, m, n)
+        for defect in () if is_high else defects[2:]:
+            yield from _of_defect(problem, m, n, defect, 3 * _QUICK)
     yield _measured(problem, _zero(problem), problem.pieces[0], m + 2)
 
 

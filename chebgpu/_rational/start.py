@@ -51,3 +51,9 @@ def least_squares(problem: Problem, m: int, n: int) -> Iterator[tuple[Quotient, 
         if step >= _UNWEIGHTED_STEPS and change < 5:
             lawson *= np.maximum(abs(errors) / (abs(errors).max() or 1), 0.01)
             lawson = np.maximum(lawson / lawson.max(), 1e-8)
+
+
+def even_reference(problem: Problem, count: int) -> np.ndarray:
+    """Chebyshev's points, a little to one side, since a symmetric reference can have level 0."""
+    low, high = problem.pieces[0]
+    return np.asarray(low + (high - low) * np.sin(np.linspace(0, np.pi / 2 - 0.2 / count, count)) ** 2)

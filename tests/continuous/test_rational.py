@@ -99,3 +99,19 @@ def test_relative_error_through_a_zero():
 def test_bad_input_is_named(arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         chebgpu.rational(**{"f": np.exp, "domain": (0, 1), "degree": 2, **arguments})
+
+
+def test_the_absolute_value_at_a_high_degree():
+    """Varga, Ruttan and Carpenter give 4.39e-12."""
+    result = chebgpu.rational(np.abs, (-1, 1), 80)
+    assert result.converged and 4.38e-12 < result.lower_bound < 4.395e-12 and result.error < 4.41e-12
+
+
+@pytest.mark.filterwarnings("ignore::chebgpu.ConvergenceWarning")
+def test_never_worse_than_a_polynomial():
+    assert chebgpu.rational(special.j0, (0, 40), 10).error < chebgpu.approximate(special.j0, (0, 40), 10).error
+
+
+def test_the_search_ends_at_the_rounding_level():
+    result = chebgpu.rational(lambda t: special.expit(-t), (-100, 100), 60)
+    assert result.converged and result.error < 2e-14 and max(result.degree) < 36
