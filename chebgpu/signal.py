@@ -44,7 +44,7 @@ def design(
     for _, null in specification.unattainable():
         warn(
             f"a {type} filter of {numtaps} taps has no gain at {null * specification.fs:g}, where a band asks for one. "
-            "The ripple leaves out the last sliver of that band. "
+            "So no ripple is below that gain, and the taps are the best for all but the last sliver of that band. "
             + ("Use one more tap." if null else "Start the band above 0."),
             FilterWarning,
         )

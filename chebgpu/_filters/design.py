@@ -21,6 +21,7 @@ from .response import Response
 from .specification import LEAST_SLOPE, Specification
 
 _TOL = 1e-7
+_SLIVER_POINTS = 9  # a sliver is a sixteenth of a ripple wide at most
 _RESCUING_CAPS = (1e3, 2)  # times the largest desired gain
 _MOST_KERNEL_BANDS, _LEAST_KERNEL_WIDTH = 32, 1e-6  # of a band or a gap
 
@@ -123,6 +124,20 @@ def _candidates(specification: Specification, cap: float | None) -> Generator[_M
         yield from (_measured(specification, bands, found, cap) for found in _attempts(specification, bands, cap))
 
 
+def _ripples_in_slivers(specification: Specification, taps: np.ndarray) -> np.ndarray:
+    """For each band in use, on what the exchange left out of it beside a null."""
+    given, ripples = specification.bands[specification.used], np.zeros(len(specification.used))
+    if not specification.nulls:
+        return ripples
+    pieces = specification.pieces()
+    for place, side in np.argwhere(given != pieces):
+        f = np.linspace(given[place, side], pieces[place, side], _SLIVER_POINTS)
+        amplitude, weight = specification.wanted(np.full(len(f), specification.used[place]), f)
+        errors = weight * abs(amplitude - Response(taps, specification.is_odd_symmetric)(f))
+        ripples[place] = max(ripples[place], errors.max())
+    return ripples
+
+
 def design_filter(specification: Specification, cap: float | None) -> Filter:
     best, bound, converged = None, 0.0, False
     size = specification.largest_desired * float(specification.weight.max())
@@ -139,6 +154,13 @@ def design_filter(specification: Specification, cap: float | None) -> Filter:
                     break
     if best is None:
         raise ValueError(f"no filter with a gain of at most {cap} between its bands was found: raise max_gain")
+    ripples = np.maximum(best.ripples, _ripples_in_slivers(specification, best.taps))
+    for band, null in specification.unattainable():
+        amplitude, weight = specification.wanted(np.array([band]), np.array([null]))
+        bound = max(bound, float(abs(amplitude * weight)[0]))
+    if ripples.max() > ripple:
+        ripple = float(ripples.max())
+        converged = ripple - bound <= 10 * _TOL * ripple + excused
     by_band = np.full(len(specification.bands), np.nan)
-    by_band[specification.used] = best.ripples / specification.weight[specification.used]
+    by_band[specification.used] = ripples / specification.weight[specification.used]
     return Filter(best.taps, ripple, min(bound, ripple), by_band, best.gain, bool(converged), specification)

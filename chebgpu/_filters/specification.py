@@ -98,9 +98,10 @@ class Specification:
         for null in self.nulls:
             side = int(null > 0)
             ends = pieces[-side]
-            # Only a relative error can peak at a null.
+            # Only a relative error can peak at a null. A band that asks for a gain short of the null is taken whole.
             is_relative = not null and self.type == "differentiator" and self.desired[self.used[0]] >= LEAST_SLOPE
-            trim = max(0 if is_relative else _TRIM * min(0.5 / (self.degree + 1), ends[1] - ends[0]), _HAIR)
+            is_whole = is_relative or abs(ends[side] - null) >= _HAIR
+            trim = max(0 if is_whole else _TRIM * min(0.5 / (self.degree + 1), ends[1] - ends[0]), _HAIR)
             ends[:] = np.minimum(ends, 0.5 - trim) if side else np.maximum(ends, trim)
         pieces[1:, 0] = np.maximum(pieces[1:, 0], pieces[:-1, 1] + 1e-14)
         pieces[:, 1] = np.maximum(pieces[:, 1], pieces[:, 0])

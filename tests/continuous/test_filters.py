@@ -134,3 +134,13 @@ def test_odd_bands():
 def test_bad_input_is_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         remez(**{"numtaps": 21, "bands": [0, 0.1, 0.2, 0.5], "desired": [1, 0], **arguments})
+
+
+@pytest.mark.filterwarnings("ignore::chebgpu.FilterWarning")
+@pytest.mark.parametrize("edge", [0, 1e-9, 1e-3])
+def test_a_band_near_a_null_counts_whole(edge):
+    from scipy.signal import freqz
+
+    result = chebgpu.signal.design(31, [edge, 0.5 - edge], [1], type="hilbert")
+    gains = abs(freqz(result.taps, worN=np.linspace(edge, 0.5 - edge, 20001), fs=1)[1])
+    assert result.ripple == pytest.approx(abs(gains - 1).max(), rel=1e-5) and result.converged
