@@ -19,6 +19,7 @@ LEAST_SQUARES_LEVEL = -1
 WEIGHTED_ROUNDS = 3  # of least squares, for a start that knows nothing of the weights
 FAST_FALL_SWEEPS = 8
 CROSS_SWEEPS = 3
+STEPS_PAST_THE_START = 4  # a randomised start is only nearly as good as the SVD form
 
 
 class Trial:
@@ -34,8 +35,11 @@ class Trial:
 
     def run(self, init: Parts | None, first_stage: int = 0) -> Iterator[float]:
         """Yields the outlook after each stage or sweep, so that a search can end the trial once it is decided."""
+        is_promised = self.form.promises_its_start and not self.monitor.history
+        self.monitor.grace = math.inf if is_promised else 0
         with nvtx.annotate("start", domain="chebgpu"):
             start = self._start(init and self.target.widened(init), first_stage)
+        self.monitor.grace = STEPS_PAST_THE_START * is_promised
         self.follower.keep(Candidate(self.form.zeros(self.target, self.rank), self.target.size))
         yield UNKNOWN
         if self.method == "alternating":

@@ -51,6 +51,7 @@ class Format(ABC):
     name: ClassVar[str]
     structure: ClassVar[Structure]
     result_type: ClassVar[type[Result]]
+    promises_its_start: ClassVar[bool] = False  # no result is worse, so a time limit lets the first start finish
 
     # Results
 

@@ -24,6 +24,7 @@ LEAST_STRENGTH = 0.01
 
 class Orthogonal(Format):
     place_name: str
+    promises_its_start = True
 
     @abstractmethod
     def place_count(self, order: int) -> int: ...

@@ -39,6 +39,7 @@ class Monitor:
     saved_at: float = field(default_factory=time.monotonic)
     best: Candidate = field(default_factory=lambda: Candidate([], math.inf))  # one value, which Ctrl-C cannot part
     meets_tolerance: bool = False
+    grace: float = 0  # ticks for which the deadline still waits
 
     def offer(self, candidate: Candidate) -> None:
         if candidate.error < self.best.error and not self.meets_tolerance:
@@ -55,7 +56,8 @@ class Monitor:
         now = time.monotonic()
         if now - self.saved_at >= self.checkpoint_interval:
             self.save()
-        if now >= self.deadline:
+        self.grace -= 1
+        if now >= self.deadline and self.grace < 0:
             raise Stop
 
     def step(self) -> None:

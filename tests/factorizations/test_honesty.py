@@ -81,3 +81,14 @@ def test_a_sparse_matrix_stays_sparse_and_its_zeros_count(rng):
     finally:
         tracemalloc.stop()
     assert peak < 6e6 and result.error == pytest.approx(true_error(A.toarray(), result)) and result.error <= 0.5
+
+
+def test_a_time_limit_leaves_the_svd_form():
+    import tensorly
+    from tensorly import decomposition
+
+    t, y, x = np.ix_(*[np.linspace(0, 3, 40)] * 3)
+    T = 280 + 9 * np.sin(2 * x + t) * np.cos(y * x)
+    train, core = tensorly.tt_to_tensor(decomposition.tensor_train(T, 6)), decomposition.tucker(T, [6] * 3)
+    assert chebgpu.tt(T, 6, time_limit=0).error <= abs(T - train).max()
+    assert chebgpu.tucker(T, 6, time_limit=0).error <= abs(T - tensorly.tucker_to_tensor(core)).max()
