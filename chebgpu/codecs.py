@@ -1,15 +1,20 @@
 """`compress` as a codec for Zarr 3 and for numcodecs. Both find it by its name, "chebgpu", through entry points."""
 
 import asyncio
-from dataclasses import asdict, dataclass
+import functools
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ._checks import as_number, check_choice
-from ._compress.api import compress
+from ._compress.api import compress_within
+from ._compress.chunk import Bound
 from ._compress.compressed import Compressed
 from ._compress.search import EFFORTS
+from ._compress.sentinels import sentinels
 from ._errors import require
 from ._types import EffortName
 
@@ -17,36 +22,86 @@ require("zarr", "zarr")
 from numcodecs.abc import Codec  # noqa: E402
 from numcodecs.compat import ndarray_copy  # noqa: E402
 from zarr.abc.codec import ArrayBytesCodec  # noqa: E402
+from zarr.codecs import TransposeCodec  # noqa: E402
 
 __all__ = ["NumcodecsCodec", "ZarrCodec"]
 
+_UNIT_BITS = 6  # so few keep the lattice's points exact in float32, and cost under 0.05 bits an entry
 
-def _checked(tol: float, effort: str) -> float:
+
+def _checked(tol: float, effort: str, keep: Iterable[float]) -> tuple[float, tuple[float, ...]]:
     check_choice(effort, "effort", EFFORTS)
-    return as_number(tol, "tol")
+    values = tuple(np.ravel(np.asarray(keep)).tolist())
+    if not all(isinstance(value, int | float) and np.isfinite(value) for value in values):
+        raise ValueError(f"keep must list finite numbers, since all others are kept anyway, not {keep!r}")
+    return as_number(tol, "tol"), values
+
+
+def _configuration(codec: Any) -> dict[str, Any]:
+    """Without the options at their defaults, so that earlier releases open the array too."""
+    chosen = {name: getattr(codec, name) for name in ("write_once", "keep")}
+    return {"tol": codec.tol, "effort": codec.effort} | {name: value for name, value in chosen.items() if value}
+
+
+def _encoded(codec: Any, values: np.ndarray, is_exact: bool, fill: Sequence[Any] = ()) -> bytes:
+    if is_exact or values.dtype.kind not in "iuf":
+        return compress_within(values, Bound(0.0 if is_exact else codec.tol), effort=codec.effort).to_bytes()
+    with np.errstate(all="ignore"):  # a value beyond the type marks nothing
+        named = [np.asarray(value).astype(values.dtype)[()] for value in (*fill, *codec.keep)]
+    kept = [value for value in named if np.isfinite(value)] + sentinels(values, codec.tol)
+    bound = Bound(codec.tol, kept, unit_bits=0 if codec.write_once else _UNIT_BITS)
+    return compress_within(values, bound, effort=codec.effort).to_bytes()
+
+
+def _callers() -> Iterator[Any]:
+    """The objects whose methods led here. Zarr tells a codec nothing of the filters before it."""
+    frame: Any = sys._getframe(1)
+    while frame := frame.f_back:
+        if frame.f_globals.get("__name__", "").startswith("zarr.") and "self" in frame.f_locals:
+            yield frame.f_locals["self"]
 
 
 @dataclass(frozen=True)
 class ZarrCodec(ArrayBytesCodec):
-    """The `serializer` of an array in Zarr's format 3. `tol` is absolute."""
+    """The `serializer` of an array in Zarr's format 3.
+
+    Args:
+        tol: The largest absolute error, after any number of partial writes.
+        effort: As in `compress`.
+        write_once: A promise that each chunk is written whole. Files are smaller; a partial write adds up to `tol` to
+            the error of the chunk's other entries.
+        keep: Values that stay exact, beside the array's fill value and the extremes that stand apart in a chunk.
+    """
 
     tol: float
     effort: EffortName = "balanced"
+    write_once: bool = False
+    keep: Sequence[float] = ()
     is_fixed_size = False
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "tol", _checked(self.tol, self.effort))
+        for name, value in zip(("tol", "keep"), _checked(self.tol, self.effort, self.keep), strict=True):
+            object.__setattr__(self, name, value)
 
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> "ZarrCodec":
         return cls(**data["configuration"])
 
     def to_dict(self) -> dict[str, Any]:
-        return {"name": "chebgpu", "configuration": asdict(self)}
+        return {"name": "chebgpu", "configuration": _configuration(self)}
 
-    async def _encode_single(self, chunk_array: Any, chunk_spec: Any) -> Any:
-        compressed = await asyncio.to_thread(compress, chunk_array.as_numpy_array(), self.tol, effort=self.effort)
-        return chunk_spec.prototype.buffer.from_bytes(compressed.to_bytes())
+    async def encode(self, chunks_and_specs: Iterable[tuple[Any, Any]]) -> list[Any]:
+        """After a filter that changes values, such as Delta, a bound would mean nothing: those chunks stay exact."""
+        filters = [own for caller in _callers() for own in getattr(caller, "array_array_codecs", ())]
+        is_exact = not all(isinstance(own, TransposeCodec) for own in filters)
+        return await asyncio.gather(*(self._encode_single(*pair, is_exact) for pair in chunks_and_specs))
+
+    async def _encode_single(self, chunk_array: Any, chunk_spec: Any, is_exact: bool = False) -> Any:
+        if chunk_array is None:
+            return None
+        values = chunk_array.as_numpy_array().reshape(chunk_spec.shape)  # some filters flatten
+        content = await asyncio.to_thread(_encoded, self, values, is_exact, [chunk_spec.fill_value])
+        return chunk_spec.prototype.buffer.from_bytes(content)
 
     async def _decode_single(self, chunk_bytes: Any, chunk_spec: Any) -> Any:
         compressed = Compressed.from_bytes(chunk_bytes.to_bytes())
@@ -59,19 +114,37 @@ class ZarrCodec(ArrayBytesCodec):
 
 
 class NumcodecsCodec(Codec):
-    """The compressor of an array in Zarr's format 2. `tol` is absolute."""
+    """The compressor of an array in Zarr's format 2. The arguments are those of `ZarrCodec`.
+
+    That format does not show a compressor the fill value: name it in `keep` if it lies among the data.
+    """
 
     codec_id = "chebgpu"
+    write_once, keep = False, tuple[float, ...]()  # for pickles that have neither
 
-    def __init__(self, tol: float, effort: EffortName = "balanced") -> None:
-        self.tol, self.effort = _checked(tol, effort), effort
+    def __init__(
+        self, tol: float, effort: EffortName = "balanced", write_once: bool = False, keep: Sequence[float] = ()
+    ) -> None:
+        self.tol, self.keep = _checked(tol, effort, keep)
+        self.effort, self.write_once = effort, write_once
 
-    def encode(self, buf: Any) -> bytes:
-        """Bytes without a type, as from an earlier codec, are kept exactly."""
+    def get_config(self) -> dict[str, Any]:
+        return {"id": self.codec_id} | _configuration(self)
+
+    def __getattribute__(self, name: str) -> Any:
+        found = super().__getattribute__(name)
+        if name != "encode":
+            return found
+        # Zarr looks this method up where its filters are known, and calls it on another thread.
+        chains = [own.filters for own in _callers() if hasattr(own, "compressor") and hasattr(own, "filters")]
+        return functools.partial(found, is_exact=any(chain and chain[0] is not self for chain in chains))
+
+    def encode(self, buf: Any, is_exact: bool = False) -> bytes:
+        """What a filter or an earlier codec has made is kept exactly."""
         if not isinstance(buf, np.ndarray):
-            return compress(np.frombuffer(buf, np.uint8), 0, effort=self.effort).to_bytes()
+            return _encoded(self, np.frombuffer(buf, np.uint8), is_exact=True)
         is_fortran = buf.flags.f_contiguous and not buf.flags.c_contiguous  # codecs work in the order of memory
-        return compress(buf.T if is_fortran else buf, self.tol, effort=self.effort).to_bytes()
+        return _encoded(self, buf.T if is_fortran else buf, is_exact)
 
     def decode(self, buf: Any, out: Any = None) -> Any:
         values = np.ascontiguousarray(Compressed.from_bytes(buf).to_dense())

@@ -11,6 +11,7 @@ import nvtx
 from .._arrays import adopt, is_sparse, mask_of, to_host
 from .._backends import select_backend
 from .._checks import as_integer, as_number, check_choice
+from .._precision import narrow_float_of
 from .._resources import free_host_memory, require_memory
 from .._runs.monitor import progress_bar
 from .._sources.local import SparseArray, read_together
@@ -48,7 +49,10 @@ def _checked_chunks(chunks: Sequence[int], shape: tuple[int, ...]) -> tuple[int,
 class _Input:
     def __init__(self, A: Any) -> None:
         self.array = SparseArray(A) if is_sparse(A) and A.ndim == 2 else adopt(A, "A", stored=True)
+        self.narrow = narrow_float_of(A)
         self.mask, self.shape, self.dtype = mask_of(A), tuple(self.array.shape), self.array.dtype
+        if self.narrow and self.narrow.name == "float16":
+            self.dtype, self.narrow = np.dtype(np.float16), None
         self.is_masked = self.mask is not None or isinstance(A, np.ma.MaskedArray)
         if self.dtype.str[1:] not in container.TYPES:
             advice = ": compress its real and imaginary parts" * (self.dtype.kind == "c")
@@ -96,7 +100,25 @@ def compress(
         memory_limit: Bytes of working memory, beside the result. By default, half of what is free.
         chunks: The shape of the pieces that are coded on their own. Smaller ones make slices faster, and files larger.
     """
-    tol, given = as_number(tol, "tol"), _Input(A)
+    return compress_within(
+        A, chunk.Bound(as_number(tol, "tol")), relative, effort, backend, progress, memory_limit, chunks
+    )
+
+
+def compress_within(
+    A: Data,
+    bound: chunk.Bound,
+    relative: bool = False,
+    effort: EffortName = "balanced",
+    backend: BackendName = "auto",
+    progress: bool = False,
+    memory_limit: float | None = None,
+    chunks: Sequence[int] | None = None,
+) -> Compressed:
+    given, notes = _Input(A), {}
+    if given.narrow:
+        bound = bound._replace(unit_bits=1, largest=given.narrow.largest)
+        notes["plain_bytes"] = given.narrow.itemsize * math.prod(given.shape)
     check_choice(effort, "effort", EFFORTS)
     limit = (
         free_host_memory() // 2 if memory_limit is None else int(min(as_number(memory_limit, "memory_limit", 1), 2**62))
@@ -105,9 +127,10 @@ def compress(
     steps = _chunk_shape(given.shape, entries) if chunks is None else _checked_chunks(chunks, given.shape)
     require_memory(needed := _WORKING_BYTES[effort] * math.prod(steps), limit, f"compressing chunks of shape {steps}")
     chosen = select_backend(backend, [given.array], math.prod(given.shape))
-    header = container.Header(given.dtype, given.shape, steps, tol, 0.0, given.is_masked, {})
+    header = container.Header(given.dtype, given.shape, steps, bound.tol, 0.0, given.is_masked, notes)
     boxes = list(map(header.box, np.ndindex(header.counts))) if all(given.shape) else []
-    bound = (tol * _range_of(given, boxes) if tol < math.inf else tol) if relative else tol
+    if relative and bound.tol < math.inf:
+        bound = bound._replace(tol=bound.tol * _range_of(given, boxes))
 
     def encode(piece: tuple[np.ndarray, np.ndarray | None], each: Each) -> chunk.Encoded:
         return chunk.encode(*piece, bound, EFFORTS[effort], chosen, each)
@@ -120,5 +143,5 @@ def compress(
             encoded.append(own)
             if bar is not None:
                 bar.update()
-    header = header._replace(tol=bound, error=max((own.error for own in encoded), default=0.0))
+    header = header._replace(tol=bound.tol, error=max((own.error for own in encoded), default=0.0))
     return Compressed(container.pack(header, [own.content for own in encoded]))

@@ -7,14 +7,15 @@ decoder finds the same bits, which are the ones that the encoder checks against 
 
 import enum
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._backends.interface import Backend
 from . import bands, corrections, entries, grid, wire
 from .corrections import Trial
-from .lattice import MOST_SPAN, Lattice, lattice_for
+from .lattice import MOST_SPAN, Lattice, fixed_lattice, lattice_for
 from .layouts import simplified
 from .model import Model, StoredModel
 from .search import Effort, Search
@@ -29,6 +30,13 @@ class Has(enum.IntFlag):
     MASK = 2
     EXCEPTIONS = 4
     MODEL = 8
+
+
+class Bound(NamedTuple):
+    tol: float
+    kept: Sequence[Any] = ()  # values that stay exact. No other entry becomes one of them, unless it is 0.
+    unit_bits: int = 0  # above 0, of the unit of a fixed lattice
+    largest: float = math.inf  # that a narrower type than the chunk's holds
 
 
 class Encoded(NamedTuple):
@@ -77,20 +85,31 @@ def _filled(values: np.ndarray, skipped: np.ndarray) -> np.ndarray:
     return values[tuple(distance_transform_edt(skipped, return_distances=False, return_indices=True))]
 
 
+def _distances(values: np.ndarray, decoded: np.ndarray) -> np.ndarray:
+    if values.dtype.kind != "f":
+        return np.maximum(values, decoded).astype(np.uint64) - np.minimum(values, decoded).astype(np.uint64)
+    with np.errstate(all="ignore"):
+        differences = np.subtract(values, decoded, dtype=float)
+    return np.abs(differences, out=differences)
+
+
 def largest_error(values: np.ndarray, decoded: np.ndarray, skipped: np.ndarray | None) -> float:
     """Never below the exact one."""
     if skipped is not None:
         values, decoded = values[~skipped], decoded[~skipped]
-    if values.dtype.kind != "f":
-        exact = int(
-            (np.maximum(values, decoded).astype(np.uint64) - np.minimum(values, decoded).astype(np.uint64)).max(
-                initial=0
-            )
-        )
-        return float(exact) if float(exact) >= exact else math.nextafter(exact, math.inf)
-    with np.errstate(all="ignore"):
-        differences = np.subtract(values, decoded, dtype=float)
-    return abs(float(np.maximum(differences.max(initial=0), -differences.min(initial=0))))
+    exact = _distances(values, decoded).max(initial=0).item()
+    return float(exact) if not float(exact) < exact else math.nextafter(exact, math.inf)
+
+
+def _spoilt(values: np.ndarray, decoded: np.ndarray, bound: Bound) -> np.ndarray:
+    """The entries whose decoded value breaks a promise."""
+    flags = np.isin(values, bound.kept) | np.isin(decoded, [own for own in bound.kept if own])
+    if bound.unit_bits:
+        limit = bound.tol if values.dtype.kind == "f" else np.uint64(min(bound.tol, 2.0**63))
+        flags |= ~(_distances(values, decoded) <= limit)
+    if bound.largest < math.inf:
+        flags |= abs(decoded) > bound.largest
+    return flags & (values != decoded)
 
 
 def _rounded_model(model: Model, backend: Backend, shape: tuple[int, ...], each: Each) -> tuple[np.ndarray, np.ndarray]:
@@ -117,12 +136,14 @@ def _encode_wide(codes: np.ndarray, lattice: Lattice, each: Each) -> bytes:
 
 
 def _with_codes(
-    values: np.ndarray, mask: np.ndarray | None, tol: float, effort: Effort, backend: Backend, each: Each
+    values: np.ndarray, mask: np.ndarray | None, bound: Bound, effort: Effort, backend: Backend, each: Each
 ) -> tuple[Has, bytes, float]:
-    exceptions = _exceptions(values, tol)
+    exceptions = _exceptions(values, bound.tol)
+    if holes := [own for own in bound.kept if own or not bound.unit_bits]:  # 0 is on every fixed lattice
+        exceptions |= np.isin(values, holes)
     skipped = exceptions if mask is None else exceptions | mask
     filled = _filled(values, skipped) if skipped.any() else values
-    lattice = lattice_for(filled, tol)
+    lattice = fixed_lattice(filled, bound.tol, bound.unit_bits) if bound.unit_bits else lattice_for(filled, bound.tol)
     codes, has, body = lattice.codes(filled), Has.CODES, b""
     if not lattice.is_narrow:
         body = _encode_wide(codes, lattice, each)
@@ -143,6 +164,9 @@ def _with_codes(
         body = wire.counts(mean) + best.content + bands.encode(planes, best.trial.settings, each)
         codes = corrections.from_planes(planes, values.shape) + (mean if predicted is None else predicted + mean)
     lattice.write(codes, decoded := np.empty_like(values))
+    if bound.kept or bound.unit_bits:
+        spoilt = _spoilt(values, decoded, bound)
+        exceptions, skipped = exceptions | spoilt, skipped | spoilt
     exceptions = exceptions if mask is None else exceptions & ~mask
     head = _flags_as_bytes(exceptions) + wire.deflated(_stored(values[exceptions])) if exceptions.any() else b""
     error = largest_error(values, decoded, skipped if skipped.any() else None)
@@ -150,12 +174,12 @@ def _with_codes(
 
 
 def encode(
-    values: np.ndarray, mask: np.ndarray | None, tol: float, effort: Effort, backend: Backend, each: Each
+    values: np.ndarray, mask: np.ndarray | None, bound: Bound, effort: Effort, backend: Backend, each: Each
 ) -> Encoded:
     values = np.ascontiguousarray(values).reshape(simplified(values.shape))
     mask = mask.reshape(values.shape) if mask is not None and mask.any() else None
-    has, body, error = _with_codes(values, mask, tol, effort, backend, each)
-    if len(body) >= values.nbytes or not error <= tol:
+    has, body, error = _with_codes(values, mask, bound, effort, backend, each)
+    if len(body) >= values.nbytes or not error <= bound.tol:
         has, body, error = Has(0), _stored(values), 0.0
     masking = b"" if mask is None else _flags_as_bytes(mask)
     return Encoded(wire.counts(has | Has.MASK * bool(masking)) + masking + body, error)

@@ -80,8 +80,8 @@ class Compressed:
 
     @property
     def ratio(self) -> float:
-        """The size of the array over `nbytes`."""
-        return math.prod(self.shape) * self.dtype.itemsize / self.nbytes
+        """The size of the array in its own type, over `nbytes`."""
+        return self._header.plain_bytes / self.nbytes
 
     def _decoded(self, position: Sequence[int], each: Each) -> tuple[np.ndarray, np.ndarray | None]:
         number = 0

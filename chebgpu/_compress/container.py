@@ -26,11 +26,17 @@ class Header(NamedTuple):
     tol: float
     error: float
     is_masked: bool
-    notes: dict[str, Any]  # of the command line, such as the names of columns
+    notes: dict[str, Any]  # such as the names of columns, or the size of an input of another type
 
     @property
     def counts(self) -> tuple[int, ...]:
         return tuple(-(-n // step) for n, step in zip(self.shape, self.chunks, strict=True))
+
+    @property
+    def plain_bytes(self) -> int:
+        """Of the entries as they were stored before."""
+        noted = self.notes.get("plain_bytes")
+        return noted if type(noted) is int and 0 <= noted < 2**63 else math.prod(self.shape) * self.dtype.itemsize
 
     def box(self, position: Sequence[int]) -> tuple[slice, ...]:
         return tuple(
@@ -94,4 +100,4 @@ def unpack(content: bytes) -> tuple[Header, list[memoryview]]:
 
 def with_notes(content: bytes, notes: dict[str, Any]) -> bytes:
     header, chunks = unpack(content)
-    return pack(header._replace(notes=notes), chunks)
+    return pack(header._replace(notes=header.notes | notes), chunks)

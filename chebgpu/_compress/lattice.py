@@ -132,3 +132,25 @@ def lattice_for(values: np.ndarray, tol: float) -> Lattice:
         return Lattice(Kind.SCALED, unit, round(low / unit), round(high / unit) - round(low / unit), width)
     bits = _ordered(values)
     return Lattice(Kind.BITS, 1.0, int(bits.min()), int(bits.max()) - int(bits.min()), 1)
+
+
+def fixed_lattice(values: np.ndarray, tol: float, unit_bits: int) -> Lattice:
+    """One whose points depend on `tol` alone, or one that loses nothing. So coding decoded values changes none.
+
+    With a unit of one bit, a power of two, each point is also a number of any float type that holds the entry.
+    """
+    low, high = values.min().item(), values.max().item()
+    if values.dtype.kind != "f":
+        half = int(min(tol, 2.0**51))
+        unit = 2 * half + 1
+        first, last = ((int(end) + half) // unit for end in (low, high))
+        span = (last - first) * unit + 2 * half
+        return (
+            Lattice(Kind.WHOLE, float(unit), first * unit - half, span, 1) if span < 2**64 else lattice_for(values, 0)
+        )
+    mantissa, exponent = math.frexp(2 * min(tol, 2.0**1000))
+    unit, top = math.ldexp(math.floor(mantissa * 2**unit_bits), exponent - unit_bits), max(-low, high)
+    is_too_fine = not unit > max(float(np.finfo(values.dtype).eps) * top / 2, top / _MOST_CODE, 2.0**-1000)
+    if is_too_fine or (unit < 1 and _are_whole(values)):
+        return lattice_for(values, 0)
+    return Lattice(Kind.SCALED, unit, round(low / unit), round(high / unit) - round(low / unit), 1)
