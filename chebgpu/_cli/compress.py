@@ -1,6 +1,5 @@
 """The command `compress`."""
 
-import math
 import os
 import sys
 import time
@@ -21,14 +20,18 @@ def compress(options: Namespace) -> int:
     paths.check_outputs([options.file], (output, ()))
     dataset, started = paths.read(options.file, options), time.perf_counter()
     passed = {key: getattr(options, key) for key in ("relative", "effort", "backend", "memory_limit")}
-    result = api.compress(dataset.array, options.tol, progress=sys.stderr.isatty(), **passed)
+    array = dataset.array if dataset.narrow_type is None else dataset.array.astype(dataset.narrow_type)
+    result = api.compress(array, options.tol, progress=sys.stderr.isatty(), **passed)
     seconds = time.perf_counter() - started
-    if dataset.presentation:
-        result = Compressed(container.with_notes(result.to_bytes(), dataset.presentation))
+    notes = dataset.presentation
+    if dataset.stored_bytes not in (None, result._header.plain_bytes):
+        notes["plain_bytes"] = dataset.stored_bytes
+    if notes:
+        result = Compressed(container.with_notes(result.to_bytes(), notes))
     result.save(output)
     facts = {"shape": result.shape, "dtype": str(result.dtype), "tol": result.tol, "error": result.error}
     facts |= {"bytes": result.nbytes, "ratio": result.ratio, "seconds": seconds, "output": output}
-    plain_size = format_bytes(math.prod(result.shape) * result.dtype.itemsize)
+    plain_size = format_bytes(result._header.plain_bytes)
     lines = {
         "input": f"{options.file}: {dimensions(result.shape)}, {result.dtype}",
         "read as": "; ".join(dataset.notes),

@@ -61,7 +61,13 @@ def expand(options: Namespace) -> int:
             write_image(options.output, result.to_dense(), notes.get("pixel_type"))
         elif len(result.shape) in (1, 2):
             table = result.to_dense().reshape(result.shape[0], math.prod(result.shape[1:]))
-            write_table(options.output, table, notes.get("column_names"), notes.get("row_labels"))
+            write_table(
+                options.output,
+                table,
+                notes.get("column_names"),
+                notes.get("row_labels"),
+                notes.get("label_heading", ""),
+            )
         else:
             raise ValueError(f"a tensor of shape {result.shape} is no table: write it as .npy")
     facts = {"shape": result.shape, "rank": rank, "error": result.error, "output": options.output}

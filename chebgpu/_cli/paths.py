@@ -25,6 +25,7 @@ def read(path: str, options: Namespace) -> Dataset:
         ReadOptions(
             **given,
             colour=options.command in ("cp", "tt", "tucker", "compress"),
+            as_stored=options.command == "compress",
             stacks=options.command not in ("lowrank", "fit"),
         ),
     )

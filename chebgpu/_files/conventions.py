@@ -2,7 +2,6 @@
 
 import math
 import posixpath
-import warnings
 from collections.abc import Mapping
 from importlib import import_module
 from typing import Any, NamedTuple
@@ -16,8 +15,9 @@ _PACKING = ("scale_factor", "add_offset", "_Unsigned")
 _FILLS = ("_FillValue", "missing_value")
 _LIMITS = ("valid_range", "valid_min", "valid_max")
 _REFERENCES = ("coordinates", "bounds", "climatology", "cell_measures", "ancillary_variables", "formula_terms")
-# What NetCDF leaves in cells that were never written.
+# What NetCDF leaves in cells that were never written. For bytes its manual says to assume none.
 _DEFAULT_FILLS = {"f4": 9.969209968386869e36, "f8": 9.969209968386869e36, "i2": -32767, "i4": -2147483647}
+_DEFAULT_FILLS |= {"i8": -9223372036854775806, "u2": 65535, "u4": 4294967295, "u8": 18446744073709551614}
 
 
 class Variable(NamedTuple):
@@ -26,67 +26,93 @@ class Variable(NamedTuple):
     is_coordinate: bool = False
 
 
-def _text(value: Any) -> str:
+def is_numeric(array: Any) -> bool:
+    return hasattr(array, "dtype") and array.dtype.kind in "biufc" and bool(array.shape)
+
+
+def as_text(value: Any) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
-def _data_name(variables: Mapping[str, Variable], key: str | None, shared_coordinates: str) -> str:
+def data_name(variables: Mapping[str, Variable], key: str | None, shared_coordinates: str) -> str:
     described = {name for name, variable in variables.items() if variable.is_coordinate} | {*shared_coordinates.split()}
     for name, variable in variables.items():
-        words = " ".join(_text(variable.attributes.get(reference, "")) for reference in _REFERENCES).split()
+        words = " ".join(as_text(variable.attributes.get(reference, "")) for reference in _REFERENCES).split()
         described |= {posixpath.join(posixpath.dirname(name), word).lstrip("/") for word in words}
     shapes = {name: tuple(variable.array.shape) for name, variable in variables.items()}
     return choose(shapes if key else {name: shapes[name] for name in shapes if name not in described} or shapes, key)
 
 
 class _Decoded:
-    """Reads a variable piece by piece, with NaN for its missing entries."""
+    """Reads a variable piece by piece, as masked arrays. Only unpacking changes the type."""
 
     def __init__(self, variable: Variable, is_netcdf: bool) -> None:
         self.stored, self.shape, self.ndim = variable.array, tuple(variable.array.shape), len(variable.array.shape)
-        given = {
-            name: variable.attributes[name] for name in (*_PACKING, *_FILLS, *_LIMITS) if name in variable.attributes
-        }
-        self.attributes = {
-            name: _text(value) if name == "_Unsigned" else np.squeeze(value)[()] for name, value in given.items()
-        }
-        self.default_fill = (
-            _DEFAULT_FILLS.get(self.stored.dtype.str[1:]) if is_netcdf and "_FillValue" not in given else None
-        )
+        names, stored_type = (*_PACKING, *_FILLS, *_LIMITS), self.stored.dtype.newbyteorder("=")
+        given = {name: variable.attributes[name] for name in names if name in variable.attributes}
+        kind = {"true": "u", "false": "i"}.get(as_text(given.pop("_Unsigned", "")).lower(), stored_type.kind)
+        self.raw_type = np.dtype(f"{kind}{stored_type.itemsize}") if stored_type.kind in "iu" else stored_type
+        numbers = {name: _numbers(name, value) for name, value in given.items()}
+        self.scale, self.offset = (numbers[name][0] if name in numbers else None for name in _PACKING[:2])
+        self.fills = [self._as_raw(value) for name in _FILLS for value in numbers.get(name, ())]
+        if is_netcdf and "_FillValue" not in given and self.raw_type == stored_type:
+            self.fills += [stored_type.type(own) for name, own in _DEFAULT_FILLS.items() if name == stored_type.str[1:]]
+        ends = numbers.get("valid_range", [numbers.get(name, [None])[0] for name in _LIMITS[1:]])
+        self.low, self.high = (end if end is None else self._as_raw(end) for end in ends)
         self.dtype = self[(slice(0, 1),) * self.ndim].dtype
 
-    def _unpacked(self, raw: np.ndarray) -> np.ndarray:
-        used = {name: value for name, value in self.attributes.items() if name not in _LIMITS}
-        if all(name in _FILLS and np.isnan(value).all() for name, value in used.items()):
-            return raw
-        xarray = require("xarray", "netcdf")
-        with warnings.catch_warnings(action="ignore"):  # about two different fill values, which it handles
-            dataset = xarray.Dataset({"values": ([f"axis {k}" for k in range(raw.ndim)], raw, used)})
-            return xarray.decode_cf(dataset, decode_times=False, decode_timedelta=False)["values"].to_numpy()
+    def _as_raw(self, value: Any) -> Any:
+        """Attributes have the stored type, so `_Unsigned` applies to them too."""
+        if self.raw_type.kind == "f":
+            with np.errstate(over="ignore"):
+                return self.raw_type.type(value)
+        is_flipped = value.dtype.kind in "iu" and self.raw_type.kind != self.stored.dtype.kind
+        is_beyond = is_flipped and not np.iinfo(self.raw_type).min <= int(value) <= np.iinfo(self.raw_type).max
+        return value.astype(self.raw_type) if is_beyond else value
 
-    def __getitem__(self, index: Any) -> np.ndarray:
-        raw = np.asarray(self.stored[index])
-        values = self._unpacked(raw)
-        is_missing = (
-            np.zeros(raw.shape, bool) if self.default_fill is None else raw == raw.dtype.type(self.default_fill)
-        )
-        low, high = self.attributes.get(
-            "valid_range", (self.attributes.get("valid_min"), self.attributes.get("valid_max"))
-        )
-        for limit, is_beyond in ((low, np.less), (high, np.greater)):
-            if limit is not None and "_Unsigned" not in self.attributes:
+    def _unpacked(self, raw: np.ndarray) -> np.ndarray:
+        packing = [own for own in (self.scale, self.offset) if own is not None]
+        if not packing:
+            return raw
+        values = raw.astype(np.result_type(np.float32, raw, *packing))
+        if self.scale is not None:
+            values *= self.scale
+        if self.offset is not None:
+            values += self.offset
+        return values
+
+    def __getitem__(self, index: Any) -> np.ma.MaskedArray:
+        raw = np.asarray(self.stored[index]).astype(self.raw_type, copy=False)
+        with np.errstate(over="ignore"):  # in a missing cell
+            values = self._unpacked(raw)
+        is_missing = values != values
+        for fill in self.fills:
+            is_missing |= raw == fill
+        for limit, is_beyond in ((self.low, np.less), (self.high, np.greater)):
+            if limit is not None:
                 # Limits belong to the packed numbers, but some writers give floats for the unpacked ones.
-                is_unpacked = raw.dtype.kind in "iu" and np.asarray(limit).dtype.kind == "f"
+                is_unpacked = raw.dtype.kind in "iu" and limit.dtype.kind == "f"
                 is_missing |= is_beyond(values if is_unpacked else raw, limit)
-        if self.default_fill is None and low is None and high is None:
-            return values
-        return np.where(is_missing, np.nan, values)
+        if values.dtype.kind in "fc" and is_missing.any():
+            values = np.where(is_missing, np.nan, values)
+        return np.ma.masked_array(values, is_missing)
+
+
+def _numbers(name: str, value: Any) -> np.ndarray:
+    array = np.ravel(value)
+    try:
+        array = array if array.dtype.kind in "iufc" else np.array([float(as_text(own)) for own in array.tolist()])
+    except ValueError:
+        array = np.empty(0)
+    if not array.size or (name == "valid_range" and array.size != 2):
+        raise ValueError(f"the attribute {name} is {value!r}, which makes no sense for it")
+    return array
 
 
 def read_variable(
     variables: Mapping[str, Variable], options: ReadOptions, is_netcdf: bool, shared_coordinates: str = ""
 ) -> Dataset:
-    name = _data_name(variables, options.key, shared_coordinates)
+    name = data_name(variables, options.key, shared_coordinates)
     variable, notes = variables[name], [f"{'variable' if is_netcdf else 'dataset'} {name}"]
     applied = [key for key in (*_PACKING, *_FILLS, *_LIMITS) if key in variable.attributes]
     if not (applied or is_netcdf):
@@ -105,14 +131,13 @@ def read_variable(
             limit=options.most_eager_bytes // 8,
             dtype=decoded.dtype,
         )
-        array = library.from_array(
-            decoded, chunks, name=False, lock=True, meta=np.empty((0,) * decoded.ndim, decoded.dtype)
-        )
+        meta = np.ma.empty((0,) * decoded.ndim, decoded.dtype)
+        array = library.from_array(decoded, chunks, name=False, lock=True, asarray=False, meta=meta)
         notes.append("read piece by piece")
     if not options.colour and array.ndim > 2 and sum(n > 1 for n in array.shape) == 2:
         array = array.squeeze()
         notes.append("without its axes of length 1")
-    if array.dtype.kind in "fc" and (missing := int(library.isnan(array).sum())):
-        array = library.ma.masked_array(array, library.isnan(array))
+    if missing := int(library.ma.getmaskarray(array).sum()):
         notes.append(f"{missing} entries missing")
-    return Dataset(array, notes)
+    stored_bytes = math.prod(decoded.shape) * decoded.raw_type.itemsize
+    return Dataset(array if missing else library.ma.getdata(array), notes, stored_bytes=stored_bytes)

@@ -25,6 +25,7 @@ class ReadOptions:
     shape: tuple[int, ...] | None = None  # of a raw file
     dtype: str | None = None
     colour: bool = False
+    as_stored: bool = False  # an image keeps its own bands, and transparency
     stacks: bool = True  # all frames of a TIFF file are wanted
     memory_limit: float | None = None
 
@@ -41,11 +42,14 @@ class Dataset:
     column_names: list[str] | None = None
     row_labels: list[str] | None = None
     pixel_type: str | None = None  # of an image
+    label_heading: str | None = None  # over the row labels
+    stored_bytes: int | None = None  # of the entries in the file, unpacked, where their type there is another
+    narrow_type: Any = None  # such as bfloat16, from which the entries were widened
 
     @property
     def presentation(self) -> dict[str, Any]:
         """What a saved result keeps, so that it expands to a like file."""
-        fields = {"column_names": self.column_names, "row_labels": self.row_labels, "pixel_type": self.pixel_type}
+        fields = {name: getattr(self, name) for name in ("column_names", "row_labels", "pixel_type", "label_heading")}
         return {name: value for name, value in fields.items() if value is not None}
 
 

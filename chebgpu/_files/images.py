@@ -1,85 +1,90 @@
-"""Pictures, and TIFF files of any number type."""
+"""Pictures. Pillow reads those of 8 bits; it would drop or rescale the bits of deeper ones."""
 
-import math
-from importlib.util import find_spec
+import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from .._errors import require
-from .dataset import Dataset, ReadOptions, choose, require_room
+from .dataset import Dataset, ReadOptions, require_room
 
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".pgm", ".ppm")
 _LUMINANCE = np.array([0.299, 0.587, 0.114])
-_BITS_PER_SAMPLE, _SAMPLE_FORMAT, _NO_DATA = 258, 339, 42113  # TIFF tags
-_PLAIN_SAMPLES = {(1, 1), (4, 1), (8, 1), (16, 1), (32, 2), (32, 3)}  # bits and format, that Pillow reads as they are
+_GAP = rb"(?:\s|#[^\r\n]*[\r\n])"
+_NETPBM = re.compile(rb"P([2356])" + (_GAP + rb"+(\d+)") * 3 + _GAP)
 
 
-def picture(path: Path, options: ReadOptions) -> Dataset:
-    pillow = require("PIL.Image", "image")
-    with pillow.open(path, formats=("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP", "PPM")) as opened:
+def grey(pixels: np.ndarray) -> np.ndarray:
+    return np.asanyarray((pixels[..., :3] * _LUMINANCE).sum(axis=2))
+
+
+def _netpbm(path: Path, header: re.Match[bytes]) -> np.ndarray:
+    kind, width, height, largest = map(int, header.groups())
+    shape = (height, width, 3) if kind in (3, 6) else (height, width)
+    count, dtype = int(np.prod(shape, dtype=object)), np.dtype(">u2" if largest > 255 else "u1")
+    require_room(count, f"an image of {width} x {height} pixels")
+    body = path.read_bytes()[header.end() :]
+    if kind < 4:
+        values = np.array(re.sub(rb"#[^\r\n]*", b"", body).split()[:count], np.int64)
+    else:
+        values = np.frombuffer(body, dtype, min(count, len(body) // dtype.itemsize))
+    if len(values) < count:
+        raise ValueError(f"the file is truncated: it has {len(values)} of {count} values")
+    if not 0 <= values.min(initial=0) <= values.max(initial=0) <= largest < 1 << 16:
+        raise ValueError(f"the file is damaged: its values must lie from 0 to {min(largest, 65535)}")
+    return values.astype(dtype.newbyteorder("=")).reshape(shape)
+
+
+def _deep_pixels(path: Path) -> np.ndarray | None:
+    """Those of a file that Pillow would misread."""
+    with open(path, "rb") as file:
+        head = file.read(1 << 16)
+    if (header := _NETPBM.match(head)) and int(header[4]) != 255:
+        return _netpbm(path, header)
+    if head.startswith(b"\x89PNG") and head[24:25] == b"\x10" and head[25:26] != b"\0":  # 16 bits, and several bands
+        width, height = (int.from_bytes(head[at : at + 4]) for at in (16, 20))
+        require_room(4 * width * height, f"an image of {width} x {height} pixels")
+        return require("imagecodecs", "image").png_decode(path.read_bytes())
+    return None
+
+
+def _with_wanted_bands(pixels: np.ndarray, options: ReadOptions, notes: list[str]) -> np.ndarray:
+    if options.as_stored:
+        return pixels
+    if pixels.shape[2:] in ((2,), (4,)):
+        pixels = pixels[..., :3] if pixels.shape[2] == 4 else pixels[..., 0]
+        notes.append("transparency ignored")
+    if pixels.ndim == 2:
+        return pixels[..., None] if options.colour else pixels
+    return pixels if options.colour else grey(pixels)
+
+
+def _by_pillow(path: Path, options: ReadOptions, notes: list[str]) -> tuple[np.ndarray, int]:
+    """The pixels, and the bytes that they take in the file's own mode."""
+    with require("PIL.Image", "image").open(
+        path, formats=("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP", "PPM")
+    ) as opened:
         require_room(3 * opened.width * opened.height, f"an image of {opened.width} x {opened.height} pixels")
-        notes = ["first frame only"] * (getattr(opened, "n_frames", 1) > 1)
-        notes += ["transparency ignored"] * ("A" in opened.mode)
+        notes += ["first frame only"] * (getattr(opened, "n_frames", 1) > 1)
         image = require("PIL.ImageOps", "image").exif_transpose(opened)
     if image.mode[0] in "IF":  # more than 8 bits, which converting would clip
         pixels = np.asarray(image)
-        pixels = pixels[..., None] if options.colour else pixels
+        return _with_wanted_bands(pixels, options, notes), pixels.nbytes
+    if options.as_stored:
+        mode = ("L" if image.mode in ("1", "L", "LA") else "RGB") + "A" * image.has_transparency_data
     else:
-        pixels = np.asarray(image.convert("RGBA").convert("RGB" if options.colour else "L"))
-    notes.insert(0, f"{'colour' if pixels.ndim == 3 else 'grey'} image, values as stored ({pixels.dtype.name})")
-    return Dataset(pixels, notes, pixel_type=pixels.dtype.name)
+        mode = "RGB" if options.colour else "L"
+        notes += ["transparency ignored"] * ("A" in image.mode)
+    stored_bits = image.width * image.height * (1 if image.mode == "1" else 8 * len(image.getbands()))
+    return np.asarray(image.convert("RGBA").convert(mode)), -(-stored_bits // 8)
 
 
-def _is_plain_picture(path: Path, options: ReadOptions) -> bool:
-    """True if Pillow reads all that is wanted of this TIFF file, and reads it exactly."""
-    if find_spec("PIL") is None:
-        return False
-    try:
-        with require("PIL.Image", "image").open(path, formats=("TIFF",)) as opened:
-            tags, is_stack = opened.tag_v2, opened.n_frames > 1 or "images=" in str(opened.tag_v2.get(270))
-            bits, kind = (np.ravel(tags.get(tag, 1))[0] for tag in (_BITS_PER_SAMPLE, _SAMPLE_FORMAT))
-            is_exact = (bits, kind) in _PLAIN_SAMPLES and (bits <= 8 or len(opened.getbands()) == 1)
-            return is_exact and _NO_DATA not in tags and not (is_stack and options.stacks) and options.key is None
-    except Exception:  # tifffile reads it, or says what is wrong
-        return False
-
-
-def _series(file: Any, key: str | None) -> tuple[list[Any], bool]:
-    """Those that make up the array, and whether they are to be stacked."""
-    series = [own for own in file.series if not own.keyframe.is_reduced] or file.series
-    if key is None and len({(own.shape, own.dtype) for own in series}) == 1:
-        return series, len(series) > 1
-    return [series[int(choose({str(k + 1): own.shape for k, own in enumerate(series)}, key)) - 1]], False
-
-
-def tiff(path: Path, options: ReadOptions) -> Dataset:
-    if _is_plain_picture(path, options):
-        return picture(path, options)
-    with require("tifffile", "tiff").TiffFile(path) as file:
-        if not file.series:
-            raise ValueError("the file is damaged or truncated: it has no image")
-        series, is_stacked = _series(file, options.key)
-        first, size = series[0], path.stat().st_size
-        ends = (
-            start + count
-            for page in file.pages
-            for start, count in zip(page.dataoffsets, page.databytecounts, strict=False)
-        )
-        claimed = (file.shaped_metadata or [{}])[0].get("shape", ()) if len(file.series) == 1 else ()
-        if max(ends, default=0) > size or math.prod(claimed) > math.prod(first.shape):
-            raise ValueError("the file is truncated: some of its images are missing")
-        if not is_stacked and first.dataoffset is not None and first.nbytes > options.most_eager_bytes:
-            array: Any = np.memmap(path, file.byteorder + first.dtype.char, "r", first.dataoffset, first.shape)
-        else:
-            require_room(len(series) * math.prod(first.shape), "this TIFF file")
-            array = np.stack([own.asarray() for own in series]) if is_stacked else first.asarray()
-        axes, no_data = "I" * is_stacked + first.axes, first.keyframe.tags.valueof(_NO_DATA)
-    notes = [f"TIFF with the axes {axes}, values as stored ({array.dtype.name})"]
-    if no_data is not None:
-        array = np.ma.masked_array(array, np.isnan(array) | (array == np.asarray(float(no_data)).astype(array.dtype)))
-        notes.append(f"{array.mask.sum()} entries missing")
-    if not options.stacks and axes == "YXS" and array.shape[2] in (3, 4):
-        array, notes = (array[..., :3] * _LUMINANCE).sum(axis=2), [*notes, "made grey"]
-    return Dataset(array, notes, pixel_type=first.dtype.name)
+def picture(path: Path, options: ReadOptions) -> Dataset:
+    notes: list[str] = []
+    if (deep := _deep_pixels(path)) is None:
+        pixels, stored_bytes = _by_pillow(path, options, notes)
+        pixel_type = pixels.dtype.name
+    else:
+        pixels, stored_bytes, pixel_type = _with_wanted_bands(deep, options, notes), deep.nbytes, deep.dtype.name
+    notes.insert(0, f"{'colour' if pixels.ndim == 3 else 'grey'} image, values as stored ({pixel_type})")
+    return Dataset(pixels, notes, pixel_type=pixel_type, stored_bytes=stored_bytes)

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from .._arrays import mask_of
-from . import containers, images, sheets
+from . import containers, hdf5, images, sheets, stores, tiff
 from .dataset import Dataset, ReadOptions, require_room
 from .decoding import decode_lines
 from .numpy_files import read_npy
@@ -20,6 +20,7 @@ from .text import read_text
 Reader = Callable[[Path, ReadOptions], Dataset]
 
 _RAW_TYPES = {".f32": "float32", ".f64": "float64", ".d64": "float64", ".raw": None, ".bin": None}
+_FORTRAN_EXPONENTS = str.maketrans("dD", "ee")
 _ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
 
 
@@ -47,10 +48,10 @@ def _raw(path: Path, options: ReadOptions) -> Dataset:
 def _matrix_market(path: Path, options: ReadOptions) -> Dataset:
     from scipy.io import mminfo, mmread
 
-    # The compiled parser needs plain, terminated lines.
-    text = "".join(
-        f"{line}\n" for line in decode_lines(content(path, options.key), options.encoding)[0] if line.strip()
-    ).encode()
+    lines = decode_lines(content(path, options.key), options.encoding)[0]
+    # The compiled parser needs plain, terminated lines, and would end a number at Fortran's exponent mark.
+    plain = (line if line.lstrip().startswith("%") else line.translate(_FORTRAN_EXPONENTS) for line in lines)
+    text = "".join(f"{line}\n" for line in plain if line.strip()).encode()
     rows, columns, entries, layout, *_ = mminfo(io.BytesIO(text))
     require_room(rows * columns, f"a matrix of shape {(rows, columns)}")
     if entries > (1 if layout == "coordinate" else 4) * len(text):
@@ -78,16 +79,16 @@ def _zip_reader(path: Path) -> Reader:
 _BY_CONTENT: dict[bytes | tuple[bytes, ...], Reader] = {
     b"\x93NUMPY": _npy,
     (b"MATLAB 5", b"MATLAB 7.3"): containers.matlab,
-    b"\x89HDF": containers.hdf5,
-    (b"CDF\x01", b"CDF\x02", b"CDF\x05"): containers.netcdf3,
+    b"\x89HDF": hdf5.read,
+    (b"CDF\x01", b"CDF\x02", b"CDF\x05"): stores.netcdf3,
     b"PAR1\x15": sheets.parquet,
     b"%%MatrixMarket": _matrix_market,
-    (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): images.tiff,
+    (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): tiff.read,
     (b"\x89PNG", b"\xff\xd8\xff", b"GIF8", b"RIFF"): images.picture,
 }
 _BY_NAME: dict[str, Reader] = {
     **dict.fromkeys(images.IMAGE_SUFFIXES, images.picture),
-    **dict.fromkeys((".h5", ".hdf5", ".nc", ".nc4"), containers.hdf5),
+    **dict.fromkeys((".h5", ".hdf5", ".nc", ".nc4"), hdf5.read),
     ".npy": _npy,
     ".npz": containers.npz,
     ".mat": containers.matlab,
@@ -98,7 +99,7 @@ _BY_NAME: dict[str, Reader] = {
 
 def _reader_for(path: Path, options: ReadOptions) -> Reader:
     if path.is_dir():
-        return containers.zarr
+        return stores.zarr
     with open(path, "rb") as file:
         head = file.read(64)
     suffixes = [suffix.lower() for suffix in path.suffixes[-2:]] or [""]

@@ -46,7 +46,7 @@ def parquet(path: Path, options: ReadOptions) -> Dataset:
     require_room(3 * file.metadata.num_rows * file.metadata.num_columns, "this table")
     table = file.read()
     index = [name for name in (table.schema.pandas_metadata or {}).get("index_columns", []) if isinstance(name, str)]
-    names, labels, columns, notes = [], [], [], ["Parquet"]
+    names, labels, label_names, columns, notes = [], [], [], [], ["Parquet"]
     for number, (name, column) in enumerate(zip(table.column_names, table.columns, strict=True)):
         is_number = any(
             test(column.type) for test in (types.is_integer, types.is_floating, types.is_boolean, types.is_decimal)
@@ -55,6 +55,7 @@ def parquet(path: Path, options: ReadOptions) -> Dataset:
             notes.append(f"skipped the empty column {name}")
         elif name in index or not is_number or (number == 0 and options.labels):
             labels.append(column.to_pylist())
+            label_names.append(name)
             notes.append(f"column {name} taken as labels")
         else:
             names.append(name)
@@ -68,4 +69,7 @@ def parquet(path: Path, options: ReadOptions) -> Dataset:
         raise ValueError(
             f"row {row + 1}, column {names[column]}: the cell is empty; use --missing to leave such cells out"
         )
-    return Dataset(array, notes, names, [" ".join(map(_cell, row)) for row in zip(*labels, strict=True)] or None)
+    row_labels = [" ".join(map(_cell, row)) for row in zip(*labels, strict=True)] or None
+    heading = " ".join(name for name in label_names if not name.startswith("__index_level_")) or None
+    stored = sum(len(array) * max(table[name].type.bit_width // 8, 1) for name in names)
+    return Dataset(array, notes, names, row_labels, label_heading=heading, stored_bytes=stored)

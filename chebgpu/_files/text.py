@@ -190,7 +190,9 @@ def _ends_with_totals(array: np.ndarray, label: str) -> bool:
 
 def read_text(raw: bytes, options: ReadOptions) -> Dataset:
     notes: list[str] = []
-    return read_rows(*_rows(raw, options, notes), options, notes)
+    dataset = read_rows(*_rows(raw, options, notes), options, notes)
+    dataset.stored_bytes = min(len(raw), dataset.array.nbytes)
+    return dataset
 
 
 def read_rows(
@@ -233,4 +235,5 @@ def read_rows(
     if row_labels and _ends_with_totals(array, row_labels[-1]):
         notes.append(f"skipped line {layout.data[-1].line} as totals")
         array, row_labels = array[:-1], row_labels[:-1]
-    return Dataset(array, notes, names and [names[k] for k in columns], row_labels)
+    heading = " ".join(names[k] for k in labels).strip() if names else ""
+    return Dataset(array, notes, names and [names[k] for k in columns], row_labels, label_heading=heading or None)

@@ -26,26 +26,50 @@ def write_table(
     values: np.ndarray,
     column_names: Sequence[str] | None,
     row_labels: Sequence[str] | None,
+    label_heading: str = "",
 ) -> None:
     with replacing(path) as temporary, open(temporary, "w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, delimiter=TEXT_DELIMITERS[Path(path).suffix.lower()])
         if column_names:
-            writer.writerow([""] * bool(row_labels) + [_inert(name) for name in column_names])
+            writer.writerow([_inert(label_heading)] * bool(row_labels) + [_inert(name) for name in column_names])
         for number, row in enumerate(values):
             writer.writerow([_inert(row_labels[number]), *row.tolist()] if row_labels else row.tolist())
 
 
+def _pixels(values: np.ndarray, pixel_type: str | None, is_tiff: bool) -> np.ndarray:
+    """Values that did not come from an image, or that the format cannot hold, are stretched over the grey levels."""
+    if not np.isfinite(np.ma.filled(values.astype(float), np.nan)).all():
+        raise ValueError("an image cannot hold missing or infinite entries: write .npy")
+    values = np.ma.getdata(values)
+    if is_tiff and pixel_type in ("float16", "float32", "float64"):
+        return values.astype(pixel_type)
+    if pixel_type not in ("uint8", "uint16", *("int8", "int16", "int32", "uint32") * is_tiff):
+        values = values.astype(float)
+        values, pixel_type = (values - values.min()) / (np.ptp(values) or 1) * 255, "uint8"
+    info = np.iinfo(pixel_type)
+    return np.clip(np.rint(values.astype(float)), info.min, info.max).astype(pixel_type)
+
+
 def write_image(path: str | os.PathLike[str], values: np.ndarray, pixel_type: str | None) -> None:
-    """Values that did not come from an image are stretched over the grey levels."""
-    values = values[..., 0] if values.shape[2:] == (1,) else values
-    if values.ndim < 2 or values.shape[2:] not in ((), (3,)) or np.iscomplexobj(values):
+    values, suffix = values[..., 0] if values.shape[2:] == (1,) else values, Path(path).suffix.lower()
+    is_tiff = suffix in (".tif", ".tiff")
+    is_usual = values.ndim >= 2 and values.shape[2:] in ((), (3,))
+    is_like_before = (
+        pixel_type and values.ndim > 2 and (is_tiff or (suffix == ".png" and values.shape[2:] in ((2,), (4,))))
+    )
+    if not (is_usual or is_like_before) or np.iscomplexobj(values):
         raise ValueError(
             f"an image needs real values of shape (height, width) or (height, width, 3), not {values.shape}"
         )
-    if not np.isfinite(values := np.ma.filled(values.astype(float), np.nan)).all():
-        raise ValueError("an image cannot hold missing or infinite entries: write .npy")
-    if pixel_type not in ("uint8", "uint16"):
-        values, pixel_type = (values - values.min()) / (np.ptp(values) or 1) * 255, "uint8"
-    pixels = np.clip(np.rint(values), 0, np.iinfo(pixel_type).max).astype(pixel_type)
+    pixels = _pixels(values, pixel_type, is_tiff)
+    is_deep_colour = pixels.ndim > 2 and pixels.itemsize > 1
     with replacing(path) as temporary:
-        require("PIL.Image", "image").fromarray(pixels).save(temporary)
+        if is_tiff and not (is_usual and pixels.dtype == np.uint8):
+            photometric = "rgb" if pixels.shape[2:] in ((3,), (4,)) else "minisblack"
+            require("tifffile", "tiff").imwrite(temporary, pixels, photometric=photometric)
+        elif is_deep_colour and suffix == ".png":
+            temporary.write_bytes(require("imagecodecs", "image").png_encode(np.ascontiguousarray(pixels)))
+        elif is_deep_colour:
+            raise ValueError(f"a {suffix} file is not written with 16-bit colours: write .png, .tif or .npy")
+        else:
+            require("PIL.Image", "image").fromarray(pixels).save(temporary)

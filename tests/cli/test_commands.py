@@ -81,7 +81,7 @@ def test_missing_cells_are_filled_and_labels_cannot_become_formulas(run):
     Path("in.csv").write_text("id,=a(),@b,c\n+x,1,2,3\n-y,2,,6\nz;=1,3,6,9\n")
     assert run("lowrank in.csv --rank 1 --missing -o out.npz")[0] == run("expand out.npz -o out.csv")[0] == 0
     rows = list(csv.reader(Path("out.csv").read_text().splitlines()))
-    assert rows[0] == ["", "'=a()", "'@b", "c"] and [row[0] for row in rows[1:]] == ["'+x", "'-y", "z;'=1"]
+    assert rows[0] == ["id", "'=a()", "'@b", "c"] and [row[0] for row in rows[1:]] == ["'+x", "'-y", "z;'=1"]
     assert float(rows[2][2]) == pytest.approx(4)
 
 

@@ -1,0 +1,96 @@
+"""TIFF files of any number type, with any number of bands and frames."""
+
+import math
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._errors import require
+from .dataset import Dataset, ReadOptions, choose, require_room
+from .images import grey, picture
+
+_BITS, _PHOTOMETRIC, _DESCRIPTION, _ORIENTATION, _SAMPLES, _PLANAR = 258, 262, 270, 274, 277, 284  # tags
+_EXTRA_SAMPLES, _SAMPLE_FORMAT, _NO_DATA = 338, 339, 42113
+_RGB, _YCBCR, _ALPHA = 2, 6, 2
+_COLOUR_BANDS = {0: 1, 1: 1, _RGB: 3, 3: 1, 5: 4, _YCBCR: 3}  # by the photometric interpretation
+
+
+def _is_for_pillow(path: Path, options: ReadOptions) -> bool:
+    """True for one upright picture of at most 8 bits, which may need its palette or its inks turned into colours."""
+    if find_spec("PIL") is None or options.key is not None:
+        return False
+    try:
+        with require("PIL.Image", "image").open(path, formats=("TIFF",)) as opened:
+            tags, is_stack = opened.tag_v2, opened.n_frames > 1 or "images=" in str(opened.tag_v2.get(_DESCRIPTION))
+            defaults = (_SAMPLE_FORMAT, _ORIENTATION, _PLANAR)
+            is_plain = np.max(tags.get(_BITS, 1)) <= 8 and all(np.max(tags.get(tag, 1)) == 1 for tag in defaults)
+            has_alpha = tuple(np.ravel(tags.get(_EXTRA_SAMPLES, ()))) == (_ALPHA,)
+            is_whole = tags.get(_SAMPLES, 1) == _COLOUR_BANDS[tags[_PHOTOMETRIC]] + has_alpha
+            is_converted = options.as_stored and _COLOUR_BANDS[tags[_PHOTOMETRIC]] == 4
+            return is_plain and is_whole and not (is_converted or _NO_DATA in tags or (is_stack and options.stacks))
+    except Exception:  # tifffile reads it, or says what is wrong
+        return False
+
+
+def _upright(array: np.ndarray, rows: int, orientation: int) -> np.ndarray:
+    """`rows` is the axis of the stored rows, which the columns follow."""
+    if orientation in (5, 6, 7, 8):
+        array = array.swapaxes(rows, rows + 1)
+    mirrored = [rows] * (orientation in (3, 4, 7, 8)) + [rows + 1] * (orientation in (2, 3, 6, 7))
+    return np.flip(array, mirrored) if mirrored else array
+
+
+def _check_codecs(page: Any) -> None:
+    known = require("tifffile", "tiff").TIFF
+    if page.compression not in known.DECOMPRESSORS or page.predictor not in known.UNPREDICTORS:
+        require("imagecodecs", "tiff")
+
+
+def _series(file: Any, key: str | None) -> tuple[list[Any], bool]:
+    """Those that make up the array, and whether they are to be stacked."""
+    series = [own for own in file.series if not own.keyframe.is_reduced] or file.series
+    if key is None and len({(own.shape, own.dtype) for own in series}) == 1:
+        return series, len(series) > 1
+    return [series[int(choose({str(k + 1): own.shape for k, own in enumerate(series)}, key)) - 1]], False
+
+
+def read(path: Path, options: ReadOptions) -> Dataset:
+    if _is_for_pillow(path, options):
+        return picture(path, options)
+    with require("tifffile", "tiff").TiffFile(path) as file:
+        if not file.series:
+            raise ValueError("the file is damaged or truncated: it has no image")
+        series, is_stacked = _series(file, options.key)
+        first, size = series[0], path.stat().st_size
+        ends = (
+            start + count
+            for page in file.pages
+            for start, count in zip(page.dataoffsets, page.databytecounts, strict=False)
+        )
+        claimed = (file.shaped_metadata or [{}])[0].get("shape", ()) if len(file.series) == 1 else ()
+        if max(ends, default=0) > size or math.prod(claimed) > math.prod(first.shape):
+            raise ValueError("the file is truncated: some of its images are missing")
+        if not is_stacked and first.dataoffset is not None and first.nbytes > options.most_eager_bytes:
+            array: Any = np.memmap(path, file.byteorder + first.dtype.char, "r", first.dataoffset, first.shape)
+        else:
+            require_room(len(series) * math.prod(first.shape), "this TIFF file")
+            _check_codecs(first.keyframe)
+            array = np.stack([own.asarray() for own in series]) if is_stacked else first.asarray()
+        axes, page = "I" * is_stacked + first.axes, first.keyframe
+        no_data, orientation = page.tags.valueof(_NO_DATA), page.tags.valueof(_ORIENTATION, 1)
+        is_colour = page.photometric in (_RGB, _YCBCR)
+    if "S" in axes:  # a planar file has its bands in front
+        array, axes = np.moveaxis(array, axes.index("S"), -1), axes.replace("S", "") + "S"
+    if "YX" in axes:
+        array = _upright(array, axes.index("YX"), int(orientation))
+    notes = [f"TIFF with the axes {axes}, values as stored ({array.dtype.name})"]
+    if no_data is not None:
+        array = np.ma.masked_array(array, np.isnan(array) | (array == np.asarray(float(no_data)).astype(array.dtype)))
+        notes.append(f"{array.mask.sum()} entries missing")
+    if not options.stacks and axes == "YXS" and is_colour:
+        array, notes = grey(array), [*notes, "made grey"]
+    elif options.colour and not options.as_stored and axes == "YX":
+        array = array[..., None]
+    return Dataset(array, notes, pixel_type=first.dtype.name)
