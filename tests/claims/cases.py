@@ -1,0 +1,329 @@
+"""Seeded cases for every public solver. Each recomputes what a result claims, and attacks its lower bound.
+
+A case takes a generator and a backend, and returns a `Claim`. Residuals are formed in extended precision.
+"""
+
+from typing import NamedTuple
+
+import mpmath
+import numpy as np
+import oracles
+from scipy import signal, special
+
+import chebgpu
+
+EPS = np.finfo(float).eps
+CASES = {}
+
+
+class Claim(NamedTuple):
+    error: object  # as reported
+    true_error: object
+    rounding: object  # by which the two may differ
+    lower_bound: object = 0.0
+    attained: object = np.inf  # by any other answer
+    converged: object = False
+    excused: object = 0.0  # of a converged error, above one that is attained
+    tol: float = np.inf
+
+    def check(self):
+        error, true_error, bound = (
+            np.asarray(own, np.longdouble) for own in (self.error, self.true_error, self.lower_bound)
+        )
+        best = np.minimum(self.attained, true_error)
+        assert (abs(error - true_error) <= self.rounding + 1e-12 * true_error).all(), "the error is false"
+        assert (bound <= best * (1 + 1e-12)).all(), "the bound is false"
+        assert (~np.asarray(self.converged) | (true_error <= 1.0011 * best + self.excused)).all(), "it is not optimal"
+        assert (true_error <= self.tol).all(), "the tolerance is broken"
+
+
+def case(weight):
+    """`weight` is how many seeds a quick run takes."""
+    return lambda function: CASES.setdefault(function.__name__, (function, weight))[0]
+
+
+def wide(array):
+    return np.asarray(array).astype(np.clongdouble if np.iscomplexobj(array) else np.longdouble)
+
+
+def pick(rng, *choices):
+    return choices[rng.integers(len(choices))]
+
+
+def noise(rng, is_complex, *shape):
+    return oracles.complex_normal(rng, *shape) if is_complex else rng.standard_normal(shape)
+
+
+def typed(array, is_single):
+    return array.astype(
+        ("D" if np.iscomplexobj(array) else "d") if not is_single else "F" if np.iscomplexobj(array) else "f"
+    )
+
+
+def scale_for(rng, is_single):
+    return 10.0 ** pick(rng, 0, 0, *((-12, 12) if is_single else (-120, 120)))
+
+
+def basis_and_data(rng, count, rows, columns, is_single, is_complex=False):
+    """Also an x for each problem, or None, that is known to do well on this basis."""
+    t, kind = np.linspace(-1, 1, rows), pick(rng, "noise", "smooth", "graded", "offset", "twins", "integers")
+    V, a, known = noise(rng, is_complex, rows, columns), noise(rng, is_complex, count, rows), None
+    if kind == "smooth":
+        V = (np.vander(t, columns) if columns < 12 else np.polynomial.chebyshev.chebvander(t, columns - 1)) + 0 * V
+        a = np.exp(rng.uniform(0.5, 2, (count, 1)) * t) + 0 * a
+    elif kind == "graded":
+        left, _, right = np.linalg.svd(V, full_matrices=False)
+        V = left * np.geomspace(1, 10.0 ** -rng.uniform(0, 9 if is_single else 18), columns) @ right
+        a = 1e-3 * a + rng.standard_normal((count, columns)) @ left.T
+    elif kind == "offset" and 1 < columns < 6:
+        stamps = (1 + 10.0 ** (-rng.uniform(0.7, 1.1) * (7 if is_single else 16) / (columns - 1)) * t) * 1.7e3
+        wanted = np.polynomial.Chebyshev.basis(columns - 1, domain=stamps[[0, -1]] + [0, 1e-12])
+        V, a = np.vander(stamps, columns) + 0 * V, wanted(stamps) + 1e-3 * a
+        known = np.resize(wanted.convert(kind=np.polynomial.Polynomial).coef[::-1], (count, columns))
+    elif kind == "twins" and columns > 1:
+        gap, row = 2.0 ** -rng.integers(*(16, 24) if is_single else (44, 53)), rng.integers(rows)
+        V[:, :2] = 1
+        V[row, 1] += gap
+        a *= 1e-3
+        a[:, row] += 1
+        known = np.tile(np.r_[-1 / gap, 1 / gap, np.zeros(columns - 2)], (count, 1))
+    elif kind == "integers":
+        V, a = np.round(V), np.round(2 * a)
+    scale = scale_for(rng, is_single)
+    return typed(V, is_single), typed(a * scale, is_single), None if known is None else known * scale
+
+
+def _rivals(V, a, bounds):
+    """For one weighted problem, by LAPACK and by HiGHS or Clarabel."""
+    size, V = abs(a).max() or 1.0, V.astype(np.result_type(V, float))
+    found = [np.linalg.lstsq(V, a / size, rcond=cutoff)[0] for cutoff in (1e-7, 1e-14, 1e-20)]
+    if np.iscomplexobj(V):
+        with np.errstate(all="ignore"):
+            left, sigma, right = np.linalg.svd(V, full_matrices=False)
+            y = np.array(oracles.clarabel_complex(left, a.astype(complex) / size, 1e-8).x[:-1])
+            found.append(np.nan_to_num(right.conj().T @ ((y[: len(sigma)] + 1j * y[len(sigma) :]) / sigma)))
+    else:
+        found.append(
+            oracles.highs_x(V, a.astype(float) / size, [None if end is None else end / size for end in bounds])
+        )
+    return [x * size for x in found]
+
+
+def _fit_claim(V, a, result, known, weights=1.0, bounds=(None, None)):
+    weights, V = np.broadcast_to(weights, a.shape), np.broadcast_to(V, (len(a), *V.shape[-2:]))
+
+    def error(k, x):
+        x = wide(x if bounds == (None, None) else np.clip(x, *bounds))
+        with np.errstate(all="ignore"):  # a rival may be useless
+            terms = (weights[k] * (abs(wide(a[k])) + abs(wide(V[k])) @ abs(x))).max()
+            return (weights[k] * abs(wide(a[k]) - wide(V[k]) @ x)).max(), terms
+
+    true_error, terms = np.array([error(k, x) for k, x in enumerate(result.x)]).T
+    attained = np.full(len(a), np.inf, np.longdouble)
+    for k in {0, len(a) - 1}:
+        rivals = _rivals(V[k] * weights[k, :, None], a[k] * weights[k], bounds) + ([] if known is None else [known[k]])
+        found = np.array([error(k, x) for x in rivals])
+        attained[k] = np.nanmin(found[:, 0] + np.finfo(np.longdouble).eps * found[:, 1])
+    excused = 600 * np.finfo(result.x.dtype).eps * abs(weights * a).max(axis=1)
+    return Claim(result.error, true_error, 4 * EPS * terms, result.lower_bound, attained, result.converged, excused)
+
+
+def _fit_shape(rng, backend):
+    """On both sides of the sizes at which the kernels change."""
+    columns = pick(rng, 1, 2, 3, 4, 5, 8, 9, *(() if backend == "cuda" else (16, 17, 33)))
+    rows = columns + pick(rng, 8, 40, 63, 129, 260) + 3 * columns
+    return pick(rng, 1, 2, 7, 8, 9, 17, *(() if backend == "cuda" else (33, 70))), rows, columns
+
+
+@case(24)
+def fit(rng, backend):
+    V, a, known = basis_and_data(rng, *_fit_shape(rng, backend), rng.random() < 0.5)
+    V = np.stack([V] * len(a)) if rng.random() < 0.2 else V
+    return _fit_claim(V, a, chebgpu.fit(V, a, backend=backend, strict=len(a) < 3), known)
+
+
+@case(8)
+def weighted_fit(rng, backend):
+    V, a, known = basis_and_data(rng, *_fit_shape(rng, backend), rng.random() < 0.5)
+    shape = pick(rng, a.shape, a.shape[1:])
+    weights = np.exp(rng.standard_normal(shape)) * (rng.random(shape) < 0.8)
+    return _fit_claim(V, a, chebgpu.fit(V, a, weights=weights, backend=backend), known, weights)
+
+
+@case(6)
+def bounded_fit(rng, backend):
+    V, a, _ = basis_and_data(rng, *_fit_shape(rng, backend), rng.random() < 0.5)
+    bounds = (0.0, float(np.float32(2) * abs(a).max()))
+    return _fit_claim(V, a, chebgpu.fit(V, a, bounds=bounds, backend=backend), None, bounds=bounds)
+
+
+@case(4)
+def complex_fit(rng, backend):
+    V, a, known = basis_and_data(rng, pick(rng, 1, 9), 50, pick(rng, 1, 3, 5), rng.random() < 0.5, is_complex=True)
+    return _fit_claim(V, a, chebgpu.fit(V, a, backend=backend), known)
+
+
+@case(3)
+def one_sided(rng, backend):
+    V, a, _ = basis_and_data(rng, 1, 60, pick(rng, 2, 3, 5), False)
+    V, a, p = np.c_[np.ones(60), V], a[0] / abs(a).max(), pick(rng, 1, 2, 7, np.inf)
+    result = chebgpu.one_sided(V, a, p, backend=backend)
+    gaps = [wide(a) - wide(V) @ wide(x) for x in _rivals(V, a, (None, None))]
+    attained = min(np.linalg.norm((gap - gap.min()).astype(float), p) for gap in gaps)
+    true_error = np.linalg.norm((wide(a) - wide(V) @ wide(result.x)).astype(float), p)
+    rounding = 240 * EPS * (1 + abs(V) @ abs(result.x)).max()
+    return Claim(result.error, true_error, rounding, result.lower_bound - 1e-3 * rounding, attained)
+
+
+def low_rank_input(rng, shape, is_single, is_complex=False):
+    grids = np.ix_(*[np.sort(rng.random(n)) for n in shape])
+    smooth = 1 / (0.1 + abs(sum(grid * (-1) ** k for k, grid in enumerate(grids))))
+    A = pick(rng, 0, 1, 1e4) + pick(rng, 0, 1) * smooth + pick(rng, 1, 1e-3) * noise(rng, is_complex, *shape)
+    return typed(A * scale_for(rng, is_single), is_single)
+
+
+def expanded(result):
+    if hasattr(result, "cores"):
+        dense = wide(result.cores[0])
+        for core in result.cores[1:]:
+            dense = np.tensordot(dense, wide(core), 1)
+        return dense[0, ..., 0]
+    core = [wide(result.core), range(20, 20 + result.ndim)] if hasattr(result, "core") else []
+    operands = (item for k, own in enumerate(result.factors) for item in (wide(own), [k, 20 + k * bool(core)]))
+    return np.einsum(*core, *operands, range(result.ndim))
+
+
+def factorization_claim(A, result, weights=1.0, **others):
+    true_error = (weights * abs(wide(A) - expanded(result))).max()
+    return Claim(result.error, true_error, 2000 * EPS * float(abs(A).max()) * np.max(weights), **others)
+
+
+@case(4)
+def factorization(rng, backend):
+    solve = pick(rng, chebgpu.lowrank, chebgpu.lowrank, chebgpu.cp, chebgpu.tt, chebgpu.tucker)
+    A = low_rank_input(rng, (17, 12) if solve is chebgpu.lowrank else (6, 5, 4), rng.random() < 0.5, rng.random() < 0.3)
+    weights = pick(rng, None, rng.random(A.shape) * (rng.random(A.shape) < 0.9))
+    tol = pick(rng, None, 0.2 * float(abs(A).max()))
+    result = solve(A, None if tol else 2, tol=tol, weights=weights, effort="fast", backend=backend)
+    return factorization_claim(A, result, 1.0 if weights is None else weights, tol=tol or np.inf)
+
+
+@case(2)
+def rank1(rng, backend):
+    A = low_rank_input(rng, (5, 4), rng.random() < 0.5)
+    result = chebgpu.rank1(A, backend=backend)
+    rival = factorization_claim(A, chebgpu.lowrank(A, 1, effort="fast", backend="cpu")).true_error
+    return factorization_claim(A, result, lower_bound=result.lower_bound, attained=rival)
+
+
+@case(6)
+def compress(rng, backend):
+    dtype = pick(rng, "f2", "f4", "f8", "i2", "u1", "i8")
+    A = low_rank_input(rng, pick(rng, (700,), (40, 30), (12, 10, 9)), False)
+    A = (
+        (A / abs(A).max() * pick(rng, 3, 120)).astype(dtype)
+        if dtype != "u1"
+        else abs(A / abs(A).max() * 255).astype(dtype)
+    )
+    tol = pick(rng, 0, 1e-4, 0.02, 2.5)
+    result = chebgpu.compress(A, tol, effort=pick(rng, "fast", "balanced"), backend=backend)
+    back = chebgpu.Compressed.from_bytes(result.to_bytes()).to_dense()
+    return Claim(result.error, abs(wide(A) - wide(back)).max(), 0, tol=tol)
+
+
+def function_and_domain(rng):
+    rate = rng.uniform(1, 6)
+    return pick(
+        rng,
+        (lambda t: np.exp(rate * t), (-1, 1)),
+        (lambda t: special.j0(5 * rate * t), (0, 1)),
+        (lambda t: np.sqrt(t), (0, rate)),
+        (lambda t: abs(t), (-1, rate)),
+        (lambda t: np.tanh(rate * t), (-3, 3)),
+        (lambda t: np.log(t), (1000, 1000 + rate)),
+    )
+
+
+def dense_points(low, high):
+    graded = np.geomspace(1e-30, 1, 2000)
+    points = np.r_[np.linspace(low, high, 40001), low + (high - low) * graded, graded, -graded, 0]
+    return points[(low <= points) & (points <= high)]
+
+
+def function_claim(f, domain, result, attained=np.inf):
+    t = dense_points(*domain)
+    true_error = abs(f(t) - result(t)).max()
+    rounding = 200 * EPS * abs(f(t)).max()
+    margin = rounding + 2e-4 * true_error  # the points miss the very peaks
+    return Claim(result.error, true_error, margin, result.lower_bound - margin, attained, result.converged, 4 * margin)
+
+
+def polynomial_error(f, domain, degree):
+    """Of one by HiGHS."""
+    nodes, t = np.polynomial.chebyshev.chebpts2(400), dense_points(*domain)
+    values = f(np.clip(np.mean(domain) + np.ptp(domain) / 2 * nodes, *domain))
+    x = oracles.highs_x(np.polynomial.chebyshev.chebvander(nodes, degree), values)
+    return abs(f(t) - np.polynomial.Chebyshev(x, domain=domain)(t)).max()
+
+
+@case(4)
+def approximate(rng, backend):
+    (f, domain), degree = function_and_domain(rng), pick(rng, 0, 3, 8, 20)
+    how = pick(rng, {"degree": degree}, {"basis": lambda t: np.vander(t, degree + 1)})
+    claim = function_claim(
+        f, domain, result := chebgpu.approximate(f, domain, **how), polynomial_error(f, domain, degree)
+    )
+    if "degree" in how:
+        return claim
+    # Powers are rounded when they are sampled, and huge coefficients magnify that.
+    terms = np.polyval(abs(result.coefficients), abs(np.array(domain)).max())
+    return claim._replace(rounding=claim.rounding + 8 * EPS * terms, excused=claim.excused + 8 * EPS * terms)
+
+
+@case(3)
+def rational(rng, backend):
+    (f, domain), degree = function_and_domain(rng), pick(rng, (2, 2), (5, 3), (8, 8))
+    result, polynomial = chebgpu.rational(f, domain, degree), polynomial_error(f, domain, degree[0])
+    claim = function_claim(f, domain, result, polynomial)
+    return claim._replace(tol=polynomial * 1.001 + claim.rounding)
+
+
+@case(1)
+def with_digits(rng, backend):
+    degree, end = pick(rng, 3, 9), rng.uniform(0.2, 1)
+    result = chebgpu.approximate(mpmath.exp, (0, end), powers=range(degree + 1), digits=30)
+    with mpmath.workdps(40):
+        errors = [
+            mpmath.polyval(result.coefficients[::-1].tolist(), t) - mpmath.exp(t) for t in mpmath.linspace(0, end, 2001)
+        ]
+    true_error = float(max(map(abs, errors)))
+    return Claim(result.error, true_error, 1e-3 * true_error, result.lower_bound * (1 - 1e-3))
+
+
+@case(6)
+def filter_design(rng, backend):
+    taps, edge, near = rng.integers(9, 60), rng.uniform(0.1, 0.35), pick(rng, 0, 1e-6, 1e-3, 0.03)
+    bands, desired, kind = pick(
+        rng,
+        ([0, edge, edge + 0.05, 0.5 - near], [1, 0], "bandpass"),
+        ([0, edge, edge + 0.05, 0.5 - near], [0, 1], "bandpass"),
+        ([near, 0.5 - near], [1], "hilbert"),
+    )
+
+    def ripple(own):
+        gains = (abs(signal.freqz(own, worN=np.linspace(*band, 8001), fs=1)[1]) for band in np.reshape(bands, (-1, 2)))
+        return max(abs(gain - wanted).max() for gain, wanted in zip(gains, desired, strict=True))
+
+    result = chebgpu.signal.design(int(taps), bands, desired, type=kind)
+    true_error, attained = ripple(result.taps), ripple(signal.remez(taps, bands, desired, type=kind, fs=1, maxiter=99))
+    margin = 1e-4 * true_error + 1e-12
+    return Claim(result.ripple, true_error, margin, result.lower_bound - margin, attained, result.converged, margin)
+
+
+@case(2)
+def minimax(rng, backend):
+    V, a = rng.standard_normal((30, 3)), rng.standard_normal(30)
+    rows, values = np.vstack([V, -V]), np.r_[a, -a]
+    result = chebgpu.minimax(lambda x: rows @ x - values, np.zeros(3), jac=lambda _: rows)
+    true_error, best = abs(wide(V) @ wide(result.x) - a).max(), abs(V @ oracles.highs_x(V, a) - a).max()
+    return Claim(result.fun, true_error, 16 * EPS, attained=best, converged=result.success)
