@@ -6,7 +6,7 @@ option(CHEBGPU_WERROR "Treat compiler warnings as errors" OFF)
 # CuPy compiles these at run time.
 file(GLOB shared_headers *.h)
 install(FILES ${shared_headers} DESTINATION chebgpu/_kernels)
-install(DIRECTORY cuda general DESTINATION chebgpu/_kernels)
+install(DIRECTORY batch cuda general DESTINATION chebgpu/_kernels)
 
 # The kernels use GCC's vector extensions and POSIX. Without those the package installs all the same.
 include(CheckLanguage)

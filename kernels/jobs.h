@@ -139,6 +139,37 @@ struct DescentJob {
     double scale;
 };
 
+// Many small matrices, each at low rank. Arrays hold one matrix after another, and complex numbers as pairs.
+struct BatchJob {
+    i64 first;
+    i64 last;
+    i64 planes;
+    i64 single;  // the type of the matrices, the factors and the arithmetic
+    const void* entries;
+    const i64* table;    // a BatchItem for each matrix
+    const double* tols;  // or null; then the ranks are given
+    i64 most_rows;
+    i64 most_columns;
+    i64 most_rank;
+    i64 stages;
+    const i64* steps;  // at p = 4, 6, 10, 18, ...
+    i64 attempts;      // of a rank search, after its first success
+    double stall;      // a stage ends once a step gains less than this share
+    void* factors;     // U and then V, by rows
+    i64* ranks;
+    double* errors;  // NaN for a matrix that is not finite
+    char* scratch;   // on a GPU, for each block; or null, for shared memory
+    i64 scratch_bytes;
+};
+
+struct BatchItem {
+    i64 rows;
+    i64 columns;
+    i64 rank;  // with a tolerance, the most
+    i64 first_entry;
+    i64 first_factor;
+};
+
 constexpr int SHARE_BITS = 4;
 
 // Planes of integers, held in doubles, to or from bytes. Encoding leaves them as they will be decoded.

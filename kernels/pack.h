@@ -81,6 +81,12 @@ CHEB_FN double from_bits(i64 v) {
 CHEB_FN double root(double v) {
     return sqrt(v);
 }
+CHEB_FN double logarithm(double v) {
+    return log(v);
+}
+CHEB_FN double exponential(double v) {
+    return exp(v);
+}
 template <class T> CHEB_FN T magnitude(T v) {
     return v > -v ? v : -v;
 }
@@ -193,6 +199,12 @@ CHEB_FN Pack<double> from_bits(Pack<i64> v) {
 }
 CHEB_FN double root(double v) {
     return __builtin_sqrt(v);
+}
+CHEB_FN double logarithm(double v) {
+    return __builtin_log(v);
+}
+CHEB_FN double exponential(double v) {
+    return __builtin_exp(v);
 }
 CHEB_FN double magnitude(double v) {
     return __builtin_fabs(v);

@@ -26,6 +26,14 @@ template <class T> struct Penalty {
     CHEB_FN explicit Penalty(const PnormJob& job)
         : squarings(int(job.squarings)), least(T(job.least_square)), most(T(job.most_square)) {}
 
+    CHEB_FN explicit Penalty(int level) : squarings(level) {
+        double square = 1e-24;
+        FOR_ALL(k, level - 1)
+            square = root(square);
+        least = T(square);
+        most = T(1 / square);
+    }
+
     // Replaces COUNT packs of squared, scaled residuals |x|^2 by |x|^(p-2).
     template <int COUNT> CHEB_FN void raise(Pack<T> (&square)[COUNT]) const {
         if (squarings < 0) {

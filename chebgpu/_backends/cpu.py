@@ -16,7 +16,7 @@ from .._resources import usable_cores
 from .._serial_blas import serial_blas
 from . import jobs
 from .host import HostBackend
-from .interface import FitBatch, FitOutput, Penalty
+from .interface import BatchFactors, FitBatch, FitOutput, MatrixBatch, Penalty
 
 
 @functools.cache
@@ -90,6 +90,11 @@ class CpuBackend(HostBackend):
         )
         self.native.pnorm(job.tobytes(), self.instruction_set, self.threads)
         return totals, left_out, right_out
+
+    def factorize(self, batch: MatrixBatch) -> BatchFactors:
+        job, output, _kept = jobs.batch_job(np, batch, self.native.address)
+        self.native.factorize(job.tobytes(), self.instruction_set, self.threads)
+        return output
 
 
 def compiled() -> CpuBackend | None:

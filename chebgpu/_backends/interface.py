@@ -3,7 +3,7 @@
 import contextlib
 import enum
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -107,6 +107,29 @@ class FitOutput(NamedTuple):
             whole[problems] = values
 
 
+class MatrixBatch(NamedTuple):
+    """Small matrices, one after another in `entries`, each to be factored at its rank or within its tolerance."""
+
+    entries: Array
+    shapes: np.ndarray  # (k, 2)
+    ranks: np.ndarray  # with tolerances, the most
+    tols: np.ndarray | None
+    steps: Sequence[int]  # of each stage
+    attempts: int  # of a rank search, after its first success
+    stall: float
+
+    @property
+    def first_factors(self) -> np.ndarray:
+        """Where each matrix's U and then V start among the factors, and where all end."""
+        return np.r_[0, np.cumsum(self.shapes.sum(axis=1) * self.ranks)]
+
+
+class BatchFactors(NamedTuple):
+    factors: Array
+    ranks: Array
+    errors: Array  # NaN for a matrix that is not finite
+
+
 class Derivative(enum.IntEnum):
     NONE = 0
     SLOPE = 1  # of the sum, over p / scale
@@ -165,6 +188,10 @@ class Backend(ABC):
 
     @abstractmethod
     def free_memory(self) -> int: ...
+
+    def factorize(self, batch: MatrixBatch) -> BatchFactors | None:
+        """None from a backend that has no kernel for it."""
+        return None
 
     def descent(self, preconditioner: Preconditioner) -> Descent:
         return Descent(self.xp, preconditioner)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, MaybeArray, float_dtype, is_single
-from .interface import FitBatch, FitOutput, Penalty
+from .interface import BatchFactors, FitBatch, FitOutput, MatrixBatch, Penalty
 
 Address = Callable[[Array], int]
 
@@ -34,6 +34,11 @@ PNORM_JOB = _struct(
     doubles="data_factor weights_factor inverse_scale least_square most_square",
 )
 PNORM_SUMS = _struct("band_rows left left_count right right_count totals total_count")
+BATCH_JOB = _struct(
+    """first last planes single entries table tols most_rows most_columns most_rank stages steps attempts stall factors
+    ranks errors scratch scratch_bytes""",
+    doubles="stall",
+)
 CODE_JOB = _struct(
     """decodes planes rows columns width dead_zone is_sparse near_share row_share column_share plane_share plane_rate
     weights weight_sets weight_bits values symbols bits sizes"""
@@ -116,6 +121,27 @@ def pnorm_job(
         *(0 if array is None else address(array) for array in outputs),
     )
     return np.array(fields, PNORM_JOB)
+
+
+def batch_job(xp: Any, batch: MatrixBatch, address: Address) -> tuple[np.ndarray, BatchFactors, list[Array]]:
+    """Also the outputs, and the arrays that must outlive the job."""
+    count, sizes, starts = len(batch.shapes), batch.shapes.prod(axis=1), batch.first_factors
+    table = np.column_stack([batch.shapes, batch.ranks, np.cumsum(sizes) - sizes, starts[:-1]])
+    integers = xp.asarray(np.r_[table.ravel(), batch.steps].astype(np.int64))
+    tols = None if batch.tols is None else xp.asarray(batch.tols)
+    output = BatchFactors(xp.empty(int(starts[-1]), batch.entries.dtype), xp.empty(count, np.int64), xp.empty(count))
+    job = np.zeros((), BATCH_JOB)
+    job["last"], job["planes"], job["single"] = (
+        count,
+        1 + (batch.entries.dtype.kind == "c"),
+        is_single(batch.entries.dtype),
+    )
+    job["most_rows"], job["most_columns"], job["most_rank"] = table[:, :3].max(axis=0)
+    job["stages"], job["attempts"], job["stall"] = len(batch.steps), batch.attempts, batch.stall
+    arrays = {"entries": batch.entries, "table": integers, "steps": integers[table.size :], "tols": tols}
+    for name, array in (arrays | output._asdict()).items():
+        job[name] = 0 if array is None else address(array)
+    return job, output, [integers, tols]
 
 
 def basis_bytes(rows: int, unknowns: int) -> int:

@@ -81,7 +81,8 @@ def alternance(A: Data, result: Any, *, tol: float = 1e-3, weights: Data | None 
     check_real(given.data, "A")
     with given.backend.activate():
         form = next(
-            (own for own in FORMATS.values() if type(result) is own.result_type), outer_products(len(given.shape))
+            (own for own in FORMATS.values() if type(result) is own.result_type and own.can_sweep),
+            outer_products(len(given.shape)),
         )
         target = given.open(form, form.usable(given.shape, 1))
         factors = [to_host(factor) for factor in checked_parts(result, form, target, "result")]

@@ -1,15 +1,20 @@
 """`chebgpu.lowrank`, `cp`, `tt` and `tucker`."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Literal
 
+from .._checks import check_choice, check_real
+from .._formats.base import Format
 from .._formats.cp import CP, CP_FORMAT
 from .._formats.lowrank import LOW_RANK, LowRank
+from .._formats.symmetric import PSD, SYMMETRIC
 from .._formats.tt import TT, TT_FORMAT
 from .._formats.tucker import TUCKER_FORMAT, Tucker
 from .._types import BackendName, Data, EffortName, Entries, FilePath, MethodName, Seed
 from .inputs import Input
 from .run import Run
+
+_STRUCTURES = {"symmetric": SYMMETRIC, "psd": PSD}
 
 
 def lowrank(
@@ -30,6 +35,8 @@ def lowrank(
     memory_limit: float | None = None,
     checkpoint: FilePath | None = None,
     checkpoint_interval: float = 30.0,
+    structure: Literal["symmetric", "psd"] | None = None,
+    check: Literal["all", "sample"] = "all",
 ) -> LowRank:
     """Find U and V that make max(weights * |A - U @ V.T|) small. The result is a local optimum.
 
@@ -50,6 +57,8 @@ def lowrank(
         shape: That of A, where it is a function.
         memory_limit: Bytes of working memory. By default, half of what is free.
         checkpoint: A file that is saved every `checkpoint_interval` seconds, and resumed from if it exists.
+        structure: For a real symmetric A. With "symmetric", V is U times a sign for each column; with "psd", V is U.
+        check: With "sample", a large matrix is read only on some rows and columns, and `estimated` is then True.
 
     Raises:
         Interrupted: After Ctrl-C; a KeyboardInterrupt whose `result` has the best factors so far.
@@ -59,7 +68,20 @@ def lowrank(
     if len(given.shape) != 2:
         advice = ": use chebgpu.cp, tt or tucker for a tensor" if len(given.shape) > 2 else ""
         raise ValueError(f"A must be a matrix, but its shape is {given.shape}{advice}")
-    return run(LOW_RANK, given, init, progress, checkpoint)
+    check_choice(check, "check", ("all", "sample"))
+    return run(_format_for(structure, given, method), given, init, progress, checkpoint, check)
+
+
+def _format_for(structure: str | None, given: Input, method: str) -> Format:
+    if structure is None:
+        return LOW_RANK
+    check_choice(structure, "structure", _STRUCTURES)
+    check_real(given.data, f"a matrix with structure={structure!r}")
+    if given.shape[0] != given.shape[1]:
+        raise ValueError(f"structure={structure!r} needs a square matrix, but A has shape {given.shape}")
+    if method == "alternating":
+        raise ValueError(f'method="alternating" fits one factor at a time, and cannot keep structure={structure!r}')
+    return _STRUCTURES[structure]
 
 
 def cp(

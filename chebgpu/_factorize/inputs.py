@@ -4,7 +4,7 @@ import bisect
 import math
 from typing import Any
 
-from .._arrays import adopt, home_of, is_dask, is_sparse, mask_of, to_host, unmasked_weights, working_dtype
+from .._arrays import adopt, home_of, is_dask, is_sparse, is_stored, mask_of, to_host, unmasked_weights, working_dtype
 from .._checks import as_integer, as_number, check_finite, check_not_empty, check_real, check_weights
 from .._fits.working_sets import candidate_count
 from .._formats.base import Format, Rank
@@ -13,6 +13,7 @@ from .._precision import integer_loss, keeps_only_single
 from .._resources import require_memory
 from .._sources import backend_for, open_source
 from .._sources.local import FunctionArray, SparseArray
+from .._sources.source import Source
 from .._sources.structure import Parts
 
 _FACTOR_COPIES = 20  # in float64: the L-BFGS history, gradients, packed tiles and the best so far
@@ -37,8 +38,8 @@ class Input:
         self, array: Any, name: str, weights: Any, shape: Any, backend: str, memory_limit: float | None
     ) -> None:
         self.name, self.backend_name, self.restore = name, backend, home_of(array)
-        if callable(array) and not hasattr(array, "shape"):
-            if shape is None:
+        if callable(array) and not any(hasattr(array, name) for name in ("dtype", "__array__")):
+            if (shape := getattr(array, "shape", None) if shape is None else shape) is None:
                 raise TypeError(f"{name} is a function, so its shape is needed too: pass shape=(m, n)")
             self.data: Any = FunctionArray(
                 array, tuple(as_integer(length, "each length in shape", 1) for length in shape)
@@ -75,10 +76,19 @@ class Input:
 
     def open(self, form: Format, rank: Rank) -> Target:
         require_memory(needed := self.bytes_needed(form, rank), self.limit, f"rank {rank} for shape {self.shape}")
-        spare = self.limit - needed
+        source = self.source(self.limit - needed)
+        loss = integer_loss(self.data, self.name)
+        return Target(source, self.name, form.structure, self.is_narrowed, loss, even=form.has_twin_parts)
+
+    @property
+    def is_in_memory(self) -> bool:
+        return not (is_stored(self.data) or isinstance(self.data, FunctionArray | SparseArray))
+
+    def source(self, spare: int, keeps_copy: bool = True) -> Source:
+        """Within `spare` bytes."""
         panel = min(self.backend.panel_bytes, max(spare // (2 * _PANELS), 1 << 16, 64 * max(self.shape)))
-        source = open_source(self.backend, self.backend_name, self.data, self.weights, panel, spare // 2)
-        return Target(source, self.name, form.structure, self.is_narrowed, integer_loss(self.data, self.name))
+        panel = panel if keeps_copy else min(panel, 8 * math.prod(self.shape) - 8)
+        return open_source(self.backend, self.backend_name, self.data, self.weights, panel, keeps_copy * spare // 2)
 
 
 def checked_parts(value: Any, form: Format, target: Target, name: str) -> Parts:

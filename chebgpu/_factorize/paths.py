@@ -101,7 +101,7 @@ class Follower:
         if self.is_exact or first_stage >= len(schedule):
             return
         self.monitor.expect(sum(schedule[first_stage:]))
-        starts = [own._replace(parts=on_host_if_small(self._balanced, own.parts)) for own in starts]
+        starts = [Candidate(on_host_if_small(self._balanced, own.parts), own.error) for own in starts]
         path = Path(self._race_by_stages(starts) if len(starts) > 1 else starts[0])
         for index, steps in list(enumerate(schedule))[first_stage:]:
             if self.is_exact:

@@ -3,13 +3,15 @@
 First one rank for all places, by the secant method on log error against log rank. Then the places are lowered.
 """
 
+import bisect
+import functools
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from .._formats.base import Candidate, Rank
+from .._formats.base import Candidate, Rank, Starter
 from .._formats.target import Target
 from .._linalg import EPS, EPS_SINGLE
 from .._runs.effort import EFFORTS, Effort
@@ -21,6 +23,9 @@ WARM_STAGE = 2  # parts of a nearby rank need no lower p
 NEARBY = 0.05  # of the rank
 FIRST_SLOPE = -0.7
 STEEP_SLOPE = -3  # a fall this steep is exponential in the rank
+LEAST_MANY_PLACES = 7  # from here on, a trial for each place would cost more than all the rest
+LADDER_RANKS = (8, 16, 32, 64)
+FIRST_GAIN = 8  # a guess at the SVD form's error over the smoothed one
 LONGEST_LEAP = 1.1  # in log rank
 
 
@@ -57,13 +62,17 @@ class RankSearch:
         self.high = full_rank = int(np.max(self.form.full_rank(self.target.shape)))  # meets the goal
         if self._meets_goal(Candidate(self.form.zeros(self.target, self._usable(0)), self.target.size)):
             return True
-        vectors, error = self.target.best_constant()
-        self._meets_goal(Candidate(self.form.constant(self.target, self._usable(1), vectors), error))
+        self._meets_goal(self.form.best_constant(self.target, self._usable(1)))
+        self.form.check_reach(self.target, self.goal)
         self.latest, self.slope, guess = init, FIRST_SLOPE, 1
         if init is not None:
             guess = self._highest(init)
             monitor.offer(given := Candidate(init, self.target.error(init)))
             self._meets_goal(given)
+        if np.size(self._usable(1)) >= LEAST_MANY_PLACES and self._down_a_ladder(effort):
+            is_thorough = effort.most_starts > 1
+            self._lower_places(effort, math.inf if is_thorough else effort.ladder_trials, brief=not is_thorough)
+            return True
         if effort != EFFORTS["fast"] and not monitor.position.failed_rank:
             guess = self._narrow(EFFORTS["fast"], guess, roughly=True)
         self._narrow(effort, guess, roughly=False)
@@ -82,10 +91,10 @@ class RankSearch:
     def _meets_goal(self, candidate: Candidate) -> bool:
         if candidate.error > self.goal:
             return False
-        if (error := self.target.returned_error(self.target.unscaled(candidate.parts))) > self.goal:
+        if (error := self.target.returned_error(self.form.as_returned(self.target, candidate.parts))) > self.goal:
             return False
         self.high = min(self.high, self._highest(candidate.parts))
-        self.monitor.accept(candidate._replace(error=error))
+        self.monitor.accept(Candidate(candidate.parts, error, is_as_returned=True))
         return True
 
     def _wanted(self, now: Attempt, last: Attempt | None) -> float:
@@ -120,23 +129,66 @@ class RankSearch:
             last = now
         return guess
 
-    def _lower_places(self, effort: Effort) -> None:
+    def _accurate_form(self) -> Parts | None:
+        """The SVD form at a rank that is well within the goal, or None if that rank is too high to be cheap."""
+        starter = Starter(self.rng, 0, 0, 0, False, self._measured, self.monitor.step)
+        for rank in (own for own in LADDER_RANKS if own <= self.most_rank):
+            found = self.form.svd_form(self.target, self._usable(rank), starter)
+            self.monitor.offer(found)
+            if found.error <= self.goal / 4 and self._meets_goal(found):
+                return found.parts
+        return None
+
+    def _measured(self, parts: Parts) -> Candidate:
+        return Candidate(parts, self.target.error(parts))
+
+    def _down_a_ladder(self, effort: Effort) -> bool:
+        """For many places. The singular values order their reductions once, which leaves a search along one line."""
+        if (accurate := self._accurate_form()) is None:
+            return False
+        ladder = [rank for _, rank in self.form.reductions(accurate, ())]
+
+        @functools.cache
+        def rounded(step: int) -> Candidate:
+            return self._measured(self.form.resized(accurate, ladder[step]))
+
+        def last_within(error: float) -> int:
+            return bisect.bisect(range(len(ladder)), error, key=lambda step: rounded(step).error) - 1
+
+        met, failed, gain = last_within(self.goal), len(ladder), FIRST_GAIN
+        if met >= 0:
+            self._meets_goal(rounded(met))
+        self.monitor.milestone()
+        for _ in range(effort.ladder_trials):
+            if failed - met < 2:
+                break
+            step = min(max(last_within(gain * self.goal), met + 1), failed - 1)
+            self.latest = rounded(step).parts
+            success, estimate = self._try(ladder[step], effort, is_warm=False, roughly=False, is_last=False, brief=True)
+            met, failed = (step, failed) if success else (met, step)
+            gain = rounded(step).error / max(estimate, 1e-9 * self.goal)
+        return True
+
+    def _lower_places(self, effort: Effort, trials: float = math.inf, brief: bool = False) -> None:
         """Takes ever longer steps down the format's reductions, until no single place can be lowered."""
         kept: set[int] = set()
         stride = 1
-        while ladder := self.form.reductions(self.target.widened(self.monitor.best.parts), kept):
-            stride = min(stride, len(ladder))
+        while trials > 0 and (ladder := self.form.reductions(self.target.widened(self.monitor.best.parts), kept)):
+            stride, trials = min(stride, len(ladder)), trials - 1
             place, rank = ladder[stride - 1]
             self.latest = self.monitor.best.parts
-            if self._try(rank, effort, is_warm=False, roughly=False, is_last=True)[0]:
+            if self._try(rank, effort, is_warm=False, roughly=False, is_last=True, brief=brief)[0]:
                 stride *= 2
             elif stride > 1:
                 stride //= 2
             else:
                 kept.add(place)
 
-    def _try(self, rank: Rank, effort: Effort, is_warm: bool, roughly: bool, is_last: bool) -> tuple[bool, float]:
+    def _try(
+        self, rank: Rank, effort: Effort, is_warm: bool, roughly: bool, is_last: bool, brief: bool = False
+    ) -> tuple[bool, float]:
         """Whether this rank meets the goal, and about what error a whole run would reach."""
+        effort = effort._replace(rugged_steps=effort.steps, final_sweeps=0) if brief else effort
         trial, success, outlook = Trial(self.monitor, rank, self.method, effort, self.rng), False, 0.0
         for outlook in trial.run(self.latest, WARM_STAGE if is_warm else 0):
             success = success or self._meets_goal(trial.best)

@@ -1,7 +1,9 @@
 """One call of a factorization, from its checked arguments to its result."""
 
 import contextlib
+import copy
 import math
+import os
 import time
 from typing import Any
 
@@ -10,17 +12,22 @@ import nvtx
 
 from .._checks import as_integer, as_number, check_choice
 from .._errors import ConvergenceWarning, Interrupted, SizeWarning, warn
+from .._files.atomic import check_writable
 from .._formats.base import Candidate, Format, Rank
+from .._formats.lowrank import LowRankFormat
 from .._resources import require_memory
 from .._runs.checkpoint import Checkpoint
 from .._runs.effort import EFFORTS
 from .._runs.monitor import Monitor, Stop, progress_bar
+from .._sources.scan import scan
 from .._sources.structure import Parts
 from .inputs import Input, checked_parts
 from .rank_search import RankSearch, goal_for
+from .sketched.route import SketchedRun, Wish
 from .trial import Trial
 
 METHODS = ("auto", "smoothing", "alternating")
+_MOST_ENTRIES_IN_PLACE_OF_A_SAMPLE = 1 << 26  # a matrix that has no sketch is read whole, unless that would take hours
 
 
 class Run:
@@ -43,35 +50,79 @@ class Run:
         self.deadline = time.monotonic() + (math.inf if time_limit is None else as_number(time_limit, "time_limit"))
         self.interval = as_number(interval, "checkpoint_interval")
 
-    def __call__(self, form: Format, given: Input, init: Any, progress: bool, checkpoint: Any) -> Any:
+    def __call__(
+        self, form: Format, given: Input, init: Any, progress: bool, checkpoint: Any, check: str = "all"
+    ) -> Any:
         with contextlib.ExitStack() as stack:
-            # Overflow in a trial step only makes that step fail.
-            for context in (
-                given.backend.looping(),
-                nvtx.annotate("factorize", domain="chebgpu"),
-                np.errstate(all="ignore"),
-            ):
-                stack.enter_context(context)
-            rank = form.usable(given.shape, self.rank)
-            target = given.open(form, rank or 1)
-            goal = None if self.tol is None else goal_for(target, self.tol)
-            start = None if init is None else checked_parts(init, form, target, "init")
-            monitor = Monitor(target, form, given.restore, self.deadline, self.callback)
-            monitor.offer(Candidate(form.zeros(target, rank), target.size))
-            if checkpoint is not None:
-                start = self._resume(monitor, checkpoint, rank, start)
-            monitor.bar = stack.enter_context(progress_bar("step")) if progress else None
-            converged = False
-            try:
-                converged = monitor.position.finished or self._solve(given, monitor, rank, goal, start)
-                monitor.position.finished = converged
-            except Stop:
-                pass
-            except KeyboardInterrupt:
-                monitor.save(result := monitor.result())
-                raise Interrupted(result) from None
-            monitor.save(result := monitor.result(converged))
+            stack.enter_context(given.backend.looping())
+            stack.enter_context(nvtx.annotate("factorize", domain="chebgpu"))
+            stack.enter_context(np.errstate(all="ignore"))  # overflow in a trial step only makes that step fail
+            bar = stack.enter_context(progress_bar("step")) if progress else None
+            result, is_final = self._on_a_sketch(form, given, init, bar, checkpoint, check)
+            if not is_final or checkpoint is not None:
+                result = self._on_the_whole(form, given, result or init, bar, checkpoint, is_final)
         self._report(result)
+        return result
+
+    def _on_a_sketch(
+        self, form: Format, given: Input, init: Any, bar: Any, checkpoint: Any, check: str
+    ) -> tuple[Any, bool]:
+        obstacles = {
+            "weights or missing entries": given.weights is not None,
+            "init": init is not None,
+            f"method={self.method!r}": self.method == "alternating" or (self.method != "auto" and check == "all"),
+            "a checkpoint": checkpoint is not None and (check == "sample" or os.path.exists(checkpoint)),
+            "64-bit integers": given.data.dtype.kind in "iu" and given.data.dtype.itemsize == 8,
+            "this structure": not (isinstance(form, LowRankFormat) and form.suits_a_sketch),
+        }
+        if obstacle := next((name for name, is_there in obstacles.items() if is_there), None):
+            if check == "sample":
+                raise ValueError(f'check="sample" does not work with {obstacle}')
+            return None, False
+        assert isinstance(form, LowRankFormat)
+        if checkpoint is not None:
+            check_writable(checkpoint)
+        rank = form.usable(given.shape, self.rank) or None
+        # A copy, so that a matrix which is declined gets the start that it would have had.
+        wish = Wish(rank, self.tol, self.effort, check, copy.deepcopy(self.rng), self.deadline, self.callback, bar)
+        result, is_final = SketchedRun(given, form, wish).run()
+        if check == "sample" and not is_final and math.prod(given.shape) > _MOST_ENTRIES_IN_PLACE_OF_A_SAMPLE:
+            raise ValueError(
+                'check="sample" needs a matrix whose singular values fall, a tol well above rounding, and memory '
+                'for about 25 times the factors: raise tol or memory_limit, or use check="all"'
+            )
+        is_refined = self.effort == "best" and self.tol is None and check == "all" and given.is_in_memory
+        return result, is_final and not (is_refined and result.converged)
+
+    def _on_the_whole(self, form: Format, given: Input, init: Any, bar: Any, checkpoint: Any, is_final: bool) -> Any:
+        """With `is_final`, `init` is the result, and only the checkpoint is still to be written."""
+        rank = form.usable(given.shape, self.rank)
+        target = given.open(form, rank or 1)
+        if form.has_twin_parts:
+            scan(target.source, None, checks_symmetry=True)
+        goal = None if self.tol is None else goal_for(target, self.tol)
+        start = None if init is None else checked_parts(init, form, target, "init")
+        monitor = Monitor(target, form, given.restore, self.deadline, self.callback, bar)
+        monitor.offer(Candidate(form.zeros(target, rank), target.size, is_as_returned=not target.loss))
+        if checkpoint is not None:
+            start = self._resume(monitor, checkpoint, rank, start)
+        if is_final:
+            monitor.position.finished = init.converged
+            monitor.save(init)
+            return init
+        converged = False
+        try:
+            if start is not None and goal is None and (padded := form.padded(start, rank)) and self.deadline < math.inf:
+                monitor.offer(Candidate(padded, target.error(padded)))
+            target.before_pass = monitor.before_pass
+            converged = monitor.position.finished or self._solve(given, monitor, rank, goal, start)
+            monitor.position.finished = converged
+        except Stop:
+            pass
+        except KeyboardInterrupt:
+            monitor.save(result := monitor.result())
+            raise Interrupted(result) from None
+        monitor.save(result := monitor.result(converged))
         return result
 
     def _resume(self, monitor: Monitor, path: Any, rank: Rank, start: Parts | None) -> Parts | None:
@@ -95,7 +146,7 @@ class Run:
                 needed = given.bytes_needed(form, form.usable(given.shape, most_rank + 1))
                 require_memory(needed, given.limit, f"tol={self.tol:g}, at a rank above {most_rank},")
             return True
-        if rank == form.full_rank(target.shape):
+        if rank == form.full_rank(target.shape) and form.is_exact_at_full_rank:
             monitor.best = Candidate(form.exact(target), 0.0)
             return True
         trial = Trial(monitor, rank, self.method, effort, self.rng)
@@ -103,6 +154,7 @@ class Run:
             for _ in trial.run(start, monitor.position.stage):
                 monitor.milestone()
         except Stop:
+            target.before_pass = lambda: None
             if monitor.checkpoint is None:  # which is to keep the parts that a resumed run can go on from
                 trial.falls_back_to_a_constant()
             raise
@@ -115,7 +167,9 @@ class Run:
             return
         stored, entries = result.stored, math.prod(result.shape)
         if result.error > self.tol:
-            warn(f"stopped early: the error {result.error:.6g} is still above tol={self.tol:g}", ConvergenceWarning)
+            cause = "no rank gives this structure a smaller one" if result.converged else "the run was stopped early"
+            warn(f"the error {result.error:.6g} is still above tol={self.tol:g}: {cause}", ConvergenceWarning)
+            result.converged = False
         elif stored > entries:
             sizes = f"{stored} numbers, and the input only {entries}"
             warn(

@@ -39,12 +39,13 @@ class Stage:
         self.target, self.level, self.p = target, level, Penalty(level, 1, Derivative.NONE).p
         parts = gathered(start.parts) if is_small(start.parts) else start.parts
         self.origin = parts = form.for_smoothing(target.widened(parts))
-        self.is_coarse = start.error > 50 * EPS_SINGLE * max(1.0, form.terms(parts)) * max(self.p, 64)
+        self.is_coarse = start.error > EPS_SINGLE * max(1.0, form.terms(parts)) * form.clearance(self.p)
         self.dtype = float_dtype(target.is_complex, self.is_coarse)
         ends = itertools.pairwise([0, *itertools.accumulate(part.size for part in parts)])
         self.layout = [(slice(*own), part.shape) for own, part in zip(ends, parts, strict=True)]
         flat = self._flattened(parts)
         preconditioner, total = precondition(target, form, parts, self._split(flat), level, start.error)
+        self.restricted = form.restriction(self._split(flat), preconditioner.row_scale)
         self.descent = target.backend.descent(preconditioner)
         self.point = self._look_ahead(earlier, start.error, total) or self._evaluate(
             self.descent.place(flat), start.error
@@ -72,6 +73,7 @@ class Stage:
         for _ in range(2):
             sums = self.target.penalty(parts, self.level, scale, Derivative.SLOPE)
             slopes = [sums.derivative(number) for number in range(len(parts))]
+            slopes = slopes if self.restricted is None else self.restricted(slopes)
             if self.target.is_complex:
                 slopes = [self.target.xp.ascontiguousarray(slope).view(flat.dtype) for slope in slopes]
             total, top, energy, products = self.descent.measure(slopes, sums.totals, scale)

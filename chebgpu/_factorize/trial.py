@@ -73,10 +73,10 @@ class Trial:
 
     def falls_back_to_a_constant(self) -> bool:
         """True if the middle of the entries' range beats all parts so far, and has taken their place."""
-        vectors, error = self.target.best_constant()
-        if not error < self.best.error:
+        constant = self.form.best_constant(self.target, self.rank)
+        if not constant.error < self.best.error:
             return False
-        self.follower.keep(Candidate(self.form.constant(self.target, self.rank, vectors), error))
+        self.follower.keep(constant)
         return True
 
     def _by_sweeps(self, start: Start) -> Generator[float, None, bool]:
@@ -87,7 +87,7 @@ class Trial:
         return converged
 
     def _by_smoothing(self, start: Start, first_stage: int, is_new: bool) -> Generator[float, None, bool]:
-        follower, starts, may_sweep = self.follower, start.candidates, self.method == "auto"
+        follower, starts, may_sweep = self.follower, start.candidates, self.method == "auto" and self.form.can_sweep
         if may_sweep and start.falls_fast and not self.target.source.is_weighted:
             if is_new and (yield from self._solve_on_a_cross(starts[0].parts)):
                 return True

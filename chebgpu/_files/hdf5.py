@@ -23,7 +23,7 @@ _MATLAB_OTHERS = ("char", "cell", "function_handle", "string")
 
 def _opened(path: Path) -> Any:
     with contextlib.suppress(ImportError):
-        # Blosc, Zstandard, Bitshuffle and others. Without the call, netCDF4's builds for another HDF5 may take their place.
+        # Blosc, Zstandard, Bitshuffle and others. The call displaces netCDF4's, which are for another HDF5.
         import_module("hdf5plugin").register()
     return require("h5py", "hdf5").File(path, "r")
 
@@ -59,6 +59,32 @@ def _check_filters(name: str, dataset: Any) -> None:
             raise ValueError(f"{name} is packed by the HDF5 filter {code} {as_text(title)}, which is not installed")
 
 
+class _Padded:
+    """A dataset at a larger shape, with its fill value beyond its own. It takes slices that count upward."""
+
+    def __init__(self, dataset: Any, shape: tuple[int, ...]) -> None:
+        self.dataset, self.shape, self.dtype = dataset, shape, dataset.dtype
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        box = (slice(None),) * len(self.shape) if index is ... else index
+        values = np.full(np.broadcast_to(0, self.shape)[box].shape, self.dataset.fillvalue, self.dtype)
+        if (stored := self.dataset[box]).size:
+            values[tuple(map(slice, stored.shape))] = stored
+        return values
+
+
+def _with_all_records(dataset: Any, others: list[Any]) -> Any:
+    """An unlimited dimension is as long as its longest variable, and HDF5 stores each only as far as it was written."""
+
+    def dimensions(own: Any) -> list[Any]:
+        return [own.id] if own.is_scale and own.ndim == 1 else [axis[0].id if len(axis) else None for axis in own.dims]
+
+    lengths = [pair for own in others for pair in zip(dimensions(own), own.shape, strict=True)]
+    pairs = zip(dimensions(dataset), dataset.shape, strict=True)
+    shape = tuple(max([length, *(n for other, n in lengths if own and other == own)]) for own, length in pairs)
+    return dataset if shape == dataset.shape else _Padded(dataset, shape)
+
+
 def read(path: Path, options: ReadOptions) -> Dataset:
     file, variables = _opened(path), {}
     for name, item in _items(file, options.key):
@@ -67,6 +93,9 @@ def read(path: Path, options: ReadOptions) -> Dataset:
     is_netcdf = "_NCProperties" in file.attrs or any("_Netcdf4Dimid" in own.attributes for own in variables.values())
     name = data_name(variables, options.key, as_text(file.attrs.get("coordinates", "")))
     _check_filters(name, variables[name].array)
+    if is_netcdf and None in variables[name].array.maxshape:
+        whole = _with_all_records(variables[name].array, [own.array for own in variables.values()])
+        variables[name] = variables[name]._replace(array=whole)
     return read_variable(variables, replace(options, key=name), is_netcdf)
 
 

@@ -41,9 +41,9 @@ def _pixels(values: np.ndarray, pixel_type: str | None, is_tiff: bool) -> np.nda
     if not np.isfinite(np.ma.filled(values.astype(float), np.nan)).all():
         raise ValueError("an image cannot hold missing or infinite entries: write .npy")
     values = np.ma.getdata(values)
-    if is_tiff and pixel_type in ("float16", "float32", "float64"):
+    if is_tiff and pixel_type in ("float16", "float32", "float64", values.dtype.name):
         return values.astype(pixel_type)
-    if pixel_type not in ("uint8", "uint16", *("int8", "int16", "int32", "uint32") * is_tiff):
+    if pixel_type not in ("uint8", "uint16", *("int8", "int16", "int32", "uint32", "int64", "uint64") * is_tiff):
         values = values.astype(float)
         values, pixel_type = (values - values.min()) / (np.ptp(values) or 1) * 255, "uint8"
     info = np.iinfo(pixel_type)

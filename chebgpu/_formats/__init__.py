@@ -9,11 +9,12 @@ from . import archive
 from .base import Format
 from .cp import CP_FORMAT
 from .lowrank import LOW_RANK
-from .result import checked_arrays
+from .result import OPTIONAL_FACTS, checked_arrays
+from .symmetric import PSD, SYMMETRIC
 from .tt import TT_FORMAT
 from .tucker import TUCKER_FORMAT
 
-FORMATS: dict[str, Format] = {own.name: own for own in (LOW_RANK, CP_FORMAT, TT_FORMAT, TUCKER_FORMAT)}
+FORMATS: dict[str, Format] = {own.name: own for own in (LOW_RANK, SYMMETRIC, PSD, CP_FORMAT, TT_FORMAT, TUCKER_FORMAT)}
 
 
 def outer_products(order: int) -> Format:
@@ -26,7 +27,7 @@ def _from_fields(fields: dict[str, np.ndarray]) -> Any:
     if kind not in FORMATS:
         raise ValueError(f"its kind, {kind!r}, is unknown")
     facts = float(fields["error"]), fields["history"], bool(fields["converged"])
-    proof = {name: fields[name].item() for name in ("lower_bound", "optimal") if name in fields}
+    proof = {name: fields[name].item() for name in OPTIONAL_FACTS if name in fields}
     return FORMATS[kind].from_file(checked_arrays(fields, FORMATS[kind].part_names(order)), *facts, **proof)
 
 

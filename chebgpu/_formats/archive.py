@@ -9,7 +9,7 @@ import numpy as np
 from .._files.atomic import replacing
 from .._types import FilePath
 
-NEWEST_VERSION = 2
+NEWEST_VERSION = 3
 Loaded = TypeVar("Loaded")
 
 

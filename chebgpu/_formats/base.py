@@ -19,6 +19,7 @@ Rank = Any
 class Candidate(NamedTuple):
     parts: Parts
     error: float
+    is_as_returned: bool = False  # the error is that of `Format.as_returned`, so it needs no further pass
 
 
 class Starter(NamedTuple):
@@ -51,12 +52,19 @@ class Format(ABC):
     name: ClassVar[str]
     structure: ClassVar[Structure]
     result_type: ClassVar[type[Result]]
+    is_exact_at_full_rank: ClassVar[bool] = True
+    can_sweep: ClassVar[bool] = True  # an exact fit of one part keeps the format
+    has_twin_parts: ClassVar[bool] = False  # which must share the scale evenly
     promises_its_start: ClassVar[bool] = False  # no result is worse, so a time limit lets the first start finish
 
     # Results
 
     @abstractmethod
     def result(self, parts: Sequence[Any], restore: Callable[[Array], Any], *facts: Any, **named_facts: Any) -> Any: ...
+
+    def as_returned(self, target: Target, parts: Parts) -> Parts:
+        """The parts as the caller gets them."""
+        return target.unscaled(parts)
 
     def from_file(self, arrays: list[np.ndarray], *facts: Any, **named_facts: Any) -> Any:
         return self.result(arrays, np.asarray, *facts, **named_facts)
@@ -92,6 +100,13 @@ class Format(ABC):
         """Ever lower ranks, each with the place that it lowers: the cheapest first, and none of the `kept` places."""
         return []
 
+    def svd_form(self, target: Target, rank: Rank, starter: Starter) -> Candidate:
+        """Only for formats with reductions, as is `resized`."""
+        raise NotImplementedError
+
+    def resized(self, parts: Parts, rank: Rank) -> Parts:
+        raise NotImplementedError
+
     # Growth
 
     def zeros(self, target: Target, rank: Rank) -> Parts:
@@ -112,6 +127,14 @@ class Format(ABC):
         ones = [target.xp.ones(1, target.wide)] * self.structure.shared_count
         shapes = self.part_shapes(target.shape, self.usable(target.shape, 1))
         return self.padded([v.reshape(shape) for v, shape in zip(vectors + ones, shapes, strict=True)], rank) or []
+
+    def best_constant(self, target: Target, rank: Rank) -> Candidate:
+        vectors, error = target.best_constant()
+        return Candidate(self.constant(target, rank, vectors), error, is_as_returned=not target.loss)
+
+    def check_reach(self, target: Target, goal: float) -> None:
+        """Raises where no rank can meet the goal."""
+        return
 
     @abstractmethod
     def exact(self, target: Target) -> Parts:
@@ -148,8 +171,19 @@ class Format(ABC):
     def terms(self, parts: Parts) -> float:
         """About the sum of the magnitudes that make up an entry."""
 
+    def clearance(self, p: int) -> float:
+        """By how many roundings the error must stand above single precision for a stage to run in it."""
+        return 50 * max(p, 64)
+
     def restraint(self, target: Target, parts: Parts) -> list[float] | None:
         """For a format whose parts can grow without bound: the weight of each in a penalty on their size."""
+        return None
+
+    def restriction(self, parts: Parts, row_scale: Array) -> Callable[[Parts], Parts] | None:
+        """For parts that are not free: what takes from slopes the share that a step must not follow.
+
+        A step is the slope times the square of `row_scale`, which lists the rows of all parts, times a matrix.
+        """
         return None
 
     def sweeps_pay(self, parts: Parts) -> bool:

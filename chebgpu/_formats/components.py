@@ -42,6 +42,8 @@ class Factorization(Result):
         return dict(zip(factor_names(len(self.factors)), self.factors, strict=True))
 
     def _header(self) -> dict[str, Any]:
+        if self.estimated:  # an older reader would take the error for exact
+            return {"version": 3, "kind": "lowrank", "order": 2}
         return {"version": 1, "order": len(self.factors)}
 
 

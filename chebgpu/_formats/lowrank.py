@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -26,10 +26,16 @@ def _is_recorded(operand: Any) -> bool:
 def _alike(operand: Any, factors: Parts) -> list[Any]:
     """The operand and the factors in the operand's library, in one type."""
     if is_traced(operand):
-        return [operand, *(sys.modules["jax"].numpy.asarray(to_host(factor)) for factor in factors)]
+        return [operand, *(sys.modules["jax"].numpy.asarray(to_host(adopt(own, "a factor"))) for own in factors)]
     torch = sys.modules["torch"]
-    shared = [factor if on_device(factor) else np.require(factor, requirements="CW") for factor in factors]
-    tensors = [torch.from_dlpack(factor).to(operand.device) for factor in shared]
+
+    def as_tensor(factor: Any) -> Any:
+        if isinstance(factor, torch.Tensor):
+            return factor
+        factor = adopt(factor, "a factor")
+        return torch.from_dlpack(factor if on_device(factor) else np.require(factor, requirements="CW"))
+
+    tensors = [as_tensor(factor).to(operand.device) for factor in factors]
     dtype = torch.promote_types(operand.dtype, tensors[0].dtype)
     return [tensor.to(dtype) for tensor in (operand, *tensors)]
 
@@ -67,13 +73,13 @@ class LowRank(Factorization):
         if isinstance(other, LowRank):
             return LowRank(self @ other.U, other.V)
         if _is_recorded(other):
-            other, U, V = _alike(other, self._parts())
+            other, U, V = _alike(other, self.factors)
             return U @ (V.T @ other)
         return home_of(other, self.U)(self._times(other))
 
     def __rmatmul__(self, other: Data) -> Array:
         if _is_recorded(other):
-            other, U, V = _alike(other, self._parts())
+            other, U, V = _alike(other, self.factors)
             return other @ U @ V.T
         (left, right), operand = self._parts(), adopt(other, "the operand")
         if operand.shape[-1:] != self.shape[:1]:
@@ -88,7 +94,7 @@ class LowRank(Factorization):
     def rmatmat(self, x: Data) -> Array:
         """The conjugate transpose times x."""
         if _is_recorded(x):
-            x, U, V = _alike(x, self._parts())
+            x, U, V = _alike(x, self.factors)
             return V.conj() @ (U.conj().T @ x)
         return home_of(x, self.U)(self.T._times(x, conjugate=True))
 
@@ -128,23 +134,24 @@ def with_singular_vectors(
 
 class LowRankFormat(Components):
     name = "lowrank"
-    result_type = LowRank
+    result_type: ClassVar[type[LowRank]] = LowRank
+    suits_a_sketch: ClassVar[bool] = True
 
     def result(self, parts: Sequence[Any], restore: Callable[[Array], Any], *facts: Any, **named_facts: Any) -> LowRank:
         return LowRank(*map(restore, parts), *facts, **named_facts)
 
-    def _resized(self, target: Target, factors: Parts, rank: int, starter: Starter) -> tuple[Parts, np.ndarray]:
+    def _with_rank(self, target: Target, factors: Parts, rank: int, starter: Starter) -> tuple[Parts, np.ndarray]:
         factors = self.truncated(factors, rank)
         if not (missing := rank - self.rank_of(factors)):
             return factors, np.empty(0)
         return with_singular_vectors(target, factors, missing, starter.rng, starter.power_steps)
 
     def start(self, target: Target, rank: int, init: Parts | None, starter: Starter) -> Start:
-        factors, tail = self._resized(target, init or self.zeros(target, 0), rank, starter)
+        factors, tail = self._with_rank(target, init or self.zeros(target, 0), rank, starter)
         first = starter.measure(factors)
         if init is not None:
             # What a minimax residual leaves out says little about the spectrum, and a fast fall needs no warm start.
-            factors, tail = self._resized(target, self.zeros(target, 0), rank, starter)
+            factors, tail = self._with_rank(target, self.zeros(target, 0), rank, starter)
             if self.rank_of(init) != rank and (_falls_fast(tail) or target.error(factors) < 0.5 * first.error):
                 first = starter.measure(factors)
         others = [] if starter.stays_put or target.is_exact(first.error) else self.random_starts(target, rank, starter)

@@ -11,7 +11,7 @@ from .._arrays import Array
 from .._backends.interface import Derivative
 from .._checks import as_integer
 from .._sources.structure import Parts
-from .base import Format, Start, Starter, random_like
+from .base import Candidate, Format, Start, Starter, random_like
 from .target import Target
 
 Ranks = tuple[int, ...]
@@ -71,8 +71,8 @@ class Orthogonal(Format):
             starter.each_step()
         return parts
 
-    def _resized(self, parts: Parts, ranks: Ranks) -> Parts:
-        return self.padded(self.rounded(parts, ranks)[0], ranks) or []
+    def resized(self, parts: Parts, rank: Ranks) -> Parts:
+        return self.padded(self.rounded(parts, rank)[0], rank) or []
 
     def _from_scratch(self, target: Target, ranks: Ranks, starter: Starter) -> Parts:
         """A randomised form of the SVD start, which needs only sums over blocks: it fits a higher rank, and rounds."""
@@ -83,15 +83,18 @@ class Orthogonal(Format):
         parts[1:] = [random_like(starter.rng, part) for part in parts[1:]]
         for _ in range(2 + starter.power_steps):
             parts = self._swept(target, parts, starter)
-        return self._resized(parts, ranks)
+        return self.resized(parts, ranks)
+
+    def svd_form(self, target: Target, rank: Ranks, starter: Starter) -> Candidate:
+        return starter.measure(self._from_scratch(target, rank, starter))
 
     def start(self, target: Target, rank: Ranks, init: Parts | None, starter: Starter) -> Start:
         # Long stages pay here, unless the parts are so large that each step costs several passes.
         is_rugged = self.stored(target.shape, rank) <= max(math.prod(target.shape) // 16, 1 << 14)
-        given = [] if init is None else [starter.measure(self._resized(init, rank))]
+        given = [] if init is None else [starter.measure(self.resized(init, rank))]
         if given and (starter.stays_put or self.rank_of(init or []) == rank):
             return Start(given, is_rugged=is_rugged)
-        rounded = starter.measure(self._from_scratch(target, rank, starter))
+        rounded = self.svd_form(target, rank, starter)
         swept = starter.measure(self._swept(target, rounded.parts, starter))
         return Start(
             [min(*given, rounded, swept, key=lambda own: own.error)], is_rugged=is_rugged, ignores_weights=init is None

@@ -14,6 +14,7 @@ from .._sources.structure import Parts, Structure
 from .._types import FilePath
 from . import archive
 
+OPTIONAL_FACTS = ("lower_bound", "optimal", "estimated")
 _GATHERED_NUMBERS = 1 << 22  # at once, for scattered entries
 
 
@@ -26,10 +27,12 @@ class Result(ABC):
         converged: The method ran to its end. This is no claim of global optimality.
         lower_bound: From `rank1`: no approximation of this rank has a smaller error. Otherwise None.
         optimal: From `rank1`: the error is proven to be the least possible. Otherwise None.
+        estimated: `error` is the largest on a sample of the entries, and others may be larger.
     """
 
     __array_ufunc__ = None  # makes `array @ self` call __rmatmul__
     _structure: ClassVar[Structure]
+    estimated = False  # for pickles that lack it
 
     def __init__(
         self,
@@ -38,9 +41,11 @@ class Result(ABC):
         converged: bool = False,
         lower_bound: float | None = None,
         optimal: bool | None = None,
+        estimated: bool = False,
     ) -> None:
         self.error, self.history, self.converged = error, np.asarray(history, float), converged
         self.lower_bound, self.optimal = lower_bound, optimal
+        self.estimated = estimated
 
     @abstractmethod
     def _named_arrays(self) -> dict[str, Any]:
@@ -58,7 +63,7 @@ class Result(ABC):
         return [adopt(array, name) for name, array in self._named_arrays().items()]
 
     def _facts(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("error", "history", "converged", "lower_bound", "optimal")}
+        return {name: getattr(self, name) for name in ("error", "history", "converged", *OPTIONAL_FACTS)}
 
     def _restored(self, array: Array) -> Any:
         return home_of(*self._named_arrays().values())(array)
@@ -129,7 +134,10 @@ class Result(ABC):
 
     def _fields(self) -> dict[str, Any]:
         arrays = {name: to_host(adopt(array, name)) for name, array in self._named_arrays().items()}
-        return self._header() | arrays | {name: value for name, value in self._facts().items() if value is not None}
+        facts = {name: value for name, value in self._facts().items() if value is not None}
+        if not self.estimated:
+            del facts["estimated"]
+        return self._header() | arrays | facts
 
     def save(self, path: FilePath) -> None:
         """Write a .npz file that `chebgpu.load` reads, to exactly this path."""
@@ -137,6 +145,7 @@ class Result(ABC):
 
     def __repr__(self) -> str:
         proof = "" if self.optimal is None else f", optimal={self.optimal}"
+        proof += ", estimated=True" * self.estimated
         return f"{type(self).__name__}(shape={self.shape}, rank={self.rank}, error={self.error:.6g}{proof})"
 
 

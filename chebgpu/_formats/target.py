@@ -1,6 +1,7 @@
 """The array to approximate, scaled so that its entries and weights are at most about 1."""
 
 import math
+import time
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -20,15 +21,28 @@ class Target:
     """All parts and errors here are scaled, by powers of two, which is exact."""
 
     def __init__(
-        self, source: Source, name: str, structure: Structure, single: bool = False, loss: float = 0.0
+        self,
+        source: Source,
+        name: str,
+        structure: Structure,
+        single: bool = False,
+        loss: float = 0.0,
+        even: bool = False,
     ) -> None:
-        """`single` asks for results in single precision. `loss` is the most that an entry loses when it is read."""
+        """`single` asks for results in single precision. `loss` is the most that an entry loses when it is read.
+
+        `even` asks for a scale that two parts can share evenly.
+        """
         self.source, self.structure, self.backend, self.xp = source, structure, source.backend, source.backend.xp
         self.shape, self.order, self.is_complex = source.shape, len(source.shape), source.dtype.kind == "c"
         self.is_single = single or is_single(source.dtype)
         self.dtype, self.wide = float_dtype(self.is_complex, self.is_single), float_dtype(self.is_complex, False)
+        self.before_pass: Callable[[], None] = lambda: None
+        started = time.monotonic()
         self.extent = extent = survey(source, name)
+        self.pass_seconds = time.monotonic() - started  # of the latest
         self.exponent = _exponent(extent.data, 120 if self.is_single else 1000)
+        self.exponent -= even * (self.exponent % 2)
         self.weight_exponent = _exponent(extent.weights, 120) if source.is_weighted else 0
         self.loss = self.scaled_error(loss * extent.weights)
         self.size = math.ldexp(extent.data, -self.exponent)  # the error of zeros
@@ -45,12 +59,15 @@ class Target:
         """The middle of the entries' range, as one vector for each axis, and its error."""
         low, high = (np.nan_to_num(end, posinf=0, neginf=0) * 2.0**-self.exponent for end in self.extent[2:])
         middle = (low + high) / 2 @ np.array([1, 1j] if self.is_complex else [1])[: len(low)]
+        middle = self.wide.type(self.dtype.type(middle))  # as it will be returned
         values = [middle] + [1] * (self.order - 1)
         vectors = [
             self.xp.asarray(np.full((n, 1), value, self.wide)) for n, value in zip(self.shape, values, strict=True)
         ]
         is_known = not (self.is_complex or self.source.is_weighted)
-        return vectors, float(high[0] - low[0]) / 2 if is_known else self.error(vectors, OUTER_PRODUCTS)
+        return vectors, float(max(high[0] - middle, middle - low[0])) if is_known else self.error(
+            vectors, OUTER_PRODUCTS
+        )
 
     def widened(self, parts: Parts) -> Parts:
         return [part.astype(self.wide, copy=False) for part in parts]
@@ -68,7 +85,11 @@ class Target:
         weights_factor = 1.0 if mask_only else 2.0**-self.weight_exponent
         penalty = Penalty(level, scale, derivative, 2.0**-self.exponent, weights_factor)
         axial, shared = parts[: self.order], parts[self.order :]
-        return self.source.reduce(penalise, axial, penalty, mask_only, structure or self.structure, shared)
+        self.before_pass()
+        started = time.monotonic()
+        sums = self.source.reduce(penalise, axial, penalty, mask_only, structure or self.structure, shared)
+        self.pass_seconds = time.monotonic() - started
+        return sums
 
     def error(self, parts: Parts, structure: Structure | None = None) -> float:
         """The largest weighted residual, in float64."""

@@ -13,6 +13,12 @@ _LEAST_GAIN = 1e-3
 _POINTS_FOR_A_DEGREE = 16
 
 
+def from_series(problem: Problem, series: np.ndarray) -> Polynomial:
+    """Of Chebyshev polynomials on the interval."""
+    (low, high), nodes = problem.pieces[0], chebpts1(len(series))
+    return Polynomial(Lagrange((low + high + (high - low) * nodes) / 2), chebvander(nodes, len(series) - 1) @ series)
+
+
 def corrected(problem: Problem, m: int, n: int) -> Quotient | None:
     low, high = problem.pieces[0]
     some = slice(None, None, max(1, len(problem.t) // (_POINTS_FOR_A_DEGREE * (m + n + 2))))
@@ -39,11 +45,4 @@ def corrected(problem: Problem, m: int, n: int) -> Quotient | None:
             break
     if best is None:
         return None
-
-    def polynomial(series: np.ndarray) -> Polynomial:
-        nodes = chebpts1(len(series))
-        return Polynomial(
-            Lagrange((low + high + (high - low) * nodes) / 2), chebvander(nodes, len(series) - 1) @ series
-        )
-
-    return Quotient(polynomial(scale * best[: m + 1]), polynomial(best[m + 1 :]))
+    return Quotient(from_series(problem, scale * best[: m + 1]), from_series(problem, best[m + 1 :]))

@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._continuous.polynomials import Polynomials
+from .._continuous.refinement import by_refinement
 from .._remez.alternation import alternating
 from .climb import climb
-from .correction import corrected
+from .correction import corrected, from_series
 from .exchange import exchange
 from .problem import Problem
 from .quotient import Lagrange, Polynomial, Quotient
@@ -88,8 +90,9 @@ def _from_below(problem: Problem, m: int, n: int) -> Iterator[Answer | None]:
 
 def _from_a_polynomial(problem: Problem, m: int, n: int) -> Iterator[Answer | None]:
     """The best polynomial is a candidate, and differential correction never ends above it."""
-    if found := exchange(problem, even_reference(problem, m + 2), m, 0):
-        yield _measured(problem, found.quotient, found.reference, m + n + 2)
+    best = by_refinement(problem.request, Polynomials(problem.request.domain.hull, m))
+    top, bottom = (from_series(problem, series) for series in (best.coefficients, np.ones(1)))
+    yield _measured(problem, Quotient(top, bottom), np.union1d(best.points, problem.pieces[0]), m + n + 2)
     if n and m + n <= _MOST_CORRECTED_DEGREES and (quotient := corrected(problem, m, n)):
         errors = problem.error(quotient, problem.t)
         for defect in range(min(m, n, 2) + 1):

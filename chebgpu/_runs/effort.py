@@ -14,6 +14,8 @@ class Effort(NamedTuple):
     final_sweeps: int  # at most, after smoothing
     sweeps: int  # at most, without smoothing
     leftover: float  # sweeps end once those to come would gain less than this share
+    batch_steps: tuple[int, ...]  # in the kernel for small matrices, which makes no sweeps
+    ladder_trials: int  # in the search of a long train
 
 
 _FAST = (8, 10, 12, 12, 10, 7, 5, 4)
@@ -21,7 +23,46 @@ _BALANCED = (12, 28, 34, 30, 24, 18, 14, 10, 8, 6)
 _BEST = (120, 240, 300, 300, 240, 200, 160, 120, 100, 80, 60, 40, 30, 20, 20)
 
 EFFORTS = {
-    "fast": Effort(_FAST, _BALANCED, (10, 10), 1e-5, 0, 40, 1, 1, 30, 5e-3),
-    "balanced": Effort(_BALANCED, (30, 100, 130, 120, 90, 60, 36, 20, 12, 8), (12, 20), 3e-6, 1, 100, 1, 4, 200, 2e-3),
-    "best": Effort(_BEST, tuple(2 * steps for steps in _BEST), (48, 112, 136), 3e-8, 1, 300, 24, 20, 1000, 2e-5),
+    "fast": Effort(
+        steps=_FAST,
+        rugged_steps=_BALANCED,
+        race_steps=(10, 10),
+        stall=1e-5,
+        power_steps=0,
+        least_squares_steps=40,
+        most_starts=1,
+        final_sweeps=1,
+        sweeps=30,
+        leftover=5e-3,
+        batch_steps=(6, 10, 14, 14, 14, 12, 10, 8, 6),
+        ladder_trials=2,
+    ),
+    "balanced": Effort(
+        steps=_BALANCED,
+        rugged_steps=(30, 100, 130, 120, 90, 60, 36, 20, 12, 8),
+        race_steps=(12, 20),
+        stall=3e-6,
+        power_steps=1,
+        least_squares_steps=100,
+        most_starts=1,
+        final_sweeps=4,
+        sweeps=200,
+        leftover=2e-3,
+        batch_steps=(10, 20, 30, 36, 36, 32, 28, 20, 16, 10),
+        ladder_trials=3,
+    ),
+    "best": Effort(
+        steps=_BEST,
+        rugged_steps=tuple(2 * steps for steps in _BEST),
+        race_steps=(48, 112, 136),
+        stall=3e-8,
+        power_steps=1,
+        least_squares_steps=300,
+        most_starts=24,
+        final_sweeps=20,
+        sweeps=1000,
+        leftover=2e-5,
+        batch_steps=_BEST,
+        ladder_trials=8,
+    ),
 }

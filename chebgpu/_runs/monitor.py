@@ -13,6 +13,8 @@ from .._formats.base import Candidate, Format
 from .._formats.target import Target
 from .checkpoint import Checkpoint, Position
 
+_LEAST_WATCHED_SECONDS = 0.01
+
 
 class Stop(Exception):
     """The time is up, or the callback said so."""
@@ -60,6 +62,12 @@ class Monitor:
         if now >= self.deadline and self.grace < 0:
             raise Stop
 
+    def before_pass(self) -> None:
+        """Stops in time for one more pass, which measures the result. Short passes leave that to `tick`."""
+        seconds = self.target.pass_seconds
+        if seconds > _LEAST_WATCHED_SECONDS and time.monotonic() + seconds > self.deadline and self.grace <= 0:
+            raise Stop
+
     def step(self) -> None:
         if self.bar is not None:
             error = self.target.unscaled_error(self.best.error)
@@ -81,9 +89,16 @@ class Monitor:
             raise Stop from None
         self.tick()
 
+    def _measured(self, returned: list[Array]) -> float:
+        guard, self.target.before_pass = self.target.before_pass, lambda: None
+        try:
+            return self.target.returned_error(returned)
+        finally:
+            self.target.before_pass = guard
+
     def result(self, converged: bool = False) -> Any:
-        parts = self.target.unscaled(self.best.parts)
-        error = self.target.unscaled_error(self.target.returned_error(parts))
+        parts = self.format.as_returned(self.target, self.best.parts)
+        error = self.target.unscaled_error(self.best.error if self.best.is_as_returned else self._measured(parts))
         history = np.array(self.history or [error])
         if not math.isclose(history[-1], error, rel_tol=1e-3):
             history = np.append(history, error)

@@ -11,7 +11,7 @@ from .._backends.interface import Backend
 from .blocks import Block, Index, cut, is_readable, readable, take
 from .source import Operation, Source, merge_all
 
-_FUNCTION_ENTRIES = 1 << 16  # at a time, so that the function's own temporaries stay in cache
+FUNCTION_ENTRIES = 1 << 16  # at a time, so that the function's own temporaries stay in cache
 _SUMMED_ENTRIES = 1 << 24  # each block has a whole derivative of the other factor to write and to add
 
 
@@ -20,12 +20,11 @@ class FunctionArray:
 
     def __init__(self, function: Callable[..., Any], shape: tuple[int, ...]) -> None:
         self.function, self.shape, self.ndim = function, shape, len(shape)
-        corner = self._call(tuple(slice(0, min(n, 2)) for n in shape))
+        corner = self._call([np.arange(min(n, 2)) for n in shape])
         self.dtype, self.is_on_device = working_dtype(corner.dtype), on_device(corner)
         self.buffer = np.empty(0, self.dtype)
 
-    def _call(self, index: Index) -> Array:
-        ranges = [np.arange(part.start, part.stop) for part in index]
+    def _call(self, ranges: Sequence[np.ndarray]) -> Array:
         block = adopt(self.function(*np.ix_(*ranges)), "the function's result")
         if block.shape != tuple(map(len, ranges)):
             raise ValueError(
@@ -34,7 +33,11 @@ class FunctionArray:
         return block
 
     def _typed(self, index: Index) -> Array:
-        block = self._call(index)
+        return self.at([np.arange(part.start, part.stop) for part in index])
+
+    def at(self, ranges: Sequence[np.ndarray]) -> Array:
+        """The block of these indices along each axis, in one call."""
+        block = self._call(ranges)
         if working_dtype(block.dtype) != self.dtype:
             raise TypeError(f"the function returned {self.dtype} for one block and {block.dtype} for another")
         return block
@@ -47,7 +50,7 @@ class FunctionArray:
         if self.buffer.size < math.prod(shape):
             self.buffer = np.empty(math.prod(shape), self.dtype)
         panel = self.buffer[: math.prod(shape)].reshape(shape)
-        for piece in cut(panel.shape, _FUNCTION_ENTRIES):
+        for piece in cut(panel.shape, FUNCTION_ENTRIES):
             pairs = zip(index, piece, strict=True)
             panel[piece] = self._typed(tuple(slice(a.start + b.start, a.start + b.stop) for a, b in pairs))
         return panel
@@ -111,6 +114,7 @@ class LocalSource(Source):
             return array
         size = math.prod(array.shape)
         is_cheap = _is_array(array) and (not is_stored(array) or (is_readable(array) and self.backend.xp is not np))
+        is_cheap |= isinstance(array, FunctionArray)  # once, in place of at each step
         if size <= self.entries or (is_cheap and size * working_dtype(array.dtype).itemsize <= keep_bytes):
             return readable(self.backend.asarray(read(array, tuple(slice(0, n) for n in array.shape) or ...)))
         return array

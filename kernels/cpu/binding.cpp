@@ -88,6 +88,7 @@ NB_MODULE(_native, module) {
     module.def("address", address);
     module.def("fit", run<FitJob, &Kernels::fit>);
     module.def("pnorm", run<PnormJob, &Kernels::pnorm>);
+    module.def("factorize", run<BatchJob, &Kernels::factorize>);
     module.def("code", run<CodeJob, &Kernels::code>);
     module.def("write_entries", run<EntriesJob, &Kernels::write_entries>);
     module.def("design_filter", run<FilterJob, &Kernels::design_filter>);

@@ -21,6 +21,7 @@ void release_large_scratch();
 struct Kernels {
     void (*fit)(const FitJob&, const Host&);
     void (*pnorm)(const PnormJob&, const Host&);
+    void (*factorize)(const BatchJob&, const Host&);
     void (*code)(const CodeJob&, const Host&);
     void (*write_entries)(const EntriesJob&, const Host&);
     void (*design_filter)(const FilterJob&, const Host&);

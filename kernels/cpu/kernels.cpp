@@ -1,9 +1,10 @@
 // Compiled once for each instruction set, which CHEB_TARGET names.
+#include "batch.h"
 #include "coding/entries.h"
 #include "coding/grid.h"
 #include "fit.h"
 #include "pnorm.h"
 
 namespace cheb::CHEB_TARGET {
-const Kernels kernels{fit<>, pnorm, coding::code, coding::write_entries, filters::design};
+const Kernels kernels{fit<>, pnorm, batch::factorize, coding::code, coding::write_entries, filters::design};
 }

@@ -108,8 +108,9 @@ def test_the_absolute_value_at_a_high_degree():
 
 
 @pytest.mark.filterwarnings("ignore::chebgpu.ConvergenceWarning")
-def test_never_worse_than_a_polynomial():
-    assert chebgpu.rational(special.j0, (0, 40), 10).error < chebgpu.approximate(special.j0, (0, 40), 10).error
+@pytest.mark.parametrize("f", [lambda t: special.j0(40 * t), lambda t: t * np.sin(200 * t)])
+def test_never_worse_than_a_polynomial(f):
+    assert chebgpu.rational(f, (0, 1), 10).error <= chebgpu.approximate(f, (0, 1), 10).error * (1 + 1e-7)
 
 
 def test_the_search_ends_at_the_rounding_level():

@@ -173,3 +173,20 @@ def test_the_heading_over_row_labels_is_kept():
     Path("a.csv").write_text("town,low,high\nAsh,1.5,2.5\nElm,3.5,4.5\n")
     assert main(["compress", "a.csv", "--tol", "0", "-o", "a.chz"]) == main(["expand", "a.chz", "-o", "b.csv"]) == 0
     assert Path("b.csv").read_text() == Path("a.csv").read_text()
+
+
+def test_records_that_only_other_variables_have():
+    with netCDF4.Dataset("a.nc", "w") as file:
+        file.createDimension("t", None)
+        file.createDimension("x", 7)
+        for name, count in (("long", 9), ("short", 4)):
+            file.createVariable(name, "f4", ("t", "x"))[:count] = PLANE[:count]
+    for found in (read("a.nc", key="short"), read("a.nc", key="short", memory_limit=200).compute()):
+        assert found.shape == (9, 7) and np.array_equal(found[:4], PLANE[:4]) and found.mask[4:].all()
+
+
+@pytest.mark.parametrize("dtype", ["i8", "u4", "f4"])
+def test_a_tiff_comes_back_in_its_type(dtype):
+    tifffile.imwrite("a.tif", values := BANDS[..., 0].astype(dtype) * 999)
+    assert main(["compress", "a.tif", "--tol", "0", "-o", "a.chz"]) == main(["expand", "a.chz", "-o", "b.tif"]) == 0
+    np.testing.assert_array_equal(tifffile.imread("b.tif"), values, strict=True)

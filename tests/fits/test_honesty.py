@@ -149,3 +149,20 @@ def test_single_precision_batches_report_the_rounded_x(backend, count):
     V, a = np.vander(t, 8).astype("f"), np.tile(np.exp(t), (count, 1)).astype("f")
     result = chebgpu.fit(V, a, backend=backend)
     np.testing.assert_allclose(result.error, [exact_error(V, a[0], x) for x in result.x], rtol=1e-8)
+
+
+def test_weights_hide_no_twin_columns(backend):
+    t = np.linspace(-1, 1, 60)
+    V, a, weights = (
+        np.c_[t**0, t, 1 + 1e-14 * t * t],
+        np.sin(3 * t) + t * t,
+        10 ** np.random.default_rng(45).uniform(-2, 2, 60),
+    )
+    attained = exact_error(V, a, np.array([-76787989175484.17, 1.5696037429938303, 76787989175484.31]), weights)
+    assert chebgpu.fit(V, a, weights=weights, backend=backend).lower_bound <= attained
+
+
+def test_a_strict_fit_on_dummy_variables_converges(backend):
+    t = np.linspace(-1, 1, 60)
+    V = np.c_[t**0, np.eye(4)[np.arange(60) % 4], t]
+    assert chebgpu.fit(V, np.sin(3 * t) + t * t, strict=True, backend=backend).converged

@@ -53,6 +53,8 @@ def test_products_with_a_result_carry_gradients(rng):
     dense = result.to_dense()
     np.testing.assert_allclose(np.r_[x.grad, y.grad], np.r_[2 * dense.sum(axis=1), dense.sum(axis=0)], rtol=1e-5)
     np.testing.assert_allclose(jax.grad(lambda v: (result @ v).sum())(np.ones(5)), dense.sum(axis=0), rtol=1e-4)
+    of_tensors = chebgpu.LowRank(*map(torch.tensor, result.factors))
+    np.testing.assert_allclose(torch.func.grad(lambda v: (v @ of_tensors).sum())(x), dense.sum(axis=1), rtol=1e-5)
 
 
 def test_a_sharded_array():

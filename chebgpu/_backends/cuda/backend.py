@@ -9,8 +9,8 @@ from ..._arrays import Array, MaybeArray, on_device, to_device, working_dtype
 from ..._resources import format_bytes
 from .. import jobs
 from ..descent import Descent, Preconditioner
-from ..interface import Backend, FitBatch, FitOutput, Penalty
-from . import general, lean, smoothing
+from ..interface import Backend, BatchFactors, FitBatch, FitOutput, MatrixBatch, Penalty
+from . import general, lean, matrices, smoothing
 from .descent import MOST_FUSED_WIDTH, FusedDescent
 from .device import open_gpu
 from .stream import stream_panels
@@ -82,6 +82,9 @@ class CudaBackend(Backend):
     ) -> tuple[Array, MaybeArray, MaybeArray]:
         inputs = (data, weights, self.xp.ascontiguousarray(left), self.xp.ascontiguousarray(right))
         return smoothing.pnorm(self.gpu, inputs, planes, penalty)
+
+    def factorize(self, batch: MatrixBatch) -> BatchFactors:
+        return matrices.factorize(self.gpu, batch)
 
     def descent(self, preconditioner: Preconditioner) -> Descent:
         if max(map(len, preconditioner.whitening)) > MOST_FUSED_WIDTH:

@@ -23,7 +23,7 @@ class Gpu:
         names = ("MultiProcessorCount", "MaxSharedMemoryPerBlockOptin", "MaxSharedMemoryPerMultiprocessor")
         attributes = self.device.attributes
         self.limits = plan.Device(*(attributes[name] for name in names))
-        self.arenas: dict[tuple[int, ...], tuple[int, ...]] = {}
+        self.arenas: dict[tuple[Any, ...], tuple[int, ...]] = {}
         self._modules: dict[str, Any] = {}
         self._kernels: dict[tuple[str, str], Any] = {}
         with self.device:

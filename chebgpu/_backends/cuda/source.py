@@ -20,7 +20,7 @@ VARIANTS = {
     "fit-complex": ("fit.cu", "CHEB_PLANES=2"),
     **{
         f"{file}-{dtype}": (f"{file}.cu", f"CHEB_REAL={real}")
-        for file in ("pnorm", "descent")
+        for file in ("pnorm", "descent", "batch")
         for dtype, real in _REALS.items()
     },
     **{

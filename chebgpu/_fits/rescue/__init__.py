@@ -16,10 +16,11 @@ _LEAST_CENTRAL_UNKNOWNS = 48  # complex ones; from here on the interior method i
 _PATIENCE = 8  # after so many failures in a row the basis is to blame, and the rest would fail too
 
 
-def solve(backend: Backend, batch: FitBatch) -> FitOutput:
+def solve(backend: Backend, batch: FitBatch, is_derived: bool = False) -> FitOutput:
+    """A basis that `is_derived` was computed here, so that what its dependent columns leave is only our rounding."""
     if prefers_central(backend, batch) and (output := centrally(backend, batch)) and not output.status.any():
         return output
-    return rescue(backend, batch, backend.fit(batch))
+    return rescue(backend, batch, backend.fit(batch), is_derived)
 
 
 def prefers_central(backend: Backend, batch: FitBatch) -> bool:
@@ -41,13 +42,13 @@ def centrally(backend: Backend, batch: FitBatch, real: bool = False) -> FitOutpu
     return output
 
 
-def rescue(backend: Backend, batch: FitBatch, output: FitOutput) -> FitOutput:
+def rescue(backend: Backend, batch: FitBatch, output: FitOutput, is_derived: bool = False) -> FitOutput:
     """Improves the exchange's output in place, and returns it."""
     status, last_rows = gathered([output.status, output.support[:, -1]])
     if status.any():
         _by_slower_methods(backend, batch, output, status)
-    # Leaving out a column shortens the support.
-    dependence.checked(backend, batch, output, np.flatnonzero((last_rows < 0) | (status != Status.CONVERGED)))
+    if not is_derived:  # leaving out a column shortens the support
+        dependence.checked(backend, batch, output, np.flatnonzero((last_rows < 0) | (status != Status.CONVERGED)))
     return output
 
 

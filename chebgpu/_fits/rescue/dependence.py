@@ -67,6 +67,11 @@ def _remainder(batch: FitBatch, real: bool) -> _Remainder | None:
     if is_zero.all():
         return None
     unit = EPS_SINGLE if batch.is_coarse else EPS
+    if batch.weights is not None:  # entries are rounded before they are weighted
+        divisors = weights + (weights == 0)
+        frame, plain = orthonormalise(kept / divisors)[0], rest / divisors
+        size = abs(plain - frame @ (adjoint(frame) @ plain)).max(axis=(1, 2))
+        terms = (abs(rows) @ abs(null)).max(axis=(1, 2))
     is_rounding = (size <= _ENTRY_ROUNDING * unit * terms) & (condition <= _MOST_CONDITION[batch.is_coarse])
     directions, to_directions = orthonormalise(rest * ~is_zero[:, None, None], 1e-6)
     to_x = np.concatenate([to_kept, null @ to_directions], axis=2) * scales.swapaxes(1, 2)

@@ -90,7 +90,9 @@ def _minimise_sum(backend: Backend, batch: FitBatch, gaps: Array) -> tuple[Array
     even = used * xp.where(total.sum(axis=2, keepdims=True) < 0, -1.0, 1.0)
     normal: Any = sum(v / (p_norm(v[:, 0], 2)[..., None] + 1e-300) for v in (total, even))
     mirror = xp.eye(Q.shape[2]) - 2 * adjoint(normal) * normal / (p_norm(normal[:, 0], 2)[..., None] ** 2 + 1e-300)
-    output = solve(backend, FitBatch(total @ mirror, gaps.sum(axis=1)[:, None], None, -Q @ mirror, -gaps))
+    output = solve(
+        backend, FitBatch(total @ mirror, gaps.sum(axis=1)[:, None], None, -Q @ mirror, -gaps), is_derived=True
+    )
     return apply(T @ mirror, output.x), xp.subtract(*_dense_dual(xp, output, 1, gaps.shape[1])), output.iterations
 
 

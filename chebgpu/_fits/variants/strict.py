@@ -60,7 +60,7 @@ def _refine(backend: Backend, batch: FitBatch, output: FitOutput) -> FitOutput:
         if limit_scale is not None:
             slack = (batch.limit_values - apply(batch.limit_rows, x)) * limit_scale[..., 0]
             later.limit_rows, later.limit_values = moves[:, rows:], xp.minimum(slack, 0)
-        stage = solve(backend, later)
+        stage = solve(backend, later, is_derived=True)
         solved = stage.status <= Status.UNCONVERGED
         x = x + apply(T, apply(free, xp.where(solved[:, None], stage.x, 0)))
         status = xp.maximum(status, xp.minimum(stage.status, Status.UNCONVERGED))

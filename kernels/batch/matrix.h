@@ -1,0 +1,156 @@
+// One small matrix with its factors, and the p-norm of their residual.
+//
+// A complex entry a + ib is held as the real block [[a, -b], [b, a]], in the factors too. Every step then keeps that
+// form up to rounding, which `restore_form` takes back. A point is U above V, by rows, with zeros as padding.
+#pragma once
+#include "../penalty.h"
+#include "products.h"
+
+namespace cheb::CHEB_TARGET::batch {
+
+struct Sums {
+    double total;  // of |residual / scale|^p
+    double top;    // the largest |residual|
+};
+
+template <class T> struct Matrix {
+    static constexpr int PAD = WIDTH<T> > TILE_ROWS ? WIDTH<T> : TILE_ROWS;
+
+    int planes;
+    int rows;  // real and padded, like the next
+    int columns;
+    int rank;   // real
+    int width;  // of a row of a point
+    T* entries;
+    T* slopes;  // of each entry
+    T* turned;  // V by columns
+    T* gram;    // three matrices of width * width
+    T* row_weights;
+
+    static CHEB_FN int padded(i64 length) { return int(round_up(length, PAD)); }
+    static CHEB_FN int width_for(i64 rank) { return padded(rank); }
+
+    // For the largest of a job.
+    CHEB_FN Matrix(const BatchJob& job, int most_width, Arena& arena) : planes(int(job.planes)) {
+        rows = padded(planes * job.most_rows);
+        columns = padded(planes * job.most_columns);
+        width = most_width;
+        entries = arena.take<T>(rows * columns);
+        slopes = arena.take<T>(rows * columns);
+        turned = arena.take<T>(width * columns);
+        gram = arena.take<T>(3 * width * width);
+        row_weights = arena.take<T>(rows + columns);
+    }
+
+    CHEB_FN int length() const { return (rows + columns) * width; }
+    CHEB_FN T* right(T* point) const { return point + rows * width; }
+    CHEB_FN const T* right(const T* point) const { return point + rows * width; }
+
+    CHEB_FN void set_rank(int real_rank) {
+        rank = real_rank;
+        width = width_for(real_rank);
+    }
+
+    template <class Team> CHEB_FN void restore_form(Team& team, T* point) const {
+        if (planes == 1)
+            return;
+        team.sync();
+        FOR_EACH(item, length() / 4) {
+            T* block = point + item / (width / 2) * 2 * width + item % (width / 2) * 2;
+            block[width] = -block[1];
+            block[width + 1] = block[0];
+        }
+    }
+
+    // Leaves x |x|^(p-2) in `slopes`, or only the power, for x = (U V' - A) / scale.
+    template <class Team>
+    CHEB_COLD Sums evaluate(Team& team, const T* point, int level, double scale, bool only_power) {
+        team.sync();
+        FOR_EACH(j, columns)
+            FOR_ALL(k, rank)
+                turned[k * columns + j] = right(point)[j * width + k];
+        team.sync();
+        const Penalty<T> penalty(level);
+        const T inverse = T(1 / scale);
+        Pack<T> total = {};
+        Pack<T> top = {};
+        multiply(team, Strided<T>{point, width, 1}, turned, rows, columns, rank,
+                 [&](int row, int column, Pack<T>(&x)[TILE_ROWS]) {
+                     Pack<T> square[TILE_ROWS];
+                     FOR_FIXED(i, TILE_ROWS) {
+                         x[i] = (x[i] - load(entries + (row + i) * columns + column)) * inverse;
+                         square[i] = x[i] * x[i];
+                     }
+                     if (planes == 2)
+                         FOR_FIXED(i, TILE_ROWS / 2)
+                             square[2 * i] = square[2 * i + 1] = square[2 * i] + square[2 * i + 1];
+                     FOR_FIXED(i, TILE_ROWS)
+                         top = larger(top, square[i]);
+                     penalty.raise(square);
+                     FOR_FIXED(i, TILE_ROWS) {
+                         const Pack<T> slope = square[i] * x[i];
+                         total += slope * x[i];
+                         store(slopes + (row + i) * columns + column, only_power ? square[i] : slope);
+                     }
+                 });
+        const double sum = team.sum(fold_sum(total));
+        return {sum, scale * root(team.max(fold_max(top)))};
+    }
+
+    // From `slopes` to the slopes in U, or in V.
+    template <class Team> CHEB_FN void pull(Team& team, T* out, const T* point, bool is_right, T factor) const {
+        const Strided<T> by_entries{slopes, is_right ? 1 : columns, is_right ? columns : 1};
+        product(team, is_right ? right(out) : out, by_entries, is_right ? point : right(point),
+                is_right ? columns : rows, width, is_right ? rows : columns, factor);
+    }
+
+    // Makes one factor's columns orthogonal under `row_weights`, and keeps the product. Their squared lengths are left
+    // on the diagonal of `gram`. This uses up `spare`, another point.
+    template <class Team> CHEB_COLD void orthogonalise(Team& team, T* point, T* spare, bool is_right) {
+        T* own = is_right ? right(point) : point;
+        T* other = is_right ? point : right(point);
+        const int own_rows = is_right ? columns : rows;
+        const int other_rows = rows + columns - own_rows;
+        T* forth = gram + width * width;  // unit triangles, of which each undoes the other
+        T* back = forth + width * width;
+        team.sync();
+        FOR_EACH(i, own_rows)
+            for (int k = 0; k < width; k += WIDTH<T>)
+                store(spare + i * width + k, load(own + i * width + k) * row_weights[is_right * rows + i]);
+        FOR_EACH(item, width * width)
+            forth[item] = back[item] = item / width == item % width;
+        team.sync();
+        product(team, gram, Strided<T>{spare, 1, width}, own, width, width, own_rows, T(1));
+        FOR_ALL(k, rank - 1) {  // elimination, with the transpose of `forth` in its place
+            const T pivot = gram[k * width + k];
+            FOR_EACH(below, rank - 1 - k) {
+                const int i = k + 1 + below;
+                const T share = pivot > 0 ? gram[k * width + i] / pivot : 0;
+                back[i * width + k] = share;
+                for (int j = 0; j < width; j += WIDTH<T>) {
+                    store(gram + i * width + j, load(gram + i * width + j) - share * load(gram + k * width + j));
+                    store(forth + i * width + j, load(forth + i * width + j) - share * load(forth + k * width + j));
+                }
+            }
+            team.sync();
+        }
+        product(team, spare, Strided<T>{other, width, 1}, back, other_rows, width, rank, T(1));
+        FOR_PACKS(T, i, other_rows * width)
+            store(other + i, load(spare + i));
+        FOR_EACH(item, width * width)
+            back[item] = forth[item % width * width + item / width];
+        team.sync();
+        product(team, spare, Strided<T>{own, width, 1}, back, own_rows, width, rank, T(1));
+        FOR_PACKS(T, i, own_rows * width)
+            store(own + i, load(spare + i));
+        team.sync();
+    }
+
+    // 1 over the squared length of a column after `orthogonalise`; 0 for padding and for a dead one.
+    CHEB_FN T inverse_square(int k) const {
+        const T square = gram[k * width + k];
+        return k < rank && square > T(1e-30) ? 1 / square : 0;
+    }
+};
+
+}  // namespace cheb::CHEB_TARGET::batch
