@@ -11,7 +11,9 @@ from .measure import matmul_rate
 SECTIONS = (
     "fits",
     "relatives",
+    "kernels",
     "matrices",
+    "guarantees",
     "ranks",
     "scaling",
     "tensors",

@@ -1,4 +1,4 @@
-"""One and two Dask workers with one thread each, on loopback."""
+"""Two Dask workers with one thread each, on loopback."""
 
 from argparse import Namespace
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ from chebgpu._sources.cluster import ClusterSource
 
 from .measure import table, timed
 
-SIDE, RANK = 8192, 32
+SIDE, RANK, RUNS = 8192, 32, 3
 
 
 def _megabytes_sent() -> float:
@@ -37,15 +37,19 @@ def _with_traffic(matrix: Any) -> list[Any]:
     return [f"{result.error:.4f}", seconds, len(steps), median(steps), _megabytes_sent() - before - sum(steps)]
 
 
+def _spread(seconds: list[float]) -> str:
+    return f"{median(seconds):.3g} ({min(seconds):.3g} to {max(seconds):.3g})"
+
+
 def _rows() -> Iterator[list[Any]]:
     matrix = da.random.default_rng(0).standard_normal((SIDE, SIDE), chunks=(SIDE // 4, SIDE))
-    result, seconds = timed(chebgpu.lowrank, matrix.compute(), RANK, effort="fast", backend="cpu")
-    yield ["local", f"{result.error:.4f}", seconds, "", "", ""]
-    for workers in (1, 2):
-        options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-        with LocalCluster(n_workers=workers, **options) as cluster, Client(cluster) as client:
-            wait(spread := client.persist(matrix))
-            yield [f"{workers} worker{'s' * (workers > 1)}", *_with_traffic(spread)]
+    local = [timed(chebgpu.lowrank, matrix.compute(), RANK, effort="fast", backend="cpu") for _ in range(RUNS)]
+    yield ["local", f"{local[0][0].error:.4f}", _spread([seconds for _, seconds in local]), "", "", ""]
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+        wait(spread := client.persist(matrix))
+        runs = [_with_traffic(spread) for _ in range(RUNS)]
+        yield ["2 workers", runs[0][0], _spread([own[1] for own in runs]), *runs[0][2:]]
 
 
 def run(_: Namespace) -> None:

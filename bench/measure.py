@@ -2,6 +2,7 @@
 
 import math
 import multiprocessing
+import statistics
 import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -21,6 +22,12 @@ def timed(call: Callable[..., Any], *arguments: Any, repeats: int = 1, **options
         result = call(*arguments, **options)
         best = min(best, time.perf_counter() - started)
     return result, best
+
+
+def median_time(call: Callable[..., Any], *arguments: Any, repeats: int = 3, **options: Any) -> tuple[Any, float]:
+    """The last result and the median time."""
+    runs = [timed(call, *arguments, **options) for _ in range(repeats)]
+    return runs[-1][0], statistics.median(seconds for _, seconds in runs)
 
 
 def matmul_rate(dtype: type) -> float:

@@ -8,9 +8,9 @@ import numpy as np
 from ._arrays import adopt, to_host
 from ._errors import require
 from ._factorize.alternance import alternance
-from ._factorize.api import lowrank
 from ._factorize.svd import svd_errors
 from ._filters.response import Response
+from ._lowrank.api import lowrank
 from ._remez.alternation import search_points
 
 __all__ = ["approximation", "convergence", "error_against_rank", "error_curve", "filter_response", "fit_error"]

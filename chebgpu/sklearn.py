@@ -7,8 +7,8 @@ import numpy as np
 
 from ._checks import as_integer
 from ._errors import SizeWarning, require
-from ._factorize.api import lowrank
 from ._fits.fit import fit
+from ._lowrank.api import lowrank
 from ._types import BackendName, EffortName
 
 require("sklearn", "sklearn")
@@ -75,12 +75,15 @@ class ChebyshevLowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         tol: If given, the least rank that keeps every training entry within it takes the place of `n_components`.
         random_state: For the random start.
         effort, backend: As in `chebgpu.lowrank`.
+        nonnegative: Neither components nor coordinates are negative, as in NMF.
 
     Attributes:
-        components_: Orthonormal rows, of shape (n_components_, n_features).
+        components_: Orthonormal rows, or non-negative ones of length 1, of shape (n_components_, n_features).
         n_components_: The rank in use, which is at most the number of samples.
         error_: The largest error of `inverse_transform(transform(X))` on the training data, before rounding.
     """
+
+    nonnegative = False  # for pickles that lack it
 
     def __init__(
         self,
@@ -90,7 +93,9 @@ class ChebyshevLowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         effort: EffortName = "balanced",
         random_state: int | np.random.RandomState | None = None,
         backend: BackendName = "auto",
+        nonnegative: bool = False,
     ) -> None:
+        self.nonnegative = nonnegative
         self.n_components = n_components
         self.tol = tol
         self.effort = effort
@@ -110,16 +115,29 @@ class ChebyshevLowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         rank = min(self.n_components, X.shape[0]) if self.tol is None else None
         seed = int(check_random_state(self.random_state).randint(2**31))
         with warnings.catch_warnings(action="ignore", category=SizeWarning):
-            V = lowrank(X, rank, tol=self.tol, effort=self.effort, seed=seed, backend=self.backend).V
+            V = lowrank(
+                X,
+                rank,
+                tol=self.tol,
+                effort=self.effort,
+                seed=seed,
+                backend=self.backend,
+                structure="nonnegative" if self.nonnegative else None,
+            ).V
         V = V if V.shape[1] else np.eye(len(V), 1)
-        self.components_ = np.linalg.qr(V.astype(float))[0].T.astype(X.dtype)
+        lengths = np.linalg.norm(V, axis=0)
+        V = V / (lengths + (lengths == 0)) if self.nonnegative else np.linalg.qr(V.astype(float))[0]
+        self.components_ = V.T.astype(X.dtype)
         self.n_components_ = self._n_features_out = len(self.components_)
         coordinates, self.error_ = self._fitted(X)
         return coordinates
 
     def _fitted(self, X: Any) -> tuple[np.ndarray, float]:
         V, step = self.components_.T, max(1, _DENSE_ENTRIES // X.shape[1])
-        fits = [fit(V, X[rows], backend=self.backend) for rows in gen_batches(X.shape[0], step)]
+        fits = [
+            fit(V, X[rows], bounds=(0, None) if self.nonnegative else None, backend=self.backend)
+            for rows in gen_batches(X.shape[0], step)
+        ]
         return np.concatenate([own.x for own in fits]), max(float(own.error.max()) for own in fits)
 
     def transform(self, X: Any) -> np.ndarray:

@@ -77,6 +77,7 @@ def _add_factorizing(command: argparse.ArgumentParser, needs_size: bool, has_pla
     command.add_argument("--seed", type=_count, default=0)
     command.add_argument("--time-limit", type=float, metavar="SECONDS", help="then return the best so far")
     command.add_argument("--checkpoint", metavar="FILE", help="save progress here, and resume from it")
+    command.add_argument("--certify", action="store_true", help="prove how far the result can be from the best")
     _add_solving(command, "save the factors as .npz")
 
 
@@ -105,6 +106,11 @@ def parser() -> argparse.ArgumentParser:
         command = add(name, "factorize", f"approximate {purpose}")
         command.add_argument("file")
         _add_factorizing(command, needs_size=True, has_places=name in ("tt", "tucker"))
+        if name in ("lowrank", "cp"):
+            command.add_argument("--structure", choices=("symmetric", "psd") * (name == "lowrank") + ("nonnegative",))
+        if name == "lowrank":
+            command.add_argument("--check", choices=("all", "sample"), default="all", help="where to measure the error")
+            command.add_argument("--factor-type", choices=("float64", "float32", "float16", "bfloat16"))
         _add_reading(command)
 
     command = add("fit", "fit", "exact minimax fits: of a table's column by the others, or of a batch by a basis")

@@ -13,8 +13,8 @@ from .. import __version__
 from .._arrays import to_host
 from .._backends import select_backend
 from .._backends.interface import Backend, Derivative, Penalty
-from .._factorize.api import lowrank
 from .._fits.fit import fit
+from .._lowrank.api import lowrank
 from .info import backend_states
 from .report import report
 

@@ -13,10 +13,10 @@ import numpy as np
 
 from .._arrays import mask_of
 from .._errors import Interrupted
-from .._factorize import api
 from .._factorize.svd import svd_errors
 from .._files.dataset import Dataset
 from .._formats import archive
+from .._lowrank import api
 from .._resources import format_bytes
 from . import paths
 from .report import complain, dimensions, report
@@ -65,6 +65,14 @@ def _plot(array: Any, result: Any, path: str) -> None:
     paths.save_figure(plot.approximation(array[...], result) if is_picture else plot.convergence(result), path)
 
 
+def _proof(result: Any) -> str | None:
+    if result.lower_bound is None:
+        return None
+    gap = max(1 - result.lower_bound / result.error, 0) if result.error else 0
+    of_rank = "" if result.rank_lower_bound is None else f"; the tolerance needs rank {result.rank_lower_bound} or more"
+    return f"no error below {result.lower_bound:.6g} at this rank: a gap of {gap:.1%}{of_rank}"
+
+
 def _factorize(options: Namespace, name: str, dataset: Dataset) -> int:
     array, output, status = dataset.array, options.output, 0
     command = "lowrank" if options.command == "demo" else options.command
@@ -74,11 +82,11 @@ def _factorize(options: Namespace, name: str, dataset: Dataset) -> int:
             f"{name} has shape {array.shape}, which is no {'matrix' if command == 'lowrank' else 'tensor'}{advice}"
         )
     passed = ("tol", "method", "effort", "seed", "time_limit", "backend", "memory_limit", "checkpoint")
+    arguments = {key: getattr(options, key) for key in (*passed, "certify", "structure", "check") if key in options}
+    arguments |= {"dtype": options.factor_type} if "factor_type" in options else {}
     solve, started = getattr(api, command), time.perf_counter()
     try:
-        result = solve(
-            array, options.rank, progress=sys.stderr.isatty(), **{key: getattr(options, key) for key in passed}
-        )
+        result = solve(array, options.rank, progress=sys.stderr.isatty(), **arguments)
     except Interrupted as interruption:
         spare_names = (f"{Path(name).stem}-interrupted{f'-{k}' * (k > 1)}.npz" for k in itertools.count(1))
         result, status, output = (
@@ -97,12 +105,15 @@ def _factorize(options: Namespace, name: str, dataset: Dataset) -> int:
     stored, entries = result.stored, math.prod(result.shape)
     facts = {"shape": result.shape, "rank": result.rank, "error": result.error, "svd_error": svd_error}
     facts |= {"converged": result.converged, "size_ratio": stored / entries, "seconds": seconds, "output": output}
+    facts |= {name: getattr(result, name) for name in ("estimated", "lower_bound", "rank_lower_bound")}
     change = f"{1 - stored / entries:.1%} saved" if stored <= entries else "larger than the input"
     lines = {
         "input": f"{name}: {dimensions(result.shape)}",
         "read as": "; ".join(dataset.notes),
         "rank": result.rank,
-        "largest error": f"{result.error:.6g}{'' if result.converged else ' (stopped early)'}",
+        "largest error": f"{result.error:.6g}{'' if result.converged else ' (stopped early)'}"
+        + " on a sample" * result.estimated,
+        "proven": _proof(result),
         "truncated SVD": None if svd_error is None else f"{svd_error:.6g} at the same rank",
         "size": f"{stored:,} numbers ({format_bytes(result.nbytes)}) in place of {entries:,}: {change}",
         "time": f"{seconds:.2f} s",

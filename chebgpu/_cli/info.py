@@ -46,6 +46,7 @@ def info(options: Namespace) -> int:
         result, notes = load_with_notes(options.file)
         facts = {"kind": type(result).__name__ + " checkpoint" * ("checkpoint" in notes), "shape": result.shape}
         facts |= {"dtype": str(result.dtype), "rank": result.rank, "error": result.error, "converged": result.converged}
+        facts |= {"estimated": result.estimated or None, "lower_bound": result.lower_bound}
         lines = facts | {"shape": dimensions(result.shape), "size": format_bytes(result.nbytes)}
     else:
         dataset = paths.read(options.file, options)

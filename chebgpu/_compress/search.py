@@ -119,7 +119,7 @@ class Search:
 
     def _smoothed(self, best: Option, analysis: Analysis) -> Option:
         """With factors from the first stages of smoothing, which see the largest errors."""
-        from .._factorize.api import lowrank, tucker
+        from .._lowrank.api import lowrank, tucker
 
         layout, plan, tensor = analysis.layout, analysis.plan(best.step), to_host(analysis.tensor)
         options: dict[str, Any] = {"method": "smoothing", "backend": self.backend.name}

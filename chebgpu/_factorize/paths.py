@@ -9,10 +9,12 @@ import numpy as np
 import nvtx
 
 from .._arrays import on_host_if_small
+from .._backends.interface import Derivative, Penalty
 from .._formats.base import Candidate
 from .._runs.effort import Effort
 from .._runs.monitor import Monitor
 from .._sources.structure import Parts
+from .bounded import bounded_stage
 from .smoothing import Stage
 from .sweeps import sweeps
 
@@ -66,10 +68,17 @@ class Follower:
     def measure(self, parts: Parts) -> Candidate:
         return self.keep(Candidate(parts, self.target.error(parts)))
 
+    def _pass_by(self, candidate: Candidate) -> None:
+        self.keep(candidate)
+        self.monitor.step()
+
     def advance(self, path: Path, level: int, steps: int) -> Path:
         """By one stage."""
         if self.is_exact:
             return path
+        if self.form.is_nonnegative:
+            end, norm = bounded_stage(self.target, self.form, path.end, level, steps, self._pass_by)
+            return Path(end, None, (*path.norms, (Penalty(level, 1, Derivative.NONE).p, norm)))
         with nvtx.annotate("smoothing", domain="chebgpu"):
             stage = Stage(
                 self.target, self.form, path.end, level, path.earlier if level >= _FIRST_LEVEL_AHEAD else None

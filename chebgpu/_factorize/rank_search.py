@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._bounds.minor import proven_rank
 from .._formats.base import Candidate, Rank, Starter
 from .._formats.target import Target
 from .._linalg import EPS, EPS_SINGLE
@@ -65,6 +66,11 @@ class RankSearch:
         self._meets_goal(self.form.best_constant(self.target, self._usable(1)))
         self.form.check_reach(self.target, self.goal)
         self.latest, self.slope, guess = init, FIRST_SLOPE, 1
+        if (sample := self.form.sample_for_minors(self.target)) is not None and (
+            proven := proven_rank(sample, self.goal)
+        ):
+            monitor.position.failed_rank = max(monitor.position.failed_rank, proven - 1)
+            guess = proven
         if init is not None:
             guess = self._highest(init)
             monitor.offer(given := Candidate(init, self.target.error(init)))

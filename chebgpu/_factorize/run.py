@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import nvtx
 
+from .._arrays import gathered
 from .._checks import as_integer, as_number, check_choice
 from .._errors import ConvergenceWarning, Interrupted, SizeWarning, warn
 from .._files.atomic import check_writable
@@ -27,6 +28,7 @@ from .sketched.route import SketchedRun, Wish
 from .trial import Trial
 
 METHODS = ("auto", "smoothing", "alternating")
+_STAGE_AFTER_A_SKETCH = 4
 _MOST_ENTRIES_IN_PLACE_OF_A_SAMPLE = 1 << 26  # a matrix that has no sketch is read whole, unless that would take hours
 
 
@@ -48,7 +50,14 @@ class Run:
             raise type(error)(f"seed must be an integer of at least 0, or a NumPy generator, not {seed!r}") from None
         self.method, self.effort, self.callback = method, effort, callback
         self.deadline = time.monotonic() + (math.inf if time_limit is None else as_number(time_limit, "time_limit"))
+        self.first_stage = 0
         self.interval = as_number(interval, "checkpoint_interval")
+
+    def within(self, tol: float) -> "Run":
+        """The same run, with the same deadline, at another tolerance."""
+        other = copy.copy(self)
+        other.tol, other.rng = tol, copy.deepcopy(self.rng)
+        return other
 
     def __call__(
         self, form: Format, given: Input, init: Any, progress: bool, checkpoint: Any, check: str = "all"
@@ -61,7 +70,6 @@ class Run:
             result, is_final = self._on_a_sketch(form, given, init, bar, checkpoint, check)
             if not is_final or checkpoint is not None:
                 result = self._on_the_whole(form, given, result or init, bar, checkpoint, is_final)
-        self._report(result)
         return result
 
     def _on_a_sketch(
@@ -89,10 +97,14 @@ class Run:
         if check == "sample" and not is_final and math.prod(given.shape) > _MOST_ENTRIES_IN_PLACE_OF_A_SAMPLE:
             raise ValueError(
                 'check="sample" needs a matrix whose singular values fall, a tol well above rounding, and memory '
-                'for about 25 times the factors: raise tol or memory_limit, or use check="all"'
+                'for about 22 times the factors: raise tol or memory_limit, or use check="all"'
             )
-        is_refined = self.effort == "best" and self.tol is None and check == "all" and given.is_in_memory
-        return result, is_final and not (is_refined and result.converged)
+        # At a given rank, freeing the factors from the sketch gains about a tenth of the error.
+        is_freed = is_final and self.tol is None and self.effort != "fast" and check == "all" and given.is_in_memory
+        if is_freed and result.converged:
+            self.first_stage = _STAGE_AFTER_A_SKETCH
+            return result, False
+        return result, is_final
 
     def _on_the_whole(self, form: Format, given: Input, init: Any, bar: Any, checkpoint: Any, is_final: bool) -> Any:
         """With `is_final`, `init` is the result, and only the checkpoint is still to be written."""
@@ -102,6 +114,12 @@ class Run:
             scan(target.source, None, checks_symmetry=True)
         goal = None if self.tol is None else goal_for(target, self.tol)
         start = None if init is None else checked_parts(init, form, target, "init")
+        if (
+            start is not None
+            and form.is_nonnegative
+            and any(float(part.min(initial=0)) < 0 for part in gathered(start))
+        ):
+            raise ValueError('init has a negative entry, which structure="nonnegative" forbids')
         monitor = Monitor(target, form, given.restore, self.deadline, self.callback, bar)
         monitor.offer(Candidate(form.zeros(target, rank), target.size, is_as_returned=not target.loss))
         if checkpoint is not None:
@@ -128,6 +146,7 @@ class Run:
     def _resume(self, monitor: Monitor, path: Any, rank: Rank, start: Parts | None) -> Parts | None:
         target, form = monitor.target, monitor.format
         request = f"rank={rank}" if self.tol is None else f"tol={self.tol!r}"
+        request += ", non-negative" * form.is_nonnegative + ", psd" * (form.name == "psd")
         monitor.checkpoint = Checkpoint(path, target, request, f"{self.method} {self.effort}")
         monitor.checkpoint_interval = self.interval
         saved, monitor.position = monitor.checkpoint.resume(form.result_type)
@@ -149,9 +168,10 @@ class Run:
         if rank == form.full_rank(target.shape) and form.is_exact_at_full_rank:
             monitor.best = Candidate(form.exact(target), 0.0)
             return True
-        trial = Trial(monitor, rank, self.method, effort, self.rng)
+        method = "smoothing" if self.first_stage and effort.most_starts == 1 else self.method
+        trial = Trial(monitor, rank, method, effort, self.rng)
         try:
-            for _ in trial.run(start, monitor.position.stage):
+            for _ in trial.run(start, max(monitor.position.stage, self.first_stage)):
                 monitor.milestone()
         except Stop:
             target.before_pass = lambda: None
@@ -160,19 +180,21 @@ class Run:
             raise
         return trial.converged
 
-    def _report(self, result: Any) -> None:
-        if not math.isfinite(result.error):
-            raise ValueError(f"the result is beyond the range of {result.dtype}: rescale the input or the weights")
-        if self.tol is None:
-            return
-        stored, entries = result.stored, math.prod(result.shape)
-        if result.error > self.tol:
-            cause = "no rank gives this structure a smaller one" if result.converged else "the run was stopped early"
-            warn(f"the error {result.error:.6g} is still above tol={self.tol:g}: {cause}", ConvergenceWarning)
-            result.converged = False
-        elif stored > entries:
-            sizes = f"{stored} numbers, and the input only {entries}"
-            warn(
-                f"tol={self.tol:g} takes rank {result.rank}: the factors are larger than the input ({sizes})",
-                SizeWarning,
-            )
+
+def report(result: Any, tol: float | None) -> None:
+    """Raises or warns where a result is not what the caller will expect."""
+    if not math.isfinite(result.error):
+        raise ValueError(f"the result is beyond the range of {result.dtype}: rescale the input or the weights")
+    if tol is None:
+        return
+    stored, entries = result.stored, math.prod(result.shape)
+    if result.error > tol:
+        cause = "no rank gives this structure a smaller one" if result.converged else "the run was stopped early"
+        warn(f"the error {result.error:.6g} is still above tol={tol:g}: {cause}", ConvergenceWarning)
+        result.converged = False
+    elif stored > entries:
+        sizes = f"{stored} numbers, and the input only {entries}"
+        warn(
+            f"tol={tol:g} takes rank {result.rank}: the factors are larger than the input ({sizes})",
+            SizeWarning,
+        )

@@ -7,6 +7,7 @@ import numpy as np
 import nvtx
 
 from .._arrays import to_host
+from .._bounds.minor import bound_by_minors
 from .._formats.base import Candidate, Rank, Start, Starter
 from .._runs.effort import Effort
 from .._runs.monitor import Monitor
@@ -19,6 +20,7 @@ LEAST_SQUARES_LEVEL = -1
 WEIGHTED_ROUNDS = 3  # of least squares, for a start that knows nothing of the weights
 FAST_FALL_SWEEPS = 8
 CROSS_SWEEPS = 3
+CLOSED_GAP = 1e-4
 STEPS_PAST_THE_START = 4  # a randomised start is only nearly as good as the SVD form
 
 
@@ -28,6 +30,7 @@ class Trial:
         self.rank, self.method, self.effort, self.rng = rank, method, effort, rng
         self.follower = Follower(monitor, effort, rng)
         self.converged = False  # set at the end
+        self.bound: float | None = None
 
     @property
     def best(self) -> Candidate:
@@ -64,12 +67,25 @@ class Trial:
             each_step=self.monitor.step,
         )
         start = self.form.start(self.target, self.rank, init, starter)
+        if self.form.is_nonnegative and not starter.stays_put:
+            fitted = (
+                follower.advance(Path(own), LEAST_SQUARES_LEVEL, effort.least_squares_steps // 4)
+                for own in start.candidates
+            )
+            return start._replace(candidates=[path.end for path in fitted])
         if not (start.ignores_weights and self.target.source.is_weighted):
             return start
         path = Path(start.candidates[0])
         for _ in range(WEIGHTED_ROUNDS):
             path = follower.advance(path, LEAST_SQUARES_LEVEL, effort.least_squares_steps // 4)
         return start._replace(candidates=[path.end, *start.candidates[1:]])
+
+    def is_proven(self) -> bool:
+        """True if a minor shows that no other start could do better."""
+        if self.bound is None:
+            sample = self.form.sample_for_minors(self.target)
+            self.bound = 0.0 if sample is None else bound_by_minors(sample, self.rank)
+        return self.best.error <= self.bound * (1 + CLOSED_GAP)
 
     def falls_back_to_a_constant(self) -> bool:
         """True if the middle of the entries' range beats all parts so far, and has taken their place."""
@@ -92,6 +108,8 @@ class Trial:
             if is_new and (yield from self._solve_on_a_cross(starts[0].parts)):
                 return True
             if (yield from follower.alternate(self.best.parts, FAST_FALL_SWEEPS)) and self.effort.most_starts == 1:
+                return True
+            if self.effort.most_starts > 1 and self.is_proven():
                 return True
             starts = [self.best]
         schedule = self.effort.rugged_steps if start.is_rugged else self.effort.steps

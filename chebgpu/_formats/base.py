@@ -54,6 +54,7 @@ class Format(ABC):
     result_type: ClassVar[type[Result]]
     is_exact_at_full_rank: ClassVar[bool] = True
     can_sweep: ClassVar[bool] = True  # an exact fit of one part keeps the format
+    is_nonnegative: ClassVar[bool] = False
     has_twin_parts: ClassVar[bool] = False  # which must share the scale evenly
     promises_its_start: ClassVar[bool] = False  # no result is worse, so a time limit lets the first start finish
 
@@ -131,6 +132,10 @@ class Format(ABC):
     def best_constant(self, target: Target, rank: Rank) -> Candidate:
         vectors, error = target.best_constant()
         return Candidate(self.constant(target, rank, vectors), error, is_as_returned=not target.loss)
+
+    def sample_for_minors(self, target: Target) -> np.ndarray | None:
+        """Scaled entries whose minors bound the error, where those are cheap to read."""
+        return None
 
     def check_reach(self, target: Target, goal: float) -> None:
         """Raises where no rank can meet the goal."""

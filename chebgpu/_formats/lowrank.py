@@ -10,12 +10,15 @@ from .._arrays import Array, adopt, beside, device_of, home_of, is_traced, is_tr
 from .._backends.interface import Derivative
 from .._linalg import times
 from .._sources.structure import Parts
+from .._sources.submatrices import submatrices
 from .._types import Data
 from .base import Start, Starter, random_like
 from .components import Components, Factorization, column_sizes, joined
+from .result import CERTIFICATES
 from .target import Target
 
 OVERSAMPLING = 8
+_MINOR_LINES = 160
 
 
 def _is_recorded(operand: Any) -> bool:
@@ -59,7 +62,9 @@ class LowRank(Factorization):
     @property
     def T(self) -> "LowRank":
         """The transpose."""
-        return LowRank(self.V, self.U, **self._facts())
+        facts = self._facts()
+        facts |= {name: facts[name]._transposed() for name in CERTIFICATES if facts[name]}
+        return LowRank(self.V, self.U, **facts)
 
     def _times(self, other: Data, conjugate: bool = False) -> Array:
         (left, right), operand = self._parts(), adopt(other, "the operand")
@@ -156,6 +161,17 @@ class LowRankFormat(Components):
                 first = starter.measure(factors)
         others = [] if starter.stays_put or target.is_exact(first.error) else self.random_starts(target, rank, starter)
         return Start([first, *others], _falls_fast(tail), ignores_weights=init is None)
+
+    def sample_for_minors(self, target: Target) -> np.ndarray | None:
+        """Of a longer side, lines that crowd towards both ends, where a matrix on ordered points is hardest."""
+        if target.source.is_weighted or not target.source.in_memory:
+            return None
+        angles = np.linspace(0, np.pi / 2, _MINOR_LINES)
+        lines = [
+            None if n <= _MINOR_LINES else np.unique(np.rint((n - 1) * np.sin(angles) ** 2)).astype(int)
+            for n in target.shape
+        ]
+        return submatrices(target.source, [(lines[0], lines[1])])[0] * 2.0**-target.exponent
 
     def balanced(self, parts: Parts) -> Parts:
         """The columns are orthogonal, too."""

@@ -9,12 +9,15 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from .._arrays import Array, adopt, device_of, home_of, namespace, to_host
+from .._precision import narrow_float_of
 from .._sources.blocks import basic_index
 from .._sources.structure import Parts, Structure
 from .._types import FilePath
 from . import archive
+from .certificate import Certificate
 
-OPTIONAL_FACTS = ("lower_bound", "optimal", "estimated")
+OPTIONAL_FACTS = ("lower_bound", "optimal", "estimated", "rank_lower_bound")
+CERTIFICATES = ("certificate", "rank_certificate")
 _GATHERED_NUMBERS = 1 << 22  # at once, for scattered entries
 
 
@@ -25,14 +28,21 @@ class Result(ABC):
         error: The largest weighted entrywise error of these arrays, computed in float64.
         history: The best error after the start and after each stage or sweep.
         converged: The method ran to its end. This is no claim of global optimality.
-        lower_bound: From `rank1`: no approximation of this rank has a smaller error. Otherwise None.
+        lower_bound: From `certify` or `rank1`: no approximation of this rank has a smaller error. Otherwise None.
+        certificate: From `certify`: the witness of that bound, unless it is 0.
+        rank_lower_bound: From `certify` with a tolerance: no smaller rank meets it.
+        rank_certificate: The witness that the rank below that one misses the tolerance.
         optimal: From `rank1`: the error is proven to be the least possible. Otherwise None.
         estimated: `error` is the largest on a sample of the entries, and others may be larger.
     """
 
     __array_ufunc__ = None  # makes `array @ self` call __rmatmul__
     _structure: ClassVar[Structure]
-    estimated = False  # for pickles that lack it
+    # For pickles that lack them.
+    estimated = False
+    rank_lower_bound: int | None = None
+    certificate: Certificate | None = None
+    rank_certificate: Certificate | None = None
 
     def __init__(
         self,
@@ -42,10 +52,14 @@ class Result(ABC):
         lower_bound: float | None = None,
         optimal: bool | None = None,
         estimated: bool = False,
+        rank_lower_bound: int | None = None,
+        certificate: Certificate | None = None,
+        rank_certificate: Certificate | None = None,
     ) -> None:
         self.error, self.history, self.converged = error, np.asarray(history, float), converged
         self.lower_bound, self.optimal = lower_bound, optimal
-        self.estimated = estimated
+        self.estimated, self.rank_lower_bound = estimated, rank_lower_bound
+        self.certificate, self.rank_certificate = certificate, rank_certificate
 
     @abstractmethod
     def _named_arrays(self) -> dict[str, Any]:
@@ -60,10 +74,12 @@ class Result(ABC):
     def rank(self) -> Any: ...
 
     def _parts(self) -> Parts:
-        return [adopt(array, name) for name, array in self._named_arrays().items()]
+        """Factors of 16 bits are widened, since sums in their own type would lose what `error` promises."""
+        parts = [adopt(array, name) for name, array in self._named_arrays().items()]
+        return [part.astype(np.float32) if part.dtype == np.float16 else part for part in parts]
 
     def _facts(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("error", "history", "converged", *OPTIONAL_FACTS)}
+        return {name: getattr(self, name) for name in ("error", "history", "converged", *OPTIONAL_FACTS, *CERTIFICATES)}
 
     def _restored(self, array: Array) -> Any:
         return home_of(*self._named_arrays().values())(array)
@@ -79,6 +95,7 @@ class Result(ABC):
 
     @property
     def dtype(self) -> np.dtype[Any]:
+        """Of the entries that it computes: that of its arrays, or float32 if those have 16 bits."""
         return self._parts()[0].dtype
 
     @property
@@ -89,7 +106,7 @@ class Result(ABC):
     @property
     def nbytes(self) -> int:
         """The bytes of those numbers."""
-        return sum(part.nbytes for part in self._parts())
+        return sum(array.nbytes for array in self._named_arrays().values())
 
     def _expanded(self) -> Array:
         with device_of((parts := self._parts())[0]):
@@ -137,7 +154,15 @@ class Result(ABC):
         facts = {name: value for name, value in self._facts().items() if value is not None}
         if not self.estimated:
             del facts["estimated"]
-        return self._header() | arrays | facts
+        for name in set(CERTIFICATES) & set(facts):
+            facts |= facts.pop(name)._fields(name)
+        header, narrow = self._header(), narrow_float_of(next(iter(self._named_arrays().values())))
+        if narrow and narrow.name == "float16":
+            arrays = {name: array.astype(np.float16) for name, array in arrays.items()}
+        elif narrow and narrow.name == "bfloat16" and "U" in arrays:  # which a .npz file cannot name
+            arrays = {name: (array.view(np.uint32) >> 16).astype(np.uint16) for name, array in arrays.items()}
+            header = {"kind": "lowrank"} | header | {"version": 3, "factor_type": narrow.name}
+        return header | arrays | facts
 
     def save(self, path: FilePath) -> None:
         """Write a .npz file that `chebgpu.load` reads, to exactly this path."""
@@ -145,6 +170,9 @@ class Result(ABC):
 
     def __repr__(self) -> str:
         proof = "" if self.optimal is None else f", optimal={self.optimal}"
+        if self.optimal is None and self.lower_bound is not None:
+            proof = f", lower_bound={self.lower_bound:.6g}"
+        proof += f", rank_lower_bound={self.rank_lower_bound}" * (self.rank_lower_bound is not None)
         proof += ", estimated=True" * self.estimated
         return f"{type(self).__name__}(shape={self.shape}, rank={self.rank}, error={self.error:.6g}{proof})"
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, adopt, beside, device_of, home_of, namespace, to_host
+from .._arrays import Array, adopt, beside, device_of, home_of, library_of, namespace, to_host
 from .._checks import as_number
 from .._sources.structure import Parts
 from .._types import Data
@@ -35,7 +35,7 @@ class SymmetricLowRank(LowRank):
         if (self.signs < 0).any():
             with device_of(own := adopt(U, "U")):
                 V = home_of(U)(own * beside(self.signs, own))
-            V = V.to(U.dtype) if hasattr(V, "to") else V.astype(U.dtype)
+                V = V.to(U.dtype) if library_of(U) == "torch" else V.astype(U.dtype)
         super().__init__(U, V, *facts, **named_facts)
 
     @property

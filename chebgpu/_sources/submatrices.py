@@ -7,7 +7,7 @@ import numpy as np
 
 from .._arrays import Array, float_dtype, to_host
 from .._backends.interface import Backend
-from .._checks import check_finite
+from .._checks import check_finite, check_weights
 from .blocks import Block, cut
 from .local import FUNCTION_ENTRIES, FunctionArray
 from .source import Source
@@ -17,7 +17,13 @@ Choice = tuple[np.ndarray | None, np.ndarray | None]
 _DIAGONAL_BLOCK = 12
 
 
-def _gather(backend: Backend, block: Block, _: Sequence[None], choices: Sequence[Choice]) -> list[Any]:
+def _present(backend: Backend, block: Block) -> Array:
+    return block.data if block.weights is None else backend.xp.where(block.weights > 0, block.data, 0)
+
+
+def _gather(
+    backend: Backend, block: Block, _: Sequence[None], choices: Sequence[Choice], of_weights: bool
+) -> list[Any]:
     """For each choice, the places of this block's share in it, and those entries. Missing ones are 0."""
     found = []
     for choice in choices:
@@ -31,7 +37,7 @@ def _gather(backend: Backend, block: Block, _: Sequence[None], choices: Sequence
                 wanted = to_host(wanted)
                 places.append(np.flatnonzero((first <= wanted) & (wanted < first + length)))
                 part = part.select(backend.asarray(wanted[places[-1]] - first), axis)
-        found.append((places, part.data if part.weights is None else backend.xp.where(part.weights > 0, part.data, 0)))
+        found.append((places, part.weights if of_weights else _present(backend, part)))
     return found
 
 
@@ -47,21 +53,21 @@ def _check(entries: np.ndarray, choice: Choice, name: str) -> None:
         check_finite(entries[tuple(bad[0])].reshape(1, 1), name, origin=origin)
 
 
-def submatrices(source: Source, choices: Sequence[Choice], name: str = "A") -> list[Array]:
+def submatrices(source: Source, choices: Sequence[Choice], name: str = "A", of_weights: bool = False) -> list[Array]:
     """On the host and in double precision. A formula is asked for these entries alone; other input is read once."""
     shapes = [[n if own is None else len(own) for own, n in zip(c, source.shape, strict=True)] for c in choices]
-    wholes = [np.empty(shape, float_dtype(source.dtype.kind == "c", False)) for shape in shapes]
+    wholes = [np.empty(shape, float_dtype(source.dtype.kind == "c" and not of_weights, False)) for shape in shapes]
     if isinstance(function := getattr(source, "data", None), FunctionArray) and not source.is_weighted:
         for choice, whole in zip(choices, wholes, strict=True):
             if whole.size:
                 _evaluated(function, choice, whole)
     else:
-        for shares in source.map(_gather, [None, None], choices):
+        for shares in source.map(_gather, [None, None], choices, of_weights):
             for whole, (places, entries) in zip(wholes, shares, strict=True):
                 is_scattered = not any(isinstance(own, slice) for own in places)
                 whole[np.ix_(*places) if is_scattered else tuple(places)] = to_host(entries)
     for choice, whole in zip(choices, wholes, strict=True):
-        _check(whole, choice, name)
+        check_weights(whole) if of_weights and whole.size else _check(whole, choice, name)
     return wholes
 
 
@@ -85,3 +91,22 @@ def diagonal(source: Source) -> np.ndarray:
     if len(bad := np.flatnonzero(~np.isfinite(whole))):
         submatrices(source, [(bad[:1], bad[:1])])  # which names the entry
     return whole
+
+
+def _with_origin(backend: Backend, block: Block, _: Sequence[None]) -> Block:
+    return block._replace(data=_present(backend, block))
+
+
+def whole_with_weights(source: Source, name: str) -> tuple[np.ndarray, np.ndarray | None]:
+    """All entries of a matrix or tensor, with 0 for the missing ones, on the host and in double precision."""
+    entries = np.empty(source.shape, float_dtype(source.dtype.kind == "c", False))
+    weights = np.empty(source.shape) if source.is_weighted else None
+    for block in source.map(_with_origin, [None] * len(source.shape)):
+        box = tuple(slice(first, first + n) for first, n in zip(block.origin, block.data.shape, strict=True))
+        entries[box] = to_host(block.data)
+        if weights is not None:
+            weights[box] = to_host(block.weights)
+    check_finite(entries, name)
+    if weights is not None:
+        check_weights(weights)
+    return entries, weights

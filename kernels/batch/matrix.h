@@ -143,7 +143,6 @@ template <class T> struct Matrix {
         product(team, spare, Strided<T>{own, width, 1}, back, own_rows, width, rank, T(1));
         FOR_PACKS(T, i, own_rows * width)
             store(own + i, load(spare + i));
-        team.sync();
     }
 
     // 1 over the squared length of a column after `orthogonalise`; 0 for padding and for a dead one.

@@ -57,7 +57,6 @@ template <class T> struct Solver : Smoothing<T> {
             job.ranks[number] = rank;
             job.errors[number] = error;
         }
-        team.sync();
     }
 
    private:
@@ -94,12 +93,12 @@ template <class T> struct Solver : Smoothing<T> {
         return team.sum(poison);
     }
 
-    // Copies the leading components of a point with rows of another width.
+    // Copies the leading components of a point with rows of another width, in the lanes that `copy` uses.
     template <class Team> CHEB_FN void take(Team& team, T* to, const T* from, int from_width, int from_rank) const {
-        team.sync();
-        FOR_EACH(i, matrix.rows + matrix.columns)
-            FOR_ALL(k, matrix.width)
-                to[i * matrix.width + k] = k < smaller(matrix.rank, from_rank) ? from[i * from_width + k] : 0;
+        FOR_EACH(i, matrix.length()) {
+            const int k = i % matrix.width;
+            to[i] = k < smaller(matrix.rank, from_rank) ? from[i / matrix.width * from_width + k] : 0;
+        }
     }
 
     template <class Team> CHEB_FN void start(Team& team, int most_rank, double enough) {
@@ -238,7 +237,6 @@ template <class T> struct Solver : Smoothing<T> {
         const int rows = int(item.rows);
         const int columns = int(item.columns);
         const int full = smaller(rows, columns);
-        team.sync();
         FOR_EACH(at, (rows + columns) * full * planes) {
             const int plane = at % planes;
             const int k = at / planes % full;

@@ -70,7 +70,6 @@ template <class Team, class T> CHEB_COLD int cross(Team& team, Matrix<T>& matrix
 // Turns the point's components towards the singular vectors. `squares` gets the squared singular values.
 template <class Team, class T> CHEB_COLD void iterate(Team& team, Matrix<T>& matrix, T* point, T* spare, T* squares) {
     const int width = matrix.width;
-    team.sync();
     FOR_EACH(i, matrix.rows + matrix.columns)
         matrix.row_weights[i] = 1;
     FOR_ALL(turn, 2 * ITERATIONS + 1) {
@@ -97,7 +96,6 @@ template <class Team, class T> CHEB_COLD void iterate(Team& team, Matrix<T>& mat
         add(team, point + first, point + first, T(-1), spare + first,
             (is_right ? matrix.rows : matrix.columns) * width);
     }
-    team.sync();
 }
 
 }  // namespace cheb::CHEB_TARGET::batch

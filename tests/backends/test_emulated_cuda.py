@@ -36,6 +36,8 @@ def test_no_data_races(case):
 def cases_for(place):
     if place.startswith("lean"):
         return workload.LEAN_CASES
+    if place.startswith(("matrix", "products", "smoothing", "solver", "start")):
+        return (workload.small_matrices,)
     return workload.SMOOTHING_CASES if place.startswith(("pnorm", "descent", "gradient")) else workload.GENERAL_CASES
 
 

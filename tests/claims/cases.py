@@ -4,6 +4,7 @@ A case takes a generator and a backend, and returns a `Claim`. Residuals are for
 """
 
 from typing import NamedTuple
+from unittest import mock
 
 import mpmath
 import numpy as np
@@ -11,6 +12,7 @@ import oracles
 from scipy import signal, special
 
 import chebgpu
+from chebgpu._factorize.sketched import route
 
 EPS = np.finfo(float).eps
 CASES = {}
@@ -327,3 +329,71 @@ def minimax(rng, backend):
     result = chebgpu.minimax(lambda x: rows @ x - values, np.zeros(3), jac=lambda _: rows)
     true_error, best = abs(wide(V) @ wide(result.x) - a).max(), abs(V @ oracles.highs_x(V, a) - a).max()
     return Claim(result.fun, true_error, 16 * EPS, attained=best, converged=result.success)
+
+
+def kernel_matrix(rng, rows, columns, is_symmetric=False):
+    """On points in one to three dimensions, which may crowd, and be apart from each other."""
+    dimension, crowding = pick(rng, 1, 2, 3), pick(rng, 1, 2)
+    x = rng.random((rows, dimension)) ** crowding
+    y = x if is_symmetric else rng.random((columns, dimension)) + pick(rng, 0, 1.5)
+    d = np.linalg.norm(x[:, None] - y, axis=2)
+    return pick(rng, np.exp(-2 * d**2), 1 / (1 + d**2), (1 + d) * np.exp(-d))
+
+
+@case(4)
+def sketched(rng, backend):
+    structure, is_single = pick(rng, None, None, "symmetric", "psd"), rng.random() < 0.3
+    A = kernel_matrix(rng, 420, 420 if structure else 380, bool(structure)) * scale_for(rng, is_single)
+    A = typed(A * (1 if structure else pick(rng, 1, 1, np.exp(1j * np.linspace(0, 3, 380)))), is_single)
+    tol = pick(rng, None, 3e-3 * float(abs(A).max()))
+    options = {"tol": tol, "structure": structure, "effort": pick(rng, "fast", "balanced"), "backend": backend}
+    with mock.patch.object(route, "_LEAST_WORK", 0):
+        result = chebgpu.lowrank(lambda i, j: A[i, j], None if tol else 5, shape=A.shape, **options)
+    return factorization_claim(A, result, tol=tol or np.inf)
+
+
+@case(6)
+def lowrank_batch(rng, backend):
+    is_single, is_complex, shapes = rng.random() < 0.5, rng.random() < 0.3, rng.integers(1, 14, (3, 2))
+    matrices = [low_rank_input(rng, shape, is_single, is_complex) for shape in shapes]
+    tols = pick(rng, None, np.array([abs(A).max() * 10.0 ** -rng.uniform(0, 9) for A in matrices]))
+    results = chebgpu.lowrank_batch(matrices, 3 if tols is None else None, tol=tols, effort="fast", backend=backend)
+    claims = [factorization_claim(A, result)[:3] for A, result in zip(matrices, results, strict=True)]
+    return Claim(*np.array(claims).T, tol=np.inf if tols is None else tols)
+
+
+@case(9)
+def certified(rng, backend):
+    """A planted answer, with noise of either sign at its full size, is nearly the best there is."""
+    shape, rank, is_complex = pick(rng, (9, 7), (20, 24), (4, 5, 6)), pick(rng, 1, 2, 3), rng.random() < 0.3
+    planted = expanded(chebgpu.CP([noise(rng, is_complex, n, rank).round(2) for n in shape]))
+    weights = pick(rng, None, np.exp(rng.standard_normal(shape)) * (rng.random(shape) < 0.97))
+    scale, size = scale_for(rng, False), 10.0 ** -rng.uniform(0, 15)
+    A = typed(scale * (planted + size * rng.choice([-1, 1], shape) / (1 if weights is None else weights + 0.1)), False)
+    attained = (abs(wide(A) - scale * planted) * (1 if weights is None else weights)).max()
+    solve = chebgpu.lowrank if len(shape) == 2 else pick(rng, chebgpu.cp, chebgpu.tt, chebgpu.tucker)
+    result = solve(
+        A, rank, weights=weights, effort="fast", backend=backend, time_limit=0 if backend == "cuda" else None
+    )
+    result = chebgpu.certify(A, result, tol=float(attained) * 1.001, weights=weights, effort="fast", backend=backend)
+    assert (result.rank_lower_bound or 0) <= rank
+    return factorization_claim(
+        A, result, 1 if weights is None else weights, lower_bound=result.lower_bound, attained=attained
+    )
+
+
+@case(5)
+def special_factors(rng, backend):
+    structure, dtype = (
+        pick(rng, None, "psd", "symmetric", "nonnegative"),
+        pick(rng, None, "float16", "bfloat16", "float32"),
+    )
+    A, tol = kernel_matrix(rng, 16, 16, True) * 10.0 ** rng.uniform(-3, 3), pick(rng, None, 0.05)
+    tol = tol and tol * A.max()
+    result = chebgpu.lowrank(
+        A, None if tol else 3, tol=tol, structure=structure, dtype=dtype, effort="fast", backend=backend
+    )
+    assert result.U.dtype.name == (dtype or "float64")
+    return factorization_claim(
+        A, chebgpu.LowRank(result.U.astype(float), result.V.astype(float), result.error), tol=tol or np.inf
+    )

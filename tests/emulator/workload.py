@@ -94,10 +94,23 @@ def smoothing():
     _smooths_alike(chebgpu.cp, _normal(5, 6, 14).view(complex), 2)
 
 
+def small_matrices():
+    """In shared memory and out of it, by rank and by tolerance."""
+    x = np.linspace(0, 1, 40)
+    for matrices, size in (
+        (_normal(2, 36, 40).astype(np.float32), {"rank": 3}),
+        (_normal(1, 9, 8), {"tol": 0.4}),
+        ([1 / (1j + x[:9, None] - x[:7]), _normal(2, 6).view(complex)], {"tol": 1e-3}),
+        ([1 / (1 + x[:, None] + np.r_[x, x + 1, x + 2])], {"tol": 1e-4}),
+    ):
+        ours, theirs = (chebgpu.lowrank_batch(matrices, **size, effort="fast", backend=own) for own in ("cuda", "cpu"))
+        np.testing.assert_allclose(ours.error, theirs.error, rtol=0.2)
+
+
 LEAN_CASES = (lean_teams, many_small_bases, lean_blocks)
 GENERAL_CASES = (warps, constraints, complex_data, degenerate, more_problems_than_teams, blocks, short_launches)
 SMOOTHING_CASES = (smoothing,)
-CASES = (*LEAN_CASES, *GENERAL_CASES, *SMOOTHING_CASES)
+CASES = (*LEAN_CASES, *GENERAL_CASES, *SMOOTHING_CASES, small_matrices)
 
 if __name__ == "__main__":
     for case in CASES:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from ..._arrays import Array, float_dtype, to_host
+from ..._arrays import Array, float_dtype, gathered, to_host
 from ..._backends.interface import Backend
 from ..._formats.base import Candidate
 from ..._formats.lowrank import LowRankFormat
@@ -84,7 +84,7 @@ class Core:
         return self.target.scaled([basis @ mix for basis, mix in zip(self.bases, mixes, strict=True)])
 
     def mixes(self, parts: Parts) -> Mixes:
-        return self.nearest(map(to_host, self.target.unscaled(self.form.for_smoothing(self.target.widened(parts)))))
+        return self.nearest(self.target.unscaled(self.form.for_smoothing(self.target.widened(gathered(parts)))))
 
     def nearest(self, factors: Iterable[np.ndarray]) -> Mixes:
         """To these factors of the core, by least squares."""

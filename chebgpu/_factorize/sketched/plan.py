@@ -19,11 +19,11 @@ class Plan(NamedTuple):
 
 PLANS = {
     "fast": Plan(
-        spread=18,
-        width=1.7,
-        chosen=3.3,
+        spread=12,
+        width=2,
+        chosen=4,
         most_chosen=12,
-        steps=(2, 4, 5, 5, 4),
+        steps=(3, 5, 6, 6, 5),
         reviews=(),
         mended=0.5,
         attempts=0,

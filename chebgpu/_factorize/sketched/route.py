@@ -28,10 +28,12 @@ _LEAST_WORK = 4e7  # entries times rank; below it the whole matrix is about as q
 _LEAST_SIDE_OVER_CORE = 2.5
 _MOST_CHECKS = 6
 _MOST_CHECKS_OF_A_FORMULA = 2  # before rows that still miss get a component each
+_MENDABLE_EXCESS = 0.06  # where singular values fall slowly, a row's exact fit is that much better than the sketch's
+_USUAL_EXCESS = 1.02
 _MOST_EXCESS = 1.25  # of the whole's error over the core's, beyond which the sketch does not stand for the matrix
 _MARGIN, _MENDED_MARGIN, _SAMPLED_MARGIN = 0.97, 0.995, 0.9  # of `tol`, for the entries that the strips do not show
 _MOST_SAMPLED = 13  # rows and columns, over the rank
-_FACTOR_COPIES = 8
+_FACTOR_COPIES = 5
 
 
 class Wish(NamedTuple):
@@ -66,18 +68,23 @@ class SketchedRun:
         plan = FAST_FOR_A_SLOW_FALL if self.wish.effort == "fast" and fall > SLOW_FALL else PLANS[self.wish.effort]
         return plan._replace(most_chosen=min(plan.most_chosen, _MOST_SAMPLED)) if self.is_sampled else plan
 
+    def _affordable_lines(self) -> float:
+        """Pairs of a row and a column."""
+        return 0.85 * self.given.limit / (8 * (1 + (self.given.data.dtype.kind == "c")) * sum(self.given.shape))
+
     def _most_rank(self) -> int:
         """For the memory, and for a core that is small beside the matrix."""
         plan, shape = self.plan, self.given.shape
-        per_rank = 8 * (1 + (self.given.data.dtype.kind == "c")) * sum(shape)
-        by_memory = 0.85 * self.given.limit / (per_rank * (plan.most_chosen + plan.width + _FACTOR_COPIES))
+        by_memory = self._affordable_lines() / (plan.chosen + 1 + plan.width + _FACTOR_COPIES)
         most = int(min(by_memory, min(shape) / (plan.chosen * (1 if self.is_sampled else _LEAST_SIDE_OVER_CORE))))
         return most if most >= LEAST_SIZED_RANK else 0
 
     def _probed(self) -> Probe | None:
         given, wish, entries = self.given, self.wish, math.prod(self.given.shape)
         self.most_rank = self._most_rank()
-        is_dear = self.is_sampled or (not given.is_in_memory and 8 * entries > given.backend.panel_bytes)
+        is_dear = self.is_sampled or (
+            not given.is_in_memory and 8 * entries > min(given.backend.panel_bytes, given.limit / 4)
+        )
         least_rank = 0 if is_dear else _LEAST_WORK / entries
         if not least_rank <= (wish.rank or self.most_rank) <= self.most_rank or not self.most_rank:
             return None
@@ -87,7 +94,9 @@ class SketchedRun:
         )
         if found is None or found.rank < least_rank or not (found.falls or self.is_sampled):
             return None
-        self.plan = self._plan_for(found.fall)
+        plan = self._plan_for(found.fall)
+        room = self._affordable_lines() / max(1.15 * found.rank, LEAST_SIZED_RANK) - plan.width - _FACTOR_COPIES
+        self.plan = plan._replace(most_chosen=min(plan.most_chosen, room))
         self.dtype = float_dtype(self.source.dtype.kind == "c", given.is_narrowed or is_single(self.source.dtype))
         self.rounding = (EPS_SINGLE if is_single(self.dtype) else EPS) * found.unit
         if wish.tol is not None and not 200 * self.rounding < wish.tol < 0.2 * found.unit:
@@ -139,6 +148,7 @@ class SketchedRun:
         rank = search.prepare(probed, (goal or 0) / self.plan.spread)
         if self.form.can_sweep and not self.is_sampled:
             search.mendable_rows = int(min(self.plan.mended * max(rank, LEAST_SIZED_RANK), self.given.shape[0] / 2))
+            search.mendable_excess = _MENDABLE_EXCESS * (probed.fall > SLOW_FALL)
         found: Found | None
         if goal is None:
             found = search.attempt(search.start(min(rank, len(self.sketch.values))), None)
@@ -150,19 +160,27 @@ class SketchedRun:
             checked = self._checked(found.factors)
             expected = found.error * unit * (1 + self.plan.slack) + 16 * self.rounding
             allowed = expected if tol is None else tol - 4 * self.rounding
+            if tol is None:  # as low as mending can take it
+                allowed = max(
+                    allowed / (1 + self.plan.slack), np.sort(checked.peaks.of_rows)[-1 - search.mendable_rows]
+                )
             is_last = checks == _MOST_CHECKS or (self.is_formula and checks >= _MOST_CHECKS_OF_A_FORMULA)
             repaired = self._repaired(checked, allowed, may_grow=is_last and tol is not None)
             self._keep(repaired)
             self._report()
-            if repaired.error <= allowed or (is_last and tol is None and repaired.error <= _MOST_EXCESS * expected):
+            if repaired.error <= (
+                allowed if tol is not None else expected * (_MOST_EXCESS if is_last else _USUAL_EXCESS)
+            ):
                 return True
             if not search.take_in(
                 Peaks(*(own / unit for own in checked.peaks)), found.error, found.rank, is_forced=True
             ):
                 break
+            search.counts_on_mending = False
             found = search.polished(found, goal)
             if goal is not None and not found.is_success:
-                found = search.least_rank(found.rank + 1, goal, self.most_rank, failed=found)
+                is_new = found.outlook > 2 * goal  # a feature that the sketch had missed: start again
+                found = search.least_rank(found.rank + 2, goal, self.most_rank, failed=None if is_new else found)
         return self.is_sampled and tol is None
 
     def _as_returned(self, factor: np.ndarray) -> np.ndarray:

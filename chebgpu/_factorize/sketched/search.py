@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import to_host
+from ..._arrays import gathered, is_small, to_host
 from ..._backends.interface import Backend
 from ..._formats.lowrank import LowRankFormat
 from ..._runs.effort import EFFORTS
@@ -26,9 +26,8 @@ _FIRST_ROUND = 2  # rows and columns, over the rank
 _OUTSIDE = 3  # times the core's error: a row with a larger one lies outside the bases
 _WARM_LEVEL = 2
 _POLISHING_LEVELS = 3
-_MOST_REVIEWS, _LEVELS_BACK = 3, 2  # at the end of an attempt; at a lower p, new rows disturb the others less
+_MOST_REVIEWS, _LEVELS_BACK = 2, 2  # at the end of an attempt; at a lower p, new rows disturb the others less
 _NEAR = 0.9  # of the core's error; rows above it are likely to pass it as the others fall
-_MENDABLE_EXCESS = 0.06  # a row's exact fit is that much better than the sketch's, or more
 
 
 class Found(NamedTuple):
@@ -51,6 +50,8 @@ class Search:
     ) -> None:
         self.sketch, self.backend, self.form, self.plan, self.tick = sketch, backend, form, plan, tick
         self.sized_for = self.mendable_rows = 0
+        self.mendable_excess = 0.0
+        self.counts_on_mending = True  # until it has once fallen short
         self.latest: tuple[Core, Parts] | None = None  # for a run that is stopped
 
     def prepare(self, probe: Probe, tail: float) -> int:
@@ -126,37 +127,40 @@ class Search:
     def _moved(self, path: Path, old: Core, factors: Parts) -> Path:
         """Onto the present core. Its norms are no longer comparable."""
         earlier = path.earlier and self.core.parts(self.core.restricted(old.factors(path.earlier)))
+        earlier = gathered(earlier) if earlier and is_small(earlier) else earlier
         return Path(self.core.candidate(self.core.restricted(factors)), earlier)
 
     def _foreseen_misses(self) -> int:
         """The whole matrix has more than the strips show."""
-        return int(0.6 * self.mendable_rows)
+        return int(0.6 * self.mendable_rows) * self.counts_on_mending
 
     def _meets(self, peaks: Peaks, goal: float) -> bool:
         """Or does so but for as many rows as exact fits can mend."""
         misses = np.count_nonzero(peaks.of_rows > goal)
-        return misses <= self._foreseen_misses() and (self.mendable_rows > 0 or peaks.of_columns.max() <= goal)
+        return misses <= self._foreseen_misses() and (self._foreseen_misses() > 0 or peaks.of_columns.max() <= goal)
 
     def attempt(self, mixes: Mixes, goal: float | None, first_level: int = 1, is_final: bool = False) -> Found:
         """Stops once the goal is met, or out of reach. Unless it `is_final`, it goes on until it has an outlook."""
         plan, path, last = self.plan, Path(self.core.candidate(mixes)), len(self.plan.steps)
-        outlook, reach = math.inf, (goal or math.inf) * (1 + _MENDABLE_EXCESS * bool(self.mendable_rows))
-        levels = [*range(first_level, last + 1), *[max(last - _LEVELS_BACK, 1)] * _MOST_REVIEWS]
-        for number, level in enumerate(levels):
+        outlook, reach = math.inf, (goal or math.inf) * (1 + self.mendable_excess * self.counts_on_mending)
+        reviews, repeats = plan.reviews, min(plan.attempts, _MOST_REVIEWS)
+        for level in [*range(first_level, last + 1), *[last - _LEVELS_BACK, last] * repeats]:
             core, path = self.core, self._advance(path, level, plan.steps[level - 1])
-            core_error, is_late = core.target.unscaled_error(path.end.error), number >= last - first_level
+            core_error, is_late = core.target.unscaled_error(path.end.error), level == last
             if level >= _FIRST_TELLING_LEVEL and len(path.norms) > 1 and path.norms[-1][0] > path.norms[-2][0]:
                 low = core.target.unscaled_error(path._replace(norms=path.norms[:1] + path.norms).outlook())
                 outlook = min(outlook, low + _OUTLOOK_SHARE * (core_error - low))
             outlook = min(outlook, core_error) if is_late else outlook
             if reach < outlook < math.inf:
                 return Found(core.factors(path.end.parts), core_error, outlook, level, is_success=False)
+            reviews = () if is_late else reviews
             is_within = goal is not None and core_error <= goal and (is_final or outlook < math.inf)
             may_end = is_late or is_within or core.target.is_exact(path.end.error)
-            if not (may_end or level in plan.reviews):
+            if not (may_end or level in reviews):
                 continue
             peaks = self.sketch.peaks(factors := core.factors(path.end.parts))
             is_success = self._meets(peaks, goal or core_error * (1 + plan.slack))
+            is_success &= core_error <= reach
             if may_end and is_success:
                 break
             if self.take_in(peaks, core_error * _NEAR, factors[0].shape[1]):
@@ -178,7 +182,7 @@ class Search:
         low = failed.rank if failed else 0
         while best is None or (attempts > 0 and best.rank > low + 1):
             if last is not None:
-                wanted = self.rank_for(goal / last.outlook * self.sketch.tails[last.rank] * self._caution())
+                wanted = self.rank_for(goal / last.outlook * self._caution() * self.sketch.tails[last.rank])
                 if best and wanted >= best.rank:
                     break
                 # The last singular values of a core are too small, so a slow fall in the rank caps the leap.

@@ -1,20 +1,23 @@
 """`chebgpu.lowrank`, `cp`, `tt` and `tucker`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 from .._checks import check_choice, check_real
+from .._factorize.inputs import Input
+from .._factorize.run import Run, report
 from .._formats.base import Format
 from .._formats.cp import CP, CP_FORMAT
 from .._formats.lowrank import LOW_RANK, LowRank
+from .._formats.nonnegative import NONNEGATIVE_CP, NONNEGATIVE_LOW_RANK
 from .._formats.symmetric import PSD, SYMMETRIC
 from .._formats.tt import TT, TT_FORMAT
 from .._formats.tucker import TUCKER_FORMAT, Tucker
 from .._types import BackendName, Data, EffortName, Entries, FilePath, MethodName, Seed
-from .inputs import Input
-from .run import Run
+from .certify import certified
+from .narrow import Rounding, factor_type, within
 
-_STRUCTURES = {"symmetric": SYMMETRIC, "psd": PSD}
+_STRUCTURES = {"symmetric": SYMMETRIC, "psd": PSD, "nonnegative": NONNEGATIVE_LOW_RANK}
 
 
 def lowrank(
@@ -35,8 +38,10 @@ def lowrank(
     memory_limit: float | None = None,
     checkpoint: FilePath | None = None,
     checkpoint_interval: float = 30.0,
-    structure: Literal["symmetric", "psd"] | None = None,
+    structure: Literal["symmetric", "psd", "nonnegative"] | None = None,
     check: Literal["all", "sample"] = "all",
+    certify: bool = False,
+    dtype: Any = None,
 ) -> LowRank:
     """Find U and V that make max(weights * |A - U @ V.T|) small. The result is a local optimum.
 
@@ -57,8 +62,14 @@ def lowrank(
         shape: That of A, where it is a function.
         memory_limit: Bytes of working memory. By default, half of what is free.
         checkpoint: A file that is saved every `checkpoint_interval` seconds, and resumed from if it exists.
-        structure: For a real symmetric A. With "symmetric", V is U times a sign for each column; with "psd", V is U.
+        structure: For a real A. With "symmetric", V is U times a sign for each column; with "psd", V is U; with
+            "nonnegative", no entry of either is below 0.
         check: With "sample", a large matrix is read only on some rows and columns, and `estimated` is then True.
+        certify: Also prove a `lower_bound`, and with `tol` a `rank_lower_bound`, as `chebgpu.certify` does.
+        dtype: Of the factors: float64, float32, float16 or bfloat16. `error` and `tol` hold for them as rounded.
+
+    Returns:
+        The factors, with their `error`.
 
     Raises:
         Interrupted: After Ctrl-C; a KeyboardInterrupt whose `result` has the best factors so far.
@@ -69,19 +80,36 @@ def lowrank(
         advice = ": use chebgpu.cp, tt or tucker for a tensor" if len(given.shape) > 2 else ""
         raise ValueError(f"A must be a matrix, but its shape is {given.shape}{advice}")
     check_choice(check, "check", ("all", "sample"))
-    return run(_format_for(structure, given, method), given, init, progress, checkpoint, check)
+    form = _format_for(structure, _STRUCTURES, given, method) or LOW_RANK
+    if dtype is None:
+        return _finished(run, given, run(form, given, init, progress, checkpoint, check), certify)
+    if check == "sample" or checkpoint is not None:
+        raise ValueError('dtype works neither with check="sample" nor with a checkpoint: pass the result as init')
+    rounding = Rounding(given, form, factor_type(dtype, given, A), form.is_nonnegative)
+    if run.tol is None:
+        return _finished(run, given, rounding(run(form, given, init, progress, None)), certify)
+
+    def solve(inner: float, start: LowRank | None) -> LowRank:
+        return run.within(inner)(form, given, start or init, progress, None)
+
+    return _finished(run, given, within(run.tol, solve, rounding), certify)
 
 
-def _format_for(structure: str | None, given: Input, method: str) -> Format:
+def _finished(run: Run, given: Input, result: Any, certify: bool) -> Any:
+    report(result, run.tol)
+    return certified(given, result, run.tol, run.effort) if certify else result
+
+
+def _format_for(structure: str | None, formats: Mapping[str, Format], given: Input, method: str) -> Format | None:
     if structure is None:
-        return LOW_RANK
-    check_choice(structure, "structure", _STRUCTURES)
-    check_real(given.data, f"a matrix with structure={structure!r}")
-    if given.shape[0] != given.shape[1]:
+        return None
+    check_choice(structure, "structure", formats)
+    check_real(given.data, f"an input with structure={structure!r}")
+    if formats[structure].has_twin_parts and given.shape[0] != given.shape[1]:
         raise ValueError(f"structure={structure!r} needs a square matrix, but A has shape {given.shape}")
     if method == "alternating":
         raise ValueError(f'method="alternating" fits one factor at a time, and cannot keep structure={structure!r}')
-    return _STRUCTURES[structure]
+    return formats[structure]
 
 
 def cp(
@@ -102,6 +130,8 @@ def cp(
     memory_limit: float | None = None,
     checkpoint: FilePath | None = None,
     checkpoint_interval: float = 30.0,
+    structure: Literal["nonnegative"] | None = None,
+    certify: bool = False,
 ) -> CP:
     """Approximate a tensor of order 3 or more by a sum of `rank` outer products, with a small largest error.
 
@@ -112,7 +142,8 @@ def cp(
     if len(given.shape) < 3:
         advice = ": use chebgpu.lowrank for a matrix" if len(given.shape) == 2 else ""
         raise ValueError(f"T must have order 3 or more, but its shape is {given.shape}{advice}")
-    return run(CP_FORMAT, given, init, progress, checkpoint)
+    form = _format_for(structure, {"nonnegative": NONNEGATIVE_CP}, given, method) or CP_FORMAT
+    return _finished(run, given, run(form, given, init, progress, checkpoint), certify)
 
 
 def _tensor(T: Any, *arguments: Any) -> Input:
@@ -140,6 +171,7 @@ def tt(
     memory_limit: float | None = None,
     checkpoint: FilePath | None = None,
     checkpoint_interval: float = 30.0,
+    certify: bool = False,
 ) -> TT:
     """Approximate a tensor by a tensor train with a small largest error.
 
@@ -148,7 +180,8 @@ def tt(
     The other arguments are those of `lowrank`.
     """
     run = Run(rank, tol, method, effort, seed, time_limit, callback, checkpoint_interval)
-    return run(TT_FORMAT, _tensor(T, weights, shape, backend, memory_limit), init, progress, checkpoint)
+    given = _tensor(T, weights, shape, backend, memory_limit)
+    return _finished(run, given, run(TT_FORMAT, given, init, progress, checkpoint), certify)
 
 
 def tucker(
@@ -169,6 +202,7 @@ def tucker(
     memory_limit: float | None = None,
     checkpoint: FilePath | None = None,
     checkpoint_interval: float = 30.0,
+    certify: bool = False,
 ) -> Tucker:
     """Approximate a tensor by a small core and a factor for each axis, with a small largest error.
 
@@ -177,4 +211,5 @@ def tucker(
     The other arguments are those of `lowrank`.
     """
     run = Run(rank, tol, method, effort, seed, time_limit, callback, checkpoint_interval)
-    return run(TUCKER_FORMAT, _tensor(T, weights, shape, backend, memory_limit), init, progress, checkpoint)
+    given = _tensor(T, weights, shape, backend, memory_limit)
+    return _finished(run, given, run(TUCKER_FORMAT, given, init, progress, checkpoint), certify)

@@ -1,0 +1,160 @@
+"""Factors in a narrower type than the input's, with the error of those very numbers."""
+
+import sys
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays import Array, library_of, to_host
+from .._errors import require
+from .._factorize.inputs import Input, checked_parts
+from .._formats.base import Format
+from .._formats.lowrank import LowRank
+from .._formats.symmetric import SymmetricLowRank
+from .._linalg import adjoint
+
+_MOST_ROUNDS = 6  # of tightening the tolerance
+_LEAST_SHARE = 0.2  # of the tolerance that rounding may leave to the approximation
+
+
+class FactorType(NamedTuple):
+    name: str
+    digits: int
+    least_exponent: int  # of a normal number, as frexp counts
+    largest: float
+
+    def rounded(self, values: np.ndarray) -> np.ndarray:
+        """To nearest, and held in double precision."""
+        if values.dtype.kind == "c":
+            return self.rounded(values.real) + 1j * self.rounded(values.imag)
+        exponents = np.maximum(np.frexp(values)[1], self.least_exponent) - self.digits
+        return np.clip(np.ldexp(np.rint(np.ldexp(values, -exponents)), exponents), -self.largest, self.largest)
+
+
+_TYPES = {
+    "float16": FactorType("float16", 11, -13, 65504.0),
+    "bfloat16": FactorType("bfloat16", 8, -125, (2 - 2.0**-7) * 2.0**127),
+    "float32": FactorType("float32", 24, -125, float(np.finfo(np.float32).max)),
+    "float64": FactorType("float64", 53, -1021, float(np.finfo(np.float64).max)),
+}
+_COMPLEX = {"complex64": "float32", "complex128": "float64"}
+
+
+def factor_type(dtype: Any, given: Input, like: Any) -> FactorType:
+    try:
+        name = (
+            str(dtype).removeprefix("torch.") if isinstance(dtype, str) or library_of(dtype) else np.dtype(dtype).name
+        )
+        name = name if name in (*_TYPES, *_COMPLEX) else np.dtype(name).name
+    except TypeError:
+        name = repr(dtype)
+    choices = _COMPLEX if given.data.dtype.kind == "c" else {own: own for own in _TYPES}
+    if name not in choices:
+        raise ValueError(f"dtype must be one of {', '.join(choices)} for this input, not {name}")
+    if name == "bfloat16" and library_of(like) == "cupy":
+        raise ValueError("CuPy has no bfloat16: pass a PyTorch or JAX array, or use float16")
+    if name == "bfloat16" and library_of(like) != "torch":
+        require("ml_dtypes", "safetensors")
+    if given.is_narrowed and choices[name] == "float64":
+        raise ValueError("JAX would narrow factors in double precision: set jax_enable_x64")
+    return _TYPES[choices[name]]
+
+
+def _exported(values: np.ndarray, kind: FactorType, restore: Callable[[Array], Any]) -> Any:
+    carrier = "fdFD"[2 * (values.dtype.kind == "c") + (kind.digits > 24)]
+    array = restore(np.ascontiguousarray(values, carrier))
+    if kind.digits >= 24:
+        return array
+    if library_of(array) == "torch":
+        return array.to(getattr(sys.modules["torch"], kind.name))
+    return array.astype(import_module("ml_dtypes").bfloat16 if kind.name == "bfloat16" else np.float16)
+
+
+def _with_feedback(values: np.ndarray, other: np.ndarray, kind: FactorType) -> np.ndarray:
+    """Rounds column by column. The later ones take back what they can of each error, as in Babai's method."""
+    lengths = np.linalg.norm(other, axis=0) + 1e-300
+    cosines = adjoint(other / lengths) @ (other / lengths) + 1e-8 * np.eye(len(lengths))
+    steps, values = adjoint(np.linalg.cholesky(np.linalg.inv(cosines))) / lengths, values.copy()
+    for k in range(values.shape[1]):
+        column = kind.rounded(values[:, k])
+        values[:, k + 1 :] -= np.outer(values[:, k] - column, steps[k, k + 1 :].conj() / steps[k, k].conj())
+        values[:, k] = column
+    return values
+
+
+class Rounding:
+    def __init__(self, given: Input, form: Format, kind: FactorType, is_nonnegative: bool) -> None:
+        self.given, self.form, self.kind, self.is_nonnegative = given, form, kind, is_nonnegative
+        self.target: Any = None
+
+    def _error(self, factors: list[np.ndarray]) -> float:
+        return float(self.target.unscaled_error(self.target.returned_error(factors)))
+
+    def _gauges(self, result: LowRank) -> list[list[np.ndarray]]:
+        """Also turned so that all components are alike in size, whose rounding errors then average out."""
+        checked_parts(result, self.form, self.target, "the result")
+        factors = [to_host(part).astype(self.target.wide) for part in result._parts()]
+        if not (self.form.has_twin_parts or self.is_nonnegative):
+            factors = self.form.balanced(factors)
+        if self.is_nonnegative:
+            return [factors]
+        signs, turn = getattr(result, "signs", np.ones(result.rank)), np.zeros((result.rank,) * 2)
+        for group in (np.flatnonzero(signs == sign) for sign in (1, -1)):
+            turn[np.ix_(group, group)] = np.linalg.qr(np.random.default_rng(0).standard_normal((len(group),) * 2))[0]
+        return [factors, [factor @ turn for factor in factors]]
+
+    def _refitted(self, U: np.ndarray, V: np.ndarray) -> list[np.ndarray]:
+        """V is the exact fit to the rounded U, before it is rounded itself."""
+        parts = [self.target.backend.asarray(own) for own in (U, V)]
+        fitted = to_host(self.target.fit(parts, 1, None, lambda: None, 1e-3).x)
+        return [U, _with_feedback(fitted, U, self.kind) if np.isfinite(fitted).all() else self.kind.rounded(V)]
+
+    def __call__(self, result: LowRank, enough: float = 0.0) -> LowRank:
+        with self.given.backend.looping(), np.errstate(all="ignore"):
+            self.target = self.target or self.given.open(self.form, max(result.rank, 1))
+            gauges = self._gauges(result) if result.rank else [[to_host(own) for own in result._parts()]]
+            options = [[self.kind.rounded(own.astype(self.target.wide)) for own in factors] for factors in gauges]
+            errors = list(map(self._error, options))
+            if self.form.can_sweep and min(errors) > max(enough, 1.001 * result.error):
+                best = int(np.argmin(errors))
+                options.append(self._refitted(options[best][0], gauges[best][1]))
+                errors.append(self._error(options[-1]))
+        if any(abs(own).max(initial=0) > self.kind.largest for own in gauges[0]):
+            raise ValueError(f"the factors are beyond the range of {self.kind.name}: rescale A, or use another dtype")
+        U, V = (_exported(own, self.kind, self.given.restore) for own in options[int(np.argmin(errors))])
+        facts = min(errors), np.r_[result.history, min(errors)], result.converged
+        return (
+            SymmetricLowRank(U, result.signs, *facts) if isinstance(result, SymmetricLowRank) else LowRank(U, V, *facts)
+        )
+
+
+Solver = Callable[[float, LowRank | None], LowRank]  # from a tolerance and a start
+
+
+def _tightened(tol: float, solve: Solver, rounding: Rounding) -> tuple[LowRank, bool]:
+    """Takes what rounding adds off the tolerance. Also returns False if that leaves too little of it."""
+    wide, inner = None, tol
+    for _ in range(_MOST_ROUNDS):
+        wide = solve(inner, wide)
+        narrow = rounding(wide, tol)
+        if narrow.error <= tol or not wide.converged:
+            return narrow, True
+        if inner <= _LEAST_SHARE * tol:
+            break
+        inner = max(min(tol - 1.1 * (narrow.error - wide.error), 0.999 * wide.error), _LEAST_SHARE * tol)
+    return narrow, False
+
+
+def within(tol: float, solve: Solver, rounding: Rounding) -> LowRank:
+    result, is_met = _tightened(tol, solve, rounding)
+    if is_met:
+        return result
+    while not is_met:  # the advice is tried before it is given
+        reachable = float(f"{1.3 * result.error:.2g}")
+        result, is_met = _tightened(reachable, solve, rounding)
+    raise ValueError(
+        f"tol={tol:g} is below what factors in {rounding.kind.name} reach on this matrix: "
+        f"use tol={reachable:g} or more, or a wider dtype"
+    )

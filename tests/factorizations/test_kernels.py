@@ -1,0 +1,168 @@
+"""Large matrices that go by a sketch, symmetric factors, formulas and samples, and long trains."""
+
+import pickle
+import time
+from unittest import mock
+
+import dask.array as da
+import numpy as np
+import pytest
+from oracles import true_error
+from scipy.sparse.linalg import aslinearoperator, eigsh
+from scipy.spatial.distance import cdist
+
+import chebgpu
+from chebgpu._factorize.sketched import route
+
+
+@pytest.fixture
+def sketches(monkeypatch):
+    """Whether each sketch gave the answer. Small matrices get one too."""
+    outcomes, run = [], route.SketchedRun.run
+    monkeypatch.setattr(route, "_LEAST_WORK", 0)
+    monkeypatch.setattr(route.SketchedRun, "run", lambda self: (own := run(self), outcomes.append(own[1]))[0])
+    return outcomes
+
+
+def gaussian(n=900, width=0.4):
+    points = np.random.default_rng(0).random((n, 2))
+    return np.exp(-cdist(points, points, "sqeuclidean") / width**2)
+
+
+def eigen_rank(A, tol):
+    values, vectors = np.linalg.eigh(A)
+    return next(r for r in range(1, len(A)) if abs(A - vectors[:, -r:] * values[-r:] @ vectors[:, -r:].T).max() <= tol)
+
+
+class Formula:
+    def __init__(self, n, delay=0.0):
+        self.x, self.y = np.random.default_rng(1).random((2, n, 3))
+        self.shape, self.asked, self.delay = (n, n), 0, delay
+
+    def __call__(self, i, j):
+        self.asked += i.size * j.size
+        time.sleep(self.delay * i.size * j.size / np.prod(self.shape))
+        return 1 / cdist(self.x[i.ravel()], self.y[j.ravel()] + [3, 0, 0])
+
+    def dense(self):
+        return self(*np.ix_(*map(range, self.shape)))
+
+
+@pytest.mark.parametrize("structure", [None, "symmetric", "psd"])
+@pytest.mark.parametrize("effort", ["fast", "balanced"])
+def test_a_kernel_takes_a_rank_below_the_eigenvectors(sketches, structure, effort):
+    A = gaussian()
+    result = chebgpu.lowrank(A, tol=1e-3, structure=structure, effort=effort)
+    assert sketches == [True] and result.error == pytest.approx(true_error(A, result)) and result.error <= 1e-3
+    assert result.rank <= eigen_rank(A, 1e-3) * (1 if effort == "fast" else 0.85)
+
+
+@pytest.mark.parametrize("kind", ["mapped", "dask", "cluster", "fortran"])
+def test_stored_matrices_go_by_a_sketch(sketches, kind):
+    from distributed import Client
+
+    np.save("A.npy", A := gaussian(700)[:, :650])
+    given = {"mapped": np.load("A.npy", mmap_mode="r"), "fortran": np.asfortranarray(A)}.get(
+        kind, da.from_array(A, (300, 400))
+    )
+    options = {"n_workers": 1, "processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
+    with Client(**options) if kind == "cluster" else np.errstate():
+        result = chebgpu.lowrank(given, tol=1e-2, effort="fast", memory_limit=2e7)
+    assert sketches == [True] and result.error == pytest.approx(true_error(A, result)) and result.error <= 1e-2
+
+
+def test_noise_is_declined_and_loses_nothing(sketches, rng):
+    A = rng.standard_normal((400, 400))
+    result = chebgpu.lowrank(A, 4, effort="fast")
+    assert sketches == [False]
+    with mock.patch.object(route, "_LEAST_WORK", np.inf):
+        assert result.error == chebgpu.lowrank(A, 4, effort="fast").error
+
+
+@pytest.mark.parametrize("structure", [None, "symmetric"])
+def test_spikes_that_the_sketch_misses_are_still_met(sketches, structure):
+    A = gaussian(600)
+    A[[17, 333], [333, 17]] += 0.3
+    result = chebgpu.lowrank(A, tol=0.02, effort="fast", structure=structure)
+    assert true_error(A, result) <= 0.02 and result.rank < 30
+
+
+def test_a_bad_entry_is_named_wherever_it_is(sketches):
+    A = gaussian(600)
+    A[401, 77] = np.nan
+    with pytest.raises(ValueError, match=r"NaN at index \(401, 77\)"):
+        chebgpu.lowrank(A, tol=1e-2, effort="fast")
+
+
+@pytest.mark.parametrize("n", [30, 600])
+def test_a_matrix_that_is_not_symmetric_has_an_entry_named(sketches, n):
+    A = gaussian(n)
+    A[21, 9] += 1e-9
+    with pytest.raises(ValueError, match=r"not symmetric: A\[(21, 9|9, 21)\]"):
+        chebgpu.lowrank(A, 8, structure="psd", effort="fast")
+
+
+def test_a_formula_is_read_few_times_and_a_checkpoint_resumes(sketches):
+    f = Formula(1500)
+    result = chebgpu.lowrank(f, tol=1e-5, memory_limit=1.6e7)
+    assert (
+        f.asked <= 3 * 1500**2 and not result.estimated and result.error == pytest.approx(true_error(f.dense(), result))
+    )
+    first, again = (chebgpu.lowrank(f, tol=1e-4, effort="fast", checkpoint="run.npz") for _ in range(2))
+    assert np.array_equal(first.U, again.U) and again.converged
+
+
+def test_a_sample_says_that_it_is_one():
+    f = Formula(3000)
+    result = chebgpu.lowrank(f, tol=1e-5, check="sample")
+    assert f.asked <= 18 * result.rank * 6000 and result.error <= true_error(f.dense(), result) * (1 + 1e-9) <= 1.05e-5
+    result.save("a.npz")
+    assert (
+        chebgpu.load("a.npz").estimated
+        and pickle.loads(pickle.dumps(result.T)).estimated
+        and "estimated" in repr(result)
+    )
+    assert not chebgpu.lowrank(np.eye(20), 2, check="sample").estimated
+    with pytest.raises(ValueError, match="singular values fall"):
+        chebgpu.lowrank(lambda i, j: np.sin(1.0 * i * j), tol=1e-3, shape=(10**5, 10**5), check="sample")
+
+
+@pytest.mark.parametrize("method", ["auto", "smoothing", "alternating"])
+def test_a_time_limit_allows_one_more_pass(method):
+    """Counted in entries, of which each takes its share of 0.1 s."""
+    f = Formula(500, delay=0.1)
+    with pytest.warns(chebgpu.ConvergenceWarning):
+        chebgpu.lowrank(f, tol=1e-9, time_limit=0.3, memory_limit=1.6e6, method=method)
+    assert f.asked <= 4.3 * 500**2
+
+
+@pytest.mark.parametrize("structure", ["symmetric", "psd"])
+def test_symmetric_factors(backend, structure):
+    A = gaussian(24) if structure == "psd" else np.sqrt(-np.log(gaussian(24)))
+    result = chebgpu.lowrank(A, 5, structure=structure, effort="fast", backend=backend)
+    assert np.array_equal(result.U * result.signs, result.V) and result.stored == 24 * 5
+    assert (result.signs > 0).all() if structure == "psd" else (result.signs < 0).any()
+    assert result.error == pytest.approx(true_error(A, result)) and result.error < 1.15 * chebgpu.lowrank(A, 5).error
+    result.save("a.npz")
+    assert np.array_equal(chebgpu.load("a.npz").V, result.V) and "V" not in np.load("a.npz")
+
+
+def test_what_a_gaussian_process_needs(rng):
+    result, b = chebgpu.lowrank(gaussian(80), 9, structure="psd", effort="fast"), rng.standard_normal((80, 2))
+    shifted = result.to_dense() + 1e-3 * np.eye(80)
+    np.testing.assert_allclose(result.solve(b, 1e-3), np.linalg.solve(shifted, b), rtol=1e-8)
+    assert result.logdet(1e-3) == pytest.approx(np.linalg.slogdet(shifted)[1])
+    assert eigsh(aslinearoperator(result), 1)[0] == pytest.approx(np.linalg.eigvalsh(shifted)[-1] - 1e-3)
+    with pytest.raises(np.linalg.LinAlgError, match="singular"):
+        result.solve(b, 0)
+    with pytest.raises(ValueError, match="negative eigenvalues"):
+        chebgpu.lowrank(-gaussian(40), tol=1e-3, structure="psd")
+
+
+def test_a_quantized_train_beats_tt_svd():
+    x = np.linspace(0, 1, 2**12)
+    T = (np.sin(40 * x**2) + np.sqrt(x + 1e-3)).reshape((2,) * 12)
+    result = chebgpu.tt(T, tol=1e-5, effort="fast")
+    spectra = [np.linalg.svd(T.reshape(2**k, -1), compute_uv=False) for k in range(1, 12)]
+    ranks = [1, *(int((sigma > 1e-5).sum()) for sigma in spectra), 1]
+    assert true_error(T, result) <= 1e-5 and result.stored < 2 * np.dot(ranks[1:], ranks[:-1])
