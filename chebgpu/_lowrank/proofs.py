@@ -1,5 +1,8 @@
 """The best certificate on one excerpt, for the error at a rank or for the rank at a tolerance."""
 
+import math
+import sys
+
 import numpy as np
 
 from .._bounds import minor
@@ -28,7 +31,9 @@ class Prover:
         self, kind: str, rank: int, bound: float, rows: object = ..., columns: object = ..., **more: np.ndarray
     ) -> Certificate:
         own = self.excerpt
-        return Certificate(kind, rank, bound * own.unit, own.rows[rows], own.columns[columns], self.axes, **more)  # type: ignore[call-overload]
+        scaled = bound * own.unit
+        scaled = math.nextafter(scaled, 0) if 0 < scaled < sys.float_info.min else scaled  # a subnormal may round up
+        return Certificate(kind, rank, scaled, own.rows[rows], own.columns[columns], self.axes, **more)  # type: ignore[call-overload]
 
     def _by_a_minor(self, rank: int) -> Certificate | None:
         allowances = self.excerpt.allowances
