@@ -6,10 +6,12 @@ from typing import Any
 from . import _formats
 from ._compress.compressed import Compressed
 from ._compress.container import MARK
+from ._formats import archive
 from ._formats.cp import CP
 from ._formats.lowrank import LowRank
 from ._formats.tt import TT
 from ._formats.tucker import Tucker
+from ._pieces import result as pieces
 from ._resources import free_host_memory, require_memory
 from ._types import FilePath
 
@@ -19,9 +21,13 @@ def is_compressed(path: FilePath) -> bool:
         return file.read(len(MARK)) == MARK
 
 
+def _from_fields(fields: dict[str, Any]) -> Any:
+    return (pieces if str(fields.get("kind")) == "piecewise" else _formats).from_fields(fields)
+
+
 def load_with_notes(path: FilePath) -> tuple[Any, dict[str, Any]]:
     if not is_compressed(path):
-        return _formats.load_with_notes(path)
+        return archive.read(path, _from_fields)
     require_memory(Path(path).stat().st_size, free_host_memory(), str(path))
     try:
         compressed = Compressed.from_bytes(Path(path).read_bytes())
@@ -30,6 +36,6 @@ def load_with_notes(path: FilePath) -> tuple[Any, dict[str, Any]]:
     return compressed, compressed._header.notes
 
 
-def load(path: FilePath) -> LowRank | CP | TT | Tucker | Compressed:
+def load(path: FilePath) -> LowRank | CP | TT | Tucker | Compressed | pieces.Piecewise | pieces.PiecewiseBatch:
     """Read a saved result, a checkpoint or a compressed array. Its arrays are NumPy's."""
     return load_with_notes(path)[0]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ._arrays import adopt, to_host
+from ._continuous.domain import Domain
 from ._errors import require
 from ._factorize.alternance import alternance
 from ._factorize.svd import svd_errors
@@ -13,8 +14,17 @@ from ._filters.response import Response
 from ._lowrank.api import lowrank
 from ._remez.alternation import search_points
 
-__all__ = ["approximation", "convergence", "error_against_rank", "error_curve", "filter_response", "fit_error"]
+__all__ = [
+    "approximation",
+    "convergence",
+    "error_against_rank",
+    "error_curve",
+    "filter_response",
+    "fit_error",
+    "pieces",
+]
 
+_PIECE_POINTS = 2000
 _MOST_MARKS = 100
 _OURS, _OTHER, _MARK = "#0b61a4", "#777777", "#d1495b"
 
@@ -83,6 +93,27 @@ def error_curve(result: Any, f: Callable[[np.ndarray], Any], *, weight: Any = No
         ax.axhline(sign * result.error, color=_OTHER, linestyle="--", linewidth=1)
     ax.set_title(f"largest error {result.error:.4g}", loc="right")
     return ax.figure
+
+
+def pieces(result: Any, y: Any, x: Any = None) -> Any:
+    """A result of `piecewise` with its breaks, above its error. y is the function, or the samples at x."""
+    if callable(y):
+        count = max(_PIECE_POINTS // len(result), 8)
+        x = np.linspace(result.breaks[:-1], np.nextafter(result.breaks[1:], -np.inf), count).T.ravel()
+        y = Domain(result.breaks[[0, -1]]).sample(y, x[:, None], "f")
+    y = np.ma.filled(np.ma.asarray(y, float), np.nan)
+    x = np.arange(len(y)) if x is None else np.asarray(x)
+    values, (upper, lower) = np.where(np.isnan(y), np.nan, result(x)), _figure(6.4, 5).subplots(2, sharex=True)
+    _axes(upper, "", "value").plot(x, y, color=_OTHER, linewidth=1)
+    upper.plot(x, values, color=_OURS, linewidth=1.2)
+    if len(result) <= _MOST_MARKS:
+        upper.plot(result.breaks, result(result.breaks), "o", color=_MARK, markersize=3)
+    errors = (y - values) / (abs(y) if result.relative else 1)
+    _axes(lower, "x", "relative error" if result.relative else "error").plot(x, errors, color=_OURS, linewidth=1)
+    for sign in (1, -1):
+        lower.axhline(sign * result.error, color=_OTHER, linestyle="--", linewidth=1)
+    upper.set_title(f"{len(result):,} pieces of degree {result.degree}, largest error {result.error:.4g}", loc="left")
+    return upper.figure
 
 
 def filter_response(result: Any) -> Any:

@@ -1,5 +1,6 @@
 """Equiripple FIR filters, with the arguments of scipy.signal.remez."""
 
+from collections.abc import Callable, Sequence
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -13,15 +14,17 @@ from ._filters.specification import Specification
 __all__ = ["Filter", "FilterWarning", "design", "remez"]
 
 FilterType: TypeAlias = Literal["bandpass", "differentiator", "hilbert"]
+Curve: TypeAlias = Callable[[np.ndarray], ArrayLike]
+Gains: TypeAlias = ArrayLike | Curve | Sequence[float | Curve]
 _LARGE_GAIN = 2  # times the largest desired one
 
 
 def design(
     numtaps: int,
     bands: ArrayLike,
-    desired: ArrayLike,
+    desired: Gains,
     *,
-    weight: ArrayLike | None = None,
+    weight: Gains | None = None,
     type: FilterType = "bandpass",
     fs: float | None = None,
     max_gain: float | None = None,
@@ -32,7 +35,8 @@ def design(
         numtaps: The length, odd or even.
         bands: Two edges for each band, in rising order, from 0 to fs / 2.
         desired: The gain in each band. For a differentiator, its slope over the frequency in units of fs.
-        weight: Multiplies the error in each band.
+            A function of the frequency may stand for one band's number, or for all.
+        weight: Multiplies the error in each band. It may have functions too, which are above 0.
         type: "bandpass" has symmetric taps. Those of "differentiator" and "hilbert" are antisymmetric.
         fs: The sampling frequency; by default 1.
         max_gain: A cap on the gain outside the bands.
@@ -64,9 +68,9 @@ def design(
 def remez(
     numtaps: int,
     bands: ArrayLike,
-    desired: ArrayLike,
+    desired: Gains,
     *,
-    weight: ArrayLike | None = None,
+    weight: Gains | None = None,
     type: FilterType = "bandpass",
     maxiter: int | None = None,
     grid_density: int | None = None,

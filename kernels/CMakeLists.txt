@@ -38,6 +38,7 @@ function(add_part name source)
 endfunction()
 
 add_part(filters cpu/filters/design.cpp -fopenmp-simd)
+add_part(pieces cpu/pieces/greedy.cpp -fopenmp-simd -ffp-contract=off)
 add_part(baseline cpu/kernels.cpp)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64")
   target_compile_definitions(_native PRIVATE CHEB_X86)

@@ -240,4 +240,23 @@ struct FilterJob {
     double* figures;  // the gain in the gaps, the lower bound, and the rounding of the amplitude
 };
 
+// The longest pieces of a series from `first` on. A piece is a polynomial in (position - origin) * scale.
+struct PiecesJob {
+    i64 count;
+    i64 first;
+    i64 degree;
+    i64 is_relative;
+    i64 has_integer_positions;  // of 64 bits; doubles otherwise
+    double tol;
+    const void* positions;
+    const double* values;
+    i64 most_pieces;
+    i64* stops;
+    void* origins;
+    double* scales;
+    double* powers;
+    double* errors;
+    double* proofs;  // no polynomial has a smaller error on the piece and the next point
+};
+
 }  // namespace cheb

@@ -53,6 +53,11 @@ FILTER_JOB = _struct(
     taps ripples figures""",
     doubles="least_slope tol",
 )
+PIECES_JOB = _struct(
+    """count first degree is_relative has_integer_positions tol positions values most_pieces stops origins scales
+    powers errors proofs""",
+    doubles="tol",
+)
 DESCENT_JOB = _struct(
     """length vectors tiles tile_count whitening row_scale restraint restraint_power energies products here trial
     first_slopes first_length other_slopes totals scale""",

@@ -52,6 +52,10 @@ def _write_chunks(result: Compressed, path: str) -> None:
 def expand(options: Namespace) -> int:
     paths.check_outputs([options.file], (options.output, ARRAY_SUFFIXES))
     result, notes = load_with_notes(options.file)
+    if not hasattr(result, "shape"):
+        raise ValueError(
+            f"{options.file} holds pieces, which are no array: call what chebgpu.load gives with positions"
+        )
     suffix, rank = Path(options.output).suffix.lower(), getattr(result, "rank", None)
     if suffix == ".npy":
         (_write_chunks if isinstance(result, Compressed) else _write_factors)(result, options.output)

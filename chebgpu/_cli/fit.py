@@ -16,24 +16,32 @@ from . import paths
 from .report import dimensions, report
 
 
-def _names(dataset: Dataset) -> list[str]:
+def column_names(dataset: Dataset) -> list[str]:
     return dataset.column_names or [f"column {k + 1}" for k in range(dataset.array.shape[-1])]
+
+
+def column_of(names: list[str], wanted: str, flag: str, file: str) -> int:
+    """By its name, or its number from 1."""
+    if wanted not in names and len(alike := [name for name in names if name.casefold() == wanted.casefold()]) > 0:
+        if len(alike) > 1:
+            raise ValueError(f"{wanted!r} could be any of the columns {', '.join(alike)}: give its exact name")
+        wanted = alike[0]
+    if names.count(wanted) > 1:
+        raise ValueError(f"several columns are called {wanted!r}: give {flag} as a number from 1")
+    if wanted not in names and not (wanted.isdecimal() and 1 <= int(wanted) <= len(names)):
+        raise ValueError(f"{file} has no numeric column {wanted!r}; it has: {', '.join(names[:30])}")
+    return names.index(wanted) if wanted in names else int(wanted) - 1
+
+
+def whole_table(table: Dataset) -> Any:
+    return np.ma.asarray(table.array.compute() if is_dask(table.array) else table.array[...])
 
 
 def _from_table(table: Dataset, options: Namespace) -> tuple[Any, Any, list[str]]:
     if table.array.ndim != 2:
         raise ValueError(f"{options.file} has shape {table.array.shape}, which is no table")
-    names, target = _names(table), options.target
-    if target not in names and len(alike := [name for name in names if name.casefold() == target.casefold()]) > 0:
-        if len(alike) > 1:
-            raise ValueError(f"{target!r} could be any of the columns {', '.join(alike)}: give its exact name")
-        target = alike[0]
-    if names.count(target) > 1:
-        raise ValueError(f"several columns are called {target!r}: give --target as a number from 1")
-    if target not in names and not (target.isdecimal() and 1 <= int(target) <= len(names)):
-        raise ValueError(f"{options.file} has no numeric column {target!r}; it has: {', '.join(names[:30])}")
-    chosen = names.index(target) if target in names else int(target) - 1
-    array = np.ma.asarray(table.array.compute() if is_dask(table.array) else table.array[...])
+    names = column_names(table)
+    chosen, array = column_of(names, options.target, "--target", options.file), whole_table(table)
     others = [k for k in range(len(names)) if k != chosen and array[:, k].count()]  # an empty one would drop all rows
     constant = [] if options.no_intercept else [np.ones(len(array))]
     return (
@@ -66,7 +74,7 @@ def fit(options: Namespace) -> int:
     else:
         second = paths.read(options.batch, options)
         V, a, notes, labels = first.array, second.array, notes + second.notes, second.row_labels
-        names = _names(first) if V.ndim else []
+        names = column_names(first) if V.ndim else []
         a = a[:, 0] if a.shape[1:] == (1,) and V.shape[-2:-1] == a.shape[:1] else a  # a text file's one column
     started = time.perf_counter()
     result = minimax_fit(V, a, strict=options.strict, backend=options.backend, memory_limit=options.memory_limit)

@@ -9,6 +9,7 @@ from .. import __version__
 from .._backends import select_backend
 from .._errors import BackendError
 from .._loading import is_compressed, load_with_notes
+from .._pieces.result import Piecewise, PiecewiseBatch
 from .._resources import format_bytes
 from . import paths
 from .report import dimensions, report
@@ -44,9 +45,16 @@ def info(options: Namespace) -> int:
         lines |= {"ratio": f"{result.ratio:.4g}", "size": format_bytes(result.nbytes)}
     elif _is_result(options.file):
         result, notes = load_with_notes(options.file)
+        if isinstance(result, Piecewise | PiecewiseBatch):
+            members = [result] if isinstance(result, Piecewise) else list(result)
+            facts = {"kind": type(result).__name__, "channels": len(members), "pieces": sum(map(len, members))}
+            facts |= {"degree": members[0].degree, "error": max(own.error for own in members)}
+            report(options.json, facts, facts)
+            return 0
         facts = {"kind": type(result).__name__ + " checkpoint" * ("checkpoint" in notes), "shape": result.shape}
         facts |= {"dtype": str(result.dtype), "rank": result.rank, "error": result.error, "converged": result.converged}
         facts |= {"estimated": result.estimated or None, "lower_bound": result.lower_bound}
+        facts |= {"rank_lower_bound": result.rank_lower_bound, "factor_type": str(result._parts()[0].dtype)}
         lines = facts | {"shape": dimensions(result.shape), "size": format_bytes(result.nbytes)}
     else:
         dataset = paths.read(options.file, options)

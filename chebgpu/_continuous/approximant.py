@@ -2,18 +2,19 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .._hardware.program import AsSource, Program
 from .bases import Monomials, combination
 from .domain import Domain
 from .polynomials import Polynomials
 
 
 @dataclass(frozen=True, eq=False)
-class Approximant:
+class Approximant(AsSource):
     """A minimax approximation; call it with points.
 
     For a batch of functions, each field but `basis` has one more axis in front, and indexing gives one of them.
@@ -35,6 +36,8 @@ class Approximant:
     """The error is relative to |f|."""
     # The same polynomial with the zeros of f as factors, which keeps it accurate beside them; or a list for a batch.
     _factored: Any = field(default=None, repr=False)
+    dtype: str = "float64"
+    """The type that holds the coefficients exactly."""
 
     def __call__(self, points: ArrayLike) -> Any:
         given, dimension = np.asarray(points, float), self._domain.dimension
@@ -77,15 +80,11 @@ class Approximant:
             series = np.polynomial.Chebyshev(self.coefficients, domain=self._domain.hull[0])
         return series if kind is None else series.convert(kind=kind)
 
-    def to_source(self, language: Literal["c", "python"] = "c", name: str = "approximation") -> str:
-        """The polynomial as a function in Horner form, with literals that read back exactly.
-
-        Where powers would lose accuracy that the Chebyshev series has, it is Clenshaw's form of that series.
-        """
-        from .source_code import source_of
+    def _program(self) -> Program:
+        from .source_code import program_of
 
         self._check_is_polynomial("prints as source")
-        return source_of(self, language, name)
+        return program_of(self)
 
 
 def stacked(members: Sequence[Approximant]) -> Approximant:

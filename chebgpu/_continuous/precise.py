@@ -14,6 +14,8 @@ from numpy.polynomial.chebyshev import chebvander
 from .._backends import select_backend
 from .._backends.interface import FitBatch
 from .._errors import require
+from .._hardware.lattice import best_in_type
+from .._hardware.numbers import DOUBLE, NumberType
 from .._linalg import EPS
 from .approximant import Approximant
 from .bases import Monomials
@@ -141,7 +143,7 @@ def _with_doubles(problem: _Problem, ideal: list[Any], order: list[int], t: np.n
     return [beam[0][1][k] for k in range(problem.count)]
 
 
-def precisely(f: Function, basis: Any) -> Approximant:
+def precisely(f: Function, basis: Any, kind: NumberType | None = None) -> Approximant:
     request, domain = f.request, f.request.domain
     count = len(basis.powers if isinstance(basis, Monomials) else basis.orders)
     if count > MOST_TERMS:
@@ -172,6 +174,10 @@ def precisely(f: Function, basis: Any) -> Approximant:
         moved = f.zeros.nudged(t)
         terms = abs(basis(moved)[:, is_used] * np.array(ideal, float) * problem.weights(moved)[:, None]).max(axis=0)
         doubles = _with_doubles(problem, ideal, np.argsort(terms, kind="stable").tolist(), np.r_[t, points])
+        if kind is not None:
+            at = f.zeros.nudged(np.r_[t, points])
+            V = basis(at)[:, is_used] * problem.weights(at)[:, None]
+            doubles = best_in_type(V, lambda own: problem.residual(own.tolist(), at), np.array(doubles), kind).tolist()
         on_grid = abs(problem.residual(doubles, t))
         noise = 1e-10 * on_grid.max() + floor
         heights = grid.peaks(
@@ -183,6 +189,5 @@ def precisely(f: Function, basis: Any) -> Approximant:
     converged = bool(
         (best is None or best.converged) and error - bound <= request.tol * error + EPS * terms.sum() + 2 * noise
     )
-    return Approximant(
-        coefficients, error, bound, points, converged, best.iterations if best else 1, basis, domain, request.relative
-    )
+    figures = (error, bound, points, converged, best.iterations if best else 1)
+    return Approximant(coefficients, *figures, basis, domain, request.relative, dtype=(kind or DOUBLE).name)

@@ -1,37 +1,35 @@
-"""A polynomial as the text of a C or Python function."""
+"""The steps that evaluate a polynomial."""
 
-import keyword
 import math
-import re
 from fractions import Fraction
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from .._checks import check_choice
+from .._hardware.numbers import number_type
+from .._hardware.program import Program, Steps
 from .._linalg import EPS
 from .bases import Monomials
 
 if TYPE_CHECKING:
     from .approximant import Approximant
 
-Steps = list[tuple[str, str]]  # assignments, of which the last is the result
 _MOST_HORNER_DEGREE = 40
 
 
-def _horner(coefficients: list[float], variable: str) -> Steps:
+def horner(coefficients: list[float], variable: str) -> Steps:
     """In the square of the variable where every other coefficient is 0. repr reads back exactly in both languages."""
     used = np.flatnonzero(coefficients).tolist() or [0]
     stride = 2 if len(used) > 1 and math.gcd(*np.diff(used).tolist()) % 2 == 0 else 1
     steps, base = ([("s", f"{variable} * {variable}")], "s") if stride == 2 else ([], variable)
     steps.append(("p", repr(coefficients[used[-1]])))
     for own in coefficients[used[0] : used[-1] : stride][::-1]:
-        steps.append(("p", f"p * {base}{_plus(own)}"))
+        steps.append(("p", f"p * {base}{plus(own)}"))
     return steps + [("p", f"p * {variable}")] * used[0]
 
 
-def _plus(value: float) -> str:
+def plus(value: float) -> str:
     return f" {'-' if value < 0 else '+'} {abs(value)!r}" if value else ""
 
 
@@ -39,8 +37,8 @@ def _clenshaw(coefficients: list[float]) -> Steps:
     steps, names = [("b0", "0.0"), ("b1", "0.0")], ["b0", "b1"]
     for own in coefficients[:0:-1]:
         names.reverse()
-        steps.append((names[0], f"2.0 * u * {names[1]} - {names[0]}{_plus(own)}"))
-    return [*steps, ("p", f"u * {names[0]} - {names[1]}{_plus(coefficients[0])}")]
+        steps.append((names[0], f"2.0 * u * {names[1]} - {names[0]}{plus(own)}"))
+    return [*steps, ("p", f"u * {names[0]} - {names[1]}{plus(coefficients[0])}")]
 
 
 def _shifted(powers: np.ndarray, middle: Fraction, half: Fraction) -> np.ndarray:
@@ -55,7 +53,7 @@ def _shifted(powers: np.ndarray, middle: Fraction, half: Fraction) -> np.ndarray
 def _chebyshev_steps(result: "Approximant") -> Steps:
     (low, high), series = result._domain.hull[0].tolist(), result.coefficients.tolist()
     middle, half = (low + high) / 2, (high - low) / 2
-    centring = [("u", f"(x{_plus(-middle)}) / {half!r}")]
+    centring = [("u", f"(x{plus(-middle)}) / {half!r}")]
     least = abs(result(np.linspace(low, high, 257))).min() if result.relative else 1
     allowed = max(1e-3 * result.error * least, 4 * EPS * sum(map(abs, series)))
     if len(series) <= _MOST_HORNER_DEGREE + 1:
@@ -63,38 +61,22 @@ def _chebyshev_steps(result: "Approximant") -> Steps:
         plain = _shifted(centred, Fraction(middle), Fraction(half))
         for powers, reach, before, variable in ((plain, max(-low, high), [], "x"), (centred, 1, centring, "u")):
             if sum(abs(own) * Fraction(reach) ** k for k, own in enumerate(powers)) <= allowed / (2 * EPS):
-                return before + _horner([float(own) for own in powers], variable)
+                return before + horner([float(own) for own in powers], variable)
     return centring + _clenshaw(series)
 
 
 def _steps(result: "Approximant") -> Steps:
     if isinstance(result.basis, Monomials):
-        return _horner(result.basis.with_all_powers(result.coefficients).tolist(), "x")
+        return horner(result.basis.with_all_powers(result.coefficients).tolist(), "x")
     if result._factored is None:
         return _chebyshev_steps(result)
     zeros = result._factored.zeros.found
-    factors = [f"p * ((x{_plus(-zero.place)}){_plus(-zero.rest)})" for zero in zeros for _ in range(zero.order)]
+    factors = [f"p * ((x{plus(-zero.place)}){plus(-zero.rest)})" for zero in zeros for _ in range(zero.order)]
     return _chebyshev_steps(result._factored.quotient) + [("p", text.replace("((x))", "x")) for text in factors]
 
 
-def source_of(result: "Approximant", language: str, name: str) -> str:
-    check_choice(language, "language", ("c", "python"))
-    if not (isinstance(name, str) and re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII)) or keyword.iskeyword(name):
-        raise ValueError(f"name must be an identifier, not {name!r}")
+def program_of(result: "Approximant") -> Program:
     if result.coefficients.dtype.kind == "c":
         raise ValueError("only a real polynomial prints as source")
-    steps, (low, high) = _steps(result), result._domain.hull[0].tolist()
-    kind = "Relative error" if result.relative else "Error"
-    note = f"{kind} {result.error:.3g} on [{low!r}, {high!r}], before rounding."
-    if language == "python":
-        lines = [
-            f"def {name}(x):",
-            f"    # {note}",
-            *(f"    {left} = {right}" for left, right in steps),
-            "    return p",
-        ]
-    else:
-        names = ", ".join(dict.fromkeys(left for left, _ in steps))
-        body = [f"double {names};", *(f"{left} = {right};" for left, right in steps), "return p;"]
-        lines = [f"/* {note} */", f"double {name}(double x) {{", *(f"    {line}" for line in body), "}"]
-    return "\n".join(lines) + "\n"
+    intervals = result._domain.pieces[:, 0].tolist()
+    return Program(_steps(result), number_type(result.dtype), intervals, result.error, result.relative)

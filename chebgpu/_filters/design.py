@@ -36,7 +36,7 @@ class Filter:
     lower_bound: float
     """No linear-phase filter of this length and type, within `max_gain`, has a smaller one."""
     band_ripples: NDArray[np.float64]
-    """The same for each band, without its weight. NaN for a band of weight 0."""
+    """The same for each band, without its weight unless that is a function. NaN for a band of weight 0."""
     gain: float
     """The largest gain outside the bands."""
     converged: bool
@@ -68,7 +68,10 @@ def _measured(specification: Specification, bands: Target, found: Levelled, cap:
         return weight * (amplitude - response(f))
 
     reference = found.reference
-    ripples = _largest_by_piece(error, bands.pieces, bands.search_points(reference[found.slack == 0]))
+    points = bands.search_points(reference[found.slack == 0])
+    if specification.has_functions:  # they may swing faster than the ripples
+        points = np.union1d(points, specification.probes(bands.pieces)[1])
+    ripples = _largest_by_piece(error, bands.pieces, points)
     gaps, gain = specification.gaps(), 0.0
     if len(gaps):
         points = search_points(gaps, np.empty(0), lambda f: f * specification.numtaps)
@@ -86,7 +89,7 @@ def _by_the_kernel(specification: Specification) -> _Measured | None:
     """The usual filter in one call: on a short one, NumPy's overhead would be ten times the work."""
     backend, pieces, gaps, used = cpu.compiled(), specification.pieces(), specification.gaps(), specification.used
     edges = pieces.ravel()
-    if backend is None or len(used) > min(_MOST_KERNEL_BANDS, specification.degree + 2):
+    if backend is None or specification.has_functions or len(used) > min(_MOST_KERNEL_BANDS, specification.degree + 2):
         return None
     if not (edges[1:] - edges[:-1]).min() > _LEAST_KERNEL_WIDTH:
         return None
@@ -140,7 +143,9 @@ def _ripples_in_slivers(specification: Specification, taps: np.ndarray) -> np.nd
 
 def design_filter(specification: Specification, cap: float | None) -> Filter:
     best, bound, converged = None, 0.0, False
-    size = specification.largest_desired * float(specification.weight.max())
+    size = specification.largest_desired * (
+        specification.heaviest if specification.weightings else specification.weight.max()
+    )
     floor = 64 * EPS * specification.numtaps * size  # what rounding leaves of a filter of moderate gain
     with contextlib.closing(_candidates(specification, cap)) as candidates:
         for own in candidates:

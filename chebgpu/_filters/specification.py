@@ -6,12 +6,14 @@ cos(2 pi f). Frequencies here are in cycles for each sample.
 
 import functools
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from .._arrays import adopt, to_host
 from .._checks import as_integer, as_number, check_choice, check_finite, check_real
+from .._continuous.domain import Domain
 from .._remez.alternation import piece_of
 from .._remez.exchange import Target
 
@@ -19,6 +21,7 @@ TYPES = ("bandpass", "differentiator", "hilbert")
 MOST_TAPS = 1 << 15
 LEAST_SLOPE = 1e-4  # from it on, a differentiator's error is relative to the frequency, as in SciPy
 _HAIR = 1e-8  # cycles; cos(2 pi f) cannot tell nearer frequencies from 0 or Nyquist
+_PROBES = 4097  # in a band whose response or weight is a function
 _TRIM = 1 / 16  # of a ripple
 
 
@@ -43,7 +46,17 @@ def _checked_bands(bands: Any, fs: float) -> np.ndarray:
     return np.minimum(edges / fs, 0.5).reshape(-1, 2)
 
 
+def _by_band(value: Any, name: str, count: int) -> tuple[np.ndarray, dict[int, Any]]:
+    """A number for each band, and the functions that take the place of some."""
+    entries = [value] * count if callable(value) else value if isinstance(value, list | tuple) else ()
+    functions = {band: own for band, own in enumerate(entries) if callable(own)}
+    return _numbers([1.0 if callable(own) else own for own in entries] if functions else value, name), functions
+
+
 class Specification:
+    responses: Mapping[int, Any] = {}  # older pickles have neither
+    weightings: Mapping[int, Any] = {}
+
     def __init__(self, numtaps: Any, bands: Any, desired: Any, weight: Any, type: str, fs: Any) -> None:
         check_choice(type, "type", TYPES)
         self.numtaps, self.type = as_integer(numtaps, "numtaps", 2), type
@@ -52,8 +65,13 @@ class Specification:
         self.fs = 1.0 if fs is None else as_number(fs, "fs")
         if not 0 < self.fs < math.inf:
             raise ValueError(f"fs must be positive and finite, not {fs}")
-        self.bands, self.desired = _checked_bands(bands, self.fs), _numbers(desired, "desired")
-        self.weight = np.ones(len(self.bands)) if weight is None else _numbers(weight, "weight")
+        self.bands = _checked_bands(bands, self.fs)
+        self.desired, self.responses = _by_band(desired, "desired", len(self.bands))
+        self.weight, self.weightings = _by_band(
+            np.ones(len(self.bands)) if weight is None else weight, "weight", len(self.bands)
+        )
+        if self.responses and type == "differentiator":
+            raise ValueError("for antisymmetric taps with a response of your own, use type='hilbert'")
         for name, values in (("desired", self.desired), ("weight", self.weight)):
             if len(values) != len(self.bands):
                 raise ValueError(f"{name} needs one number for each of the {len(self.bands)} bands, not {len(values)}")
@@ -61,7 +79,7 @@ class Specification:
             raise ValueError(f"weight must not be negative, nor all 0: {self.weight.tolist()}")
         self.used = np.flatnonzero(self.weight)
         for one, other in zip(self.used, self.used[1:], strict=False):
-            if self.bands[one, 1] == self.bands[other, 0] and self.desired[one] != self.desired[other]:
+            if self.bands[one, 1] == self.bands[other, 0] and self._differ_at_edge(one, other):
                 edge = self.bands[one, 1] * self.fs
                 raise ValueError(
                     f"two bands overlap at {edge:g}, and ask for different gains: leave a gap between them"
@@ -78,19 +96,46 @@ class Specification:
 
     def wanted(self, band: np.ndarray, f: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The amplitude and the weight."""
+        amplitude, weight = self.desired[band], self.weight[band]
+        for values, functions, name in ((amplitude, self.responses, "desired"), (weight, self.weightings, "weight")):
+            for own, function in functions.items():
+                if (is_in := band == own).any():
+                    values[is_in] = self._sampled(function, np.clip(f[is_in], *self.bands[own]) * self.fs, name)
         if self.type != "differentiator":
-            return self.desired[band], self.weight[band]
-        is_relative = self.desired[band] >= LEAST_SLOPE
-        return self.desired[band] * f, self.weight[band] / np.where(is_relative, np.maximum(f, 1e-300), 1)
+            return amplitude, weight
+        return amplitude * f, weight / np.where(amplitude >= LEAST_SLOPE, np.maximum(f, 1e-300), 1)
+
+    def _sampled(self, function: Any, frequencies: np.ndarray, name: str) -> np.ndarray:
+        values = Domain((0, self.fs)).sample(function, frequencies[:, None], name)
+        check_real(values, name)
+        if name == "weight" and not values.min() > 0:
+            at = frequencies[values.argmin()]
+            raise ValueError(f"weight must be above 0 in a band, but is {values.min()} at {at:g}")
+        return values
+
+    def _differ_at_edge(self, one: int, other: int) -> bool:
+        gains = self.wanted(np.array([one, other]), np.full(2, self.bands[one, 1]))[0]
+        return not math.isclose(*gains, rel_tol=1e-12 if self.responses else 0)
+
+    @property
+    def has_functions(self) -> bool:
+        return bool(self.responses or self.weightings)
+
+    def probes(self, pieces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Bands and frequencies that show the largest gain and weight."""
+        if not self.has_functions:
+            return self.used, pieces[:, 1]
+        return np.repeat(self.used, _PROBES), np.linspace(pieces[:, 0], pieces[:, 1], _PROBES, axis=1).ravel()
 
     @functools.cached_property
     def largest_desired(self) -> float:
-        return float(abs(self.wanted(self.used, self.bands[self.used, 1])[0]).max())
+        return float(abs(self.wanted(*self.probes(self.bands[self.used]))[0]).max())
 
     def unattainable(self) -> list[tuple[int, float]]:
         """The bands that ask for a gain at a null, each with that null."""
         pairs = [(int(band), null) for band in self.used for null in self.nulls if null in self.bands[band]]
-        return [(band, null) for band, null in pairs if self.wanted(np.array([band]), np.array([null]))[0].any()]
+        least = 1e-14 * self.largest_desired if self.responses else 0  # such as sin(pi)
+        return [(band, null) for band, null in pairs if abs(self.wanted(np.array([band]), np.array([null]))[0]) > least]
 
     def pieces(self) -> np.ndarray:
         """The bands in use, clear of each other and of the nulls."""
@@ -110,7 +155,7 @@ class Specification:
     @property
     def heaviest(self) -> float:
         """The weight by which the rounding of the amplitude counts."""
-        return float(self.wanted(self.used, self.pieces()[:, 1])[1].max())
+        return float(self.wanted(*self.probes(self.pieces()))[1].max())
 
     def gaps(self) -> np.ndarray:
         """What the bands leave free, from 0 to Nyquist."""

@@ -30,7 +30,7 @@ def _from_bfloat16(bits: np.ndarray) -> np.ndarray:
     return values.astype(import_module("ml_dtypes").bfloat16) if find_spec("ml_dtypes") else values
 
 
-def _from_fields(fields: dict[str, np.ndarray]) -> Any:
+def from_fields(fields: dict[str, np.ndarray]) -> Any:
     order = min(int(fields["order"]), len(fields))
     kind = str(fields["kind"]) if int(fields["version"]) > 1 else outer_products(order).name
     if kind not in FORMATS:
@@ -48,4 +48,4 @@ def _from_fields(fields: dict[str, np.ndarray]) -> Any:
 
 
 def load_with_notes(path: FilePath) -> tuple[Any, dict[str, Any]]:
-    return archive.read(path, _from_fields)
+    return archive.read(path, from_fields)

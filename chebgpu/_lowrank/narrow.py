@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable
 from importlib import import_module
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,44 +13,25 @@ from .._factorize.inputs import Input, checked_parts
 from .._formats.base import Format
 from .._formats.lowrank import LowRank
 from .._formats.symmetric import SymmetricLowRank
+from .._hardware.numbers import FLOATS, NumberType
 from .._linalg import adjoint
 
 _MOST_ROUNDS = 6  # of tightening the tolerance
 _LEAST_SHARE = 0.2  # of the tolerance that rounding may leave to the approximation
 
 
-class FactorType(NamedTuple):
-    name: str
-    digits: int
-    least_exponent: int  # of a normal number, as frexp counts
-    largest: float
-
-    def rounded(self, values: np.ndarray) -> np.ndarray:
-        """To nearest, and held in double precision."""
-        if values.dtype.kind == "c":
-            return self.rounded(values.real) + 1j * self.rounded(values.imag)
-        exponents = np.maximum(np.frexp(values)[1], self.least_exponent) - self.digits
-        return np.clip(np.ldexp(np.rint(np.ldexp(values, -exponents)), exponents), -self.largest, self.largest)
-
-
-_TYPES = {
-    "float16": FactorType("float16", 11, -13, 65504.0),
-    "bfloat16": FactorType("bfloat16", 8, -125, (2 - 2.0**-7) * 2.0**127),
-    "float32": FactorType("float32", 24, -125, float(np.finfo(np.float32).max)),
-    "float64": FactorType("float64", 53, -1021, float(np.finfo(np.float64).max)),
-}
 _COMPLEX = {"complex64": "float32", "complex128": "float64"}
 
 
-def factor_type(dtype: Any, given: Input, like: Any) -> FactorType:
+def factor_type(dtype: Any, given: Input, like: Any) -> NumberType:
     try:
         name = (
             str(dtype).removeprefix("torch.") if isinstance(dtype, str) or library_of(dtype) else np.dtype(dtype).name
         )
-        name = name if name in (*_TYPES, *_COMPLEX) else np.dtype(name).name
+        name = name if name in (*FLOATS, *_COMPLEX) else np.dtype(name).name
     except TypeError:
         name = repr(dtype)
-    choices = _COMPLEX if given.data.dtype.kind == "c" else {own: own for own in _TYPES}
+    choices = _COMPLEX if given.data.dtype.kind == "c" else {own: own for own in FLOATS}
     if name not in choices:
         raise ValueError(f"dtype must be one of {', '.join(choices)} for this input, not {name}")
     if name == "bfloat16" and library_of(like) == "cupy":
@@ -59,10 +40,10 @@ def factor_type(dtype: Any, given: Input, like: Any) -> FactorType:
         require("ml_dtypes", "safetensors")
     if given.is_narrowed and choices[name] == "float64":
         raise ValueError("JAX would narrow factors in double precision: set jax_enable_x64")
-    return _TYPES[choices[name]]
+    return FLOATS[choices[name]]
 
 
-def _exported(values: np.ndarray, kind: FactorType, restore: Callable[[Array], Any]) -> Any:
+def _exported(values: np.ndarray, kind: NumberType, restore: Callable[[Array], Any]) -> Any:
     carrier = "fdFD"[2 * (values.dtype.kind == "c") + (kind.digits > 24)]
     array = restore(np.ascontiguousarray(values, carrier))
     if kind.digits >= 24:
@@ -72,7 +53,7 @@ def _exported(values: np.ndarray, kind: FactorType, restore: Callable[[Array], A
     return array.astype(import_module("ml_dtypes").bfloat16 if kind.name == "bfloat16" else np.float16)
 
 
-def _with_feedback(values: np.ndarray, other: np.ndarray, kind: FactorType) -> np.ndarray:
+def _with_feedback(values: np.ndarray, other: np.ndarray, kind: NumberType) -> np.ndarray:
     """Rounds column by column. The later ones take back what they can of each error, as in Babai's method."""
     lengths = np.linalg.norm(other, axis=0) + 1e-300
     cosines = adjoint(other / lengths) @ (other / lengths) + 1e-8 * np.eye(len(lengths))
@@ -85,7 +66,7 @@ def _with_feedback(values: np.ndarray, other: np.ndarray, kind: FactorType) -> n
 
 
 class Rounding:
-    def __init__(self, given: Input, form: Format, kind: FactorType, is_nonnegative: bool) -> None:
+    def __init__(self, given: Input, form: Format, kind: NumberType, is_nonnegative: bool) -> None:
         self.given, self.form, self.kind, self.is_nonnegative = given, form, kind, is_nonnegative
         self.target: Any = None
 

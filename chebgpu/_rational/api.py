@@ -14,17 +14,21 @@ from .._continuous.relative import divided
 from .._continuous.request import Request
 from .._continuous.zeros import Zeros, find_zeros
 from .._errors import ConvergenceWarning, warn
+from .._hardware.numbers import number_type
+from .._hardware.program import AsSource, Program
 from .._serial_blas import serial_blas
+from .narrow import Powers, narrowed
 from .problem import Problem
 from .quotient import Quotient
 from .search import best_quotient, is_proven
+from .source_code import steps_of
 
 MOST_DEGREE = 100
 _POINTS_AT_ONCE = 1 << 12
 
 
 @dataclass(frozen=True, eq=False)
-class Rational:
+class Rational(AsSource):
     """A minimax rational function, without a pole in its domain; call it with points."""
 
     degree: tuple[int, int]
@@ -40,6 +44,8 @@ class Rational:
     _quotient: Quotient = field(repr=False)
     _zeros: Zeros = field(repr=False)
     _domain: Domain = field(repr=False)
+    dtype: str = "float64"
+    """The type that holds `coefficients` exactly."""
 
     def __call__(self, points: ArrayLike) -> Any:
         given = np.asarray(points)
@@ -68,11 +74,16 @@ class Rational:
 
         Powers lose more to rounding than calling this result does, and at a high degree they lose all.
         """
+        if isinstance(self._quotient.numerator, Powers):
+            return self._quotient.numerator.values, self._quotient.denominator.values
         top, bottom = (own.exact_powers() for own in self._quotient)
         for place in self._zeros.places:
             top = np.r_[0, top] - Fraction(place) * np.r_[top, 0]
         scale = max(bottom, key=abs)
         return (top / scale).astype(float), (bottom / scale).astype(float)
+
+    def _program(self) -> Program:
+        return Program(steps_of(self), number_type(self.dtype), self._domain.hull.tolist(), self.error, self.relative)
 
 
 def _checked_type(degree: Any) -> tuple[int, int]:
@@ -92,6 +103,7 @@ def rational(
     *,
     weight: Callable[[np.ndarray], Any] | float | None = None,
     relative: bool = False,
+    dtype: Any = None,
     tol: float = 1e-8,
     samples: int | None = None,
 ) -> Rational:
@@ -101,13 +113,14 @@ def rational(
         f: A real function of an array of points. It may have singularities, such as sqrt at 0, but must be finite.
         domain: An interval (a, b).
         degree: The most for p and for q, or one number for both.
-        weight, relative, tol, samples: As in `approximate`.
+        weight, relative, dtype, tol, samples: As in `approximate`.
     """
     if not callable(f):
         raise TypeError(f"f must be a function, not {type(f).__name__}")
     (m, n), region = _checked_type(degree), Domain(domain)
     if region.pieces.shape[:2] != (1, 1):
         raise ValueError("the domain of a rational approximation must be one interval (a, b)")
+    kind = None if dtype is None else number_type(dtype)
     samples = samples and max(as_integer(samples, "samples", 2), 4 * (m + n + 5))
     request = Request(f, region, weight, bool(relative), tol=as_number(tol, "tol"), samples=samples)
     zeros = find_zeros(f, region, samples) if relative else Zeros([])
@@ -124,4 +137,5 @@ def rational(
         )
     top, bottom = (len(own.values) - 1 for own in answer.quotient)
     figures = (answer.error, answer.lower_bound, answer.points, converged, request.relative)
-    return Rational((top + zeros.order, bottom), *figures, answer.quotient, zeros, region)
+    result = Rational((top + zeros.order, bottom), *figures, answer.quotient, zeros, region)
+    return result if kind is None else narrowed(request, result, kind)

@@ -92,4 +92,5 @@ NB_MODULE(_native, module) {
     module.def("code", run<CodeJob, &Kernels::code>);
     module.def("write_entries", run<EntriesJob, &Kernels::write_entries>);
     module.def("design_filter", run<FilterJob, &Kernels::design_filter>);
+    module.def("cut_pieces", run<PiecesJob, &Kernels::cut_pieces>);
 }

@@ -25,10 +25,15 @@ struct Kernels {
     void (*code)(const CodeJob&, const Host&);
     void (*write_entries)(const EntriesJob&, const Host&);
     void (*design_filter)(const FilterJob&, const Host&);
+    void (*cut_pieces)(const PiecesJob&, const Host&);
 };
 
 namespace filters {
 void design(const FilterJob& job, const Host& host);
+}
+
+namespace pieces {
+void cut(const PiecesJob& job, const Host& host);
 }
 
 namespace baseline {

@@ -6,5 +6,6 @@
 #include "pnorm.h"
 
 namespace cheb::CHEB_TARGET {
-const Kernels kernels{fit<>, pnorm, batch::factorize, coding::code, coding::write_entries, filters::design};
+const Kernels kernels{fit<>,           pnorm,      batch::factorize, coding::code, coding::write_entries,
+                      filters::design, pieces::cut};
 }

@@ -1,0 +1,1 @@
+"""Minimax fits of a nonlinear model to many curves."""

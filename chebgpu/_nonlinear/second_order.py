@@ -1,0 +1,41 @@
+"""Newton's method on the active points, for optima that have too few of them to be a corner of the linear model."""
+
+from .._arrays import Array, namespace
+from .curves import Curves
+from .model import Model
+
+_STEPS = 3  # a single one can raise the error although it comes nearer
+_HESSIAN_STEP = 1e-4  # of a parameter's scale
+
+
+def newton(model: Model, curves: Curves, support: Array, dual: Array) -> None:
+    """Solves the optimality conditions, with the curvature of the Lagrangian by differences. Keeps what is better."""
+    xp, (count, unknowns), slots = namespace(dual), curves.p.shape, dual.shape[1]
+    rows, signs, support = xp.arange(count)[:, None], xp.sign(dual), xp.maximum(support, 0)
+    p, residual, scales = curves.p.copy(), curves.residual.copy(), curves.scales
+    is_free, unit = (curves.lows < p) & (p < curves.highs), curves.error[:, None].copy()
+
+    def active_slopes(at: Array) -> Array:
+        slopes = curves.slopes_at(model, at)[rows, support] * (signs / unit)[..., None] * (scales * is_free)[:, None]
+        return xp.where(xp.isfinite(slopes), slopes, 0)
+
+    shares, size = abs(dual), unknowns + 1 + slots
+    for _ in range(_STEPS):
+        slopes, system = active_slopes(p), xp.zeros((count, size, size))
+        for k in range(unknowns):
+            step = _HESSIAN_STEP * xp.where(p[:, k] + _HESSIAN_STEP * scales[:, k] < curves.highs[:, k], 1, -1)
+            near = curves.moved(p, (step[:, None] * scales) * (xp.arange(unknowns) == k))
+            change = (shares[..., None] * (slopes - active_slopes(near))).sum(axis=1)
+            system[:, k, :unknowns] = change / step[:, None] * is_free[:, k, None]
+        system[:, unknowns + 1 :, :unknowns], system[:, unknowns + 1 :, unknowns] = -slopes, -abs(signs)
+        system[:, : unknowns + 1, unknowns + 1 :] = system[:, unknowns + 1 :, : unknowns + 1].transpose(0, 2, 1)
+        wanted = xp.zeros((count, size))
+        wanted[:, unknowns], wanted[:, unknowns + 1 :] = -1, -signs * residual[rows, support] / unit
+        balance = 1 / xp.sqrt(xp.maximum(abs(system).max(axis=2), 1e-300))
+        balanced = xp.linalg.pinv(system * balance[:, None] * balance[..., None], 1e-14)
+        found = balance * (balanced @ (xp.nan_to_num(wanted) * balance)[..., None])[..., 0]
+        p, shares = curves.moved(p, found[:, :unknowns] * scales * is_free), xp.clip(found[:, unknowns + 1 :], 0, 1)
+        residual, error = curves.residual_at(model, p)
+        # At a smooth optimum the error no longer shows progress.
+        curves.take(error <= curves.error * (1 + 4 * model.eps), p, residual, error)
+        residual = xp.where(xp.isfinite(residual), residual, 0)

@@ -1,0 +1,125 @@
+"""A few steps of damped least squares, and then minimax fits of the linearised model within a trust region."""
+
+import warnings
+from typing import Any, NamedTuple
+
+from .._arrays import Array
+from .._errors import ConvergenceWarning
+from .._fits.fit import fit
+from .curves import Curves
+from .model import Model
+from .second_order import newton
+
+_LEAST_SQUARES_STEPS = 40
+_SETTLED = 0.03  # the least share by which a step of least squares must lower the sum of squares
+_FIRST_NEWTON_STEP = 3
+_DIFFERENCE_NOISE = 1e-9  # of a slope; it excuses at most _MOST_EXCUSED of the error
+_MOST_EXCUSED = 1e-6
+
+
+class _Linear(NamedTuple):
+    step: Array
+    error: Array
+    lower_bound: Array
+    support: Array
+    dual: Array
+    is_confined: Array
+
+
+def _slopes(model: Model, curves: Curves) -> tuple[Array, Array, Array]:
+    """Also the largest by each parameter, and which curves have finite ones."""
+    xp, slopes = model.xp, curves.slopes_at(model, curves.p)
+    heights = abs(slopes.transpose(0, 2, 1).copy()).max(axis=2)
+    is_finite = xp.isfinite(heights).all(axis=1)
+    slopes[~is_finite], heights[~is_finite] = 0, 0
+    data = curves.y * curves.weights
+    spread = xp.maximum(data.max(axis=1) - data.min(axis=1), 1e-3 * abs(data).max(axis=1) + curves.error)[:, None]
+    curves.scales = xp.fmin(xp.where(spread > 0, spread / heights, xp.inf), xp.maximum(abs(curves.p), curves.typical))
+    return slopes, heights, is_finite
+
+
+def least_squares(model: Model, whole: Curves) -> None:
+    """Far from the optimum, all residuals show the way better than the few largest do."""
+    xp, start = model.xp, whole.part(model.xp.arange(len(whole.p)))
+    live, damping = xp.flatnonzero(xp.isfinite(whole.error) & (whole.error > 0)), xp.full(len(whole.p), 1e-2)
+    for _ in range(_LEAST_SQUARES_STEPS):
+        if not len(live):
+            break
+        curves = whole.part(live)
+        slopes, heights, is_finite = _slopes(model, curves)
+        heights, unit = xp.where(heights > 0, heights, 1), xp.maximum(curves.error[:, None], 1e-300)
+        slopes /= heights[:, None]
+        gradient = ((curves.residual / unit)[:, None] @ slopes)[:, 0]
+        is_free = xp.where(gradient > 0, curves.p < curves.highs, curves.p > curves.lows)
+        gram = (slopes.transpose(0, 2, 1) @ slopes) * is_free[:, None] * is_free[..., None]
+        ridge = damping[live, None] * xp.maximum(xp.diagonal(gram, axis1=1, axis2=2), 1)
+        step = xp.linalg.solve(gram + ridge[..., None] * xp.eye(len(gram[0])), (gradient * is_free)[..., None])[..., 0]
+        p = curves.moved(curves.p, step * unit / heights)
+        residual, error = curves.residual_at(model, p)
+        before, after = (((own / unit) ** 2).sum(axis=1) for own in (curves.residual, residual))
+        curves.take(is_better := after < before, p, residual, error)
+        whole.put(live, curves)
+        is_settled = (abs(before - after) < _SETTLED * before) & (damping[live] <= 1e-2)
+        damping[live] = xp.maximum(damping[live] * xp.where(is_better, 0.1, 8), 1e-12)
+        live = live[is_finite & ~is_settled & (damping[live] < 1e8) & (curves.error > 0)]
+    whole.take(start.error < whole.error, start.p, start.residual, start.error)
+
+
+def _linear(slopes: Array, residual: Array, lows: Array, highs: Array, backend: Any, free: Any = None) -> _Linear:
+    """The best step within a box. Most need none, and fits without bounds are quicker."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # its lower bound holds all the same
+        if free is None:
+            found = fit(slopes, residual, backend=backend)
+            free = (found.x, found.error, found.lower_bound, found.support, found.dual)
+        arrays = [own.copy() for own in free[:5]]
+        if (is_confined := ~((lows <= arrays[0]) & (arrays[0] <= highs)).all(axis=1)).any():
+            bounds = lows[is_confined], highs[is_confined]
+            found = fit(slopes[is_confined], residual[is_confined], bounds=bounds, backend=backend)
+            for array, own in zip(
+                arrays, (found.x, found.error, found.lower_bound, found.support, found.dual), strict=True
+            ):
+                array[is_confined] = own
+    return _Linear(*arrays, is_confined)  # type: ignore[call-arg]
+
+
+def minimise(model: Model, whole: Curves, tol: float, most_steps: int, backend: Any) -> tuple[Array, Array]:
+    """Returns which curves are stationary, and their steps."""
+    xp, count = model.xp, len(whole.p)
+    converged, steps, radius = xp.zeros(count, bool), xp.zeros(count, int), xp.ones(count)
+    live = xp.flatnonzero(xp.isfinite(whole.error))
+    for number in range(most_steps + 1):
+        if not len(live):
+            break
+        curves = whole.part(live)
+        slopes, heights, is_finite = _slopes(model, curves)
+        below, above = curves.lows - curves.p, curves.highs - curves.p
+        reach = xp.maximum(abs(curves.p), xp.where(heights > 0, curves.error[:, None] / heights, 0))
+        reach = xp.minimum(xp.maximum(reach, curves.scales), 1e300)
+        wide = _linear(slopes, curves.residual, xp.maximum(below, -reach), xp.minimum(above, reach), backend)
+        size = abs(curves.y * curves.weights).max(axis=1) + (abs(curves.p) * heights).sum(axis=1)
+        noise = xp.minimum(_DIFFERENCE_NOISE * (abs(wide.step) * heights).sum(axis=1), _MOST_EXCUSED * curves.error)
+        allowed = tol * curves.error + 4 * model.eps * size + noise
+        converged[live] = is_finite & (curves.error - wide.lower_bound <= allowed)
+        is_open = is_finite & ~converged[live] & (radius[live] > 1e-14)
+        if number == most_steps or not is_open.any():
+            break
+        live, curves, wide = live[is_open], curves.part(is_open), [own[is_open] for own in wide]  # type: ignore[assignment]
+        box = xp.minimum(radius[live, None] * curves.scales, reach[is_open])
+        lows, highs = xp.maximum(below[is_open], -box), xp.minimum(above[is_open], box)
+        near = _linear(slopes[is_open], curves.residual, lows, highs, backend, wide)
+        p, before = curves.moved(curves.p, near.step), curves.error.copy()
+        residual, error = curves.residual_at(model, p)
+        share = (before - error) / xp.maximum(before - near.error, 1e-300)
+        curves.take(error < before, p, residual, error)
+        length = xp.minimum((abs(near.step) / curves.scales).max(axis=1), radius[live])
+        radius[live] = xp.where(
+            share > 0.7, xp.maximum(radius[live], 3 * length), xp.where(share > 0.2, radius[live], length / 3)
+        )
+        is_smooth = near.is_confined & (curves.error > 0) & ((near.dual != 0).sum(axis=1) <= p.shape[1])
+        if number >= _FIRST_NEWTON_STEP and is_smooth.any():
+            newton(model, smooth := curves.part(is_smooth), near.support[is_smooth], near.dual[is_smooth])
+            curves.put(is_smooth, smooth)
+        whole.put(live, curves)
+        steps[live] += 1
+    return converged, steps

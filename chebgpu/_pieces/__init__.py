@@ -1,0 +1,1 @@
+"""Piecewise polynomials, for samples and for functions."""
