@@ -24,12 +24,11 @@ from .._sources.scan import scan
 from .._sources.structure import Parts
 from .inputs import Input, checked_parts
 from .rank_search import RankSearch, goal_for
-from .sketched.route import SketchedRun, Wish
+from .sketched.route import MOST_ENTRIES_IN_PLACE_OF_A_SAMPLE, SketchedRun, Wish
 from .trial import Trial
 
 METHODS = ("auto", "smoothing", "alternating")
 _STAGE_AFTER_A_SKETCH = 4
-_MOST_ENTRIES_IN_PLACE_OF_A_SAMPLE = 1 << 26  # a matrix that has no sketch is read whole, unless that would take hours
 
 
 class Run:
@@ -81,7 +80,7 @@ class Run:
             f"method={self.method!r}": self.method == "alternating" or (self.method != "auto" and check == "all"),
             "a checkpoint": checkpoint is not None and (check == "sample" or os.path.exists(checkpoint)),
             "64-bit integers": given.data.dtype.kind in "iu" and given.data.dtype.itemsize == 8,
-            "this structure": not (isinstance(form, LowRankFormat) and form.suits_a_sketch),
+            'structure="nonnegative"': not (isinstance(form, LowRankFormat) and form.suits_a_sketch),
         }
         if obstacle := next((name for name, is_there in obstacles.items() if is_there), None):
             if check == "sample":
@@ -94,7 +93,7 @@ class Run:
         # A copy, so that a matrix which is declined gets the start that it would have had.
         wish = Wish(rank, self.tol, self.effort, check, copy.deepcopy(self.rng), self.deadline, self.callback, bar)
         result, is_final = SketchedRun(given, form, wish).run()
-        if check == "sample" and not is_final and math.prod(given.shape) > _MOST_ENTRIES_IN_PLACE_OF_A_SAMPLE:
+        if check == "sample" and not is_final and math.prod(given.shape) > MOST_ENTRIES_IN_PLACE_OF_A_SAMPLE:
             raise ValueError(
                 'check="sample" needs a matrix whose singular values fall, a tol well above rounding, and memory '
                 'for about 22 times the factors: raise tol or memory_limit, or use check="all"'

@@ -84,7 +84,10 @@ def lowrank(
     if dtype is None:
         return _finished(run, given, run(form, given, init, progress, checkpoint, check), certify)
     if check == "sample" or checkpoint is not None:
-        raise ValueError('dtype works neither with check="sample" nor with a checkpoint: pass the result as init')
+        raise ValueError(
+            'dtype works neither with check="sample" nor with a checkpoint: run without dtype first, and then '
+            "without those, with that result as init"
+        )
     rounding = Rounding(given, form, factor_type(dtype, given, A), form.is_nonnegative)
     if run.tol is None:
         return _finished(run, given, rounding(run(form, given, init, progress, None)), certify)

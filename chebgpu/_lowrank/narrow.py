@@ -102,7 +102,8 @@ class Rounding:
                 best = int(np.argmin(errors))
                 options.append(self._refitted(options[best][0], gauges[best][1]))
                 errors.append(self._error(options[-1]))
-        if any(abs(own).max(initial=0) > self.kind.largest for own in gauges[0]):
+        tops = [abs(own).max(initial=0) for own in gauges[0]]
+        if any(top > self.kind.largest or 0 < top < 2.0 ** (self.kind.least_exponent - 1) for top in tops):
             raise ValueError(f"the factors are beyond the range of {self.kind.name}: rescale A, or use another dtype")
         U, V = (_exported(own, self.kind, self.given.restore) for own in options[int(np.argmin(errors))])
         facts = min(errors), np.r_[result.history, min(errors)], result.converged

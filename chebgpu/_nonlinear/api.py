@@ -18,7 +18,8 @@ from .curves import Curves
 from .model import Model
 from .trust_region import least_squares, minimise
 
-_HOST_ENTRIES, _DEVICE_ENTRIES = 1 << 19, 1 << 25  # of the slopes at once: a cache, and enough to fill a GPU
+_HOST_ENTRIES, _DEVICE_ENTRIES = 1 << 18, 1 << 25  # of the slopes at once: a cache, and enough to fill a GPU
+_USUAL_STEPS = 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,6 +68,24 @@ def _limits(bounds: Any, shape: tuple[int, ...], like: Array) -> list[Array]:
     return [lows, highs]
 
 
+def _solve(model: Model, whole: Curves, tol: float, most_steps: int, backend: Any) -> tuple[Array, Array]:
+    """In portions. The few curves that take many steps wait, and take them together."""
+    xp, (count, unknowns) = model.xp, whole.p.shape
+    at_once = max((_DEVICE_ENTRIES if on_device(whole.p) else _HOST_ENTRIES) // (model.length * unknowns), 1)
+    converged, steps = xp.zeros(count, bool), xp.zeros(count, int)
+    for is_first, limit in ((True, min(most_steps, _USUAL_STEPS)), (False, most_steps - _USUAL_STEPS)):
+        live = xp.flatnonzero(~converged) if is_first or limit > 0 else []
+        for first in range(0, len(live), at_once):
+            curves = whole.part(k := live[first : first + at_once])
+            if is_first:
+                curves.residual, curves.error = curves.residual_at(model, curves.p)
+                least_squares(model, curves)
+            converged[k], taken = minimise(model, curves, tol, limit, backend)
+            steps[k] += taken
+            whole.put(k, curves)
+    return converged, steps
+
+
 def curve_fit(
     model: Callable[..., Any],
     x: Any,
@@ -76,7 +95,7 @@ def curve_fit(
     jac: Callable[..., Any] | None = None,
     weights: Data | None = None,
     bounds: Any = None,
-    tol: float = 1e-8,
+    tol: float = 1e-7,
     max_iterations: int = 200,
     backend: BackendName = "auto",
 ) -> CurveFit:
@@ -120,16 +139,11 @@ def curve_fit(
         p = xp.clip(_rows(start, "p0", (*batch, unknowns), data), lows, highs)
         has_own_x = bool(batch) and tuple(getattr(x, "shape", ())) == data.shape
         function = Model(model, jac, _rows(x, "x", data.shape, data) if has_own_x else x, y, data, has_own_x)
-        error, converged, steps = xp.empty(len(p)), xp.empty(len(p), bool), xp.empty(len(p), int)
-        at_once = max((_DEVICE_ENTRIES if on_device(data) else _HOST_ENTRIES) // (data.shape[-1] * unknowns), 1)
-        for first in range(0, len(p), at_once):
-            k = xp.arange(first, min(first + at_once, len(p)))
-            typical, known = xp.where(p[k] == 0, 1, abs(p[k])), xp.where(scale[k] > 0, values[k], 0)
-            curves = Curves(k, known, scale[k], lows[k], highs[k], p[k], typical, typical.copy(), known, error[k])
-            curves.residual, curves.error = curves.residual_at(function, curves.p)
-            least_squares(function, curves)
-            converged[k], steps[k] = minimise(function, curves, tol, most_steps, backend)
-            p[k], error[k] = curves.p, xp.where(xp.isfinite(curves.error), curves.error, xp.nan)
+        typical = xp.where(p == 0, 1, abs(p))
+        known, blank = xp.where(scale > 0, values, 0), (xp.empty(values.shape), xp.empty(len(p)))
+        curves = Curves(xp.arange(len(p)), known, scale, lows, highs, p, typical, typical.copy(), *blank)
+        converged, steps = _solve(function, curves, tol, most_steps, backend)
+        error = xp.where(xp.isfinite(curves.error), curves.error, xp.nan)
         if not converged.all():
             failed, count = int(xp.isnan(error).sum()), int((~converged).sum())
             cause = f", and on {failed} of them the model is not finite at p0" if failed else ""

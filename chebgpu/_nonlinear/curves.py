@@ -26,20 +26,26 @@ class Curves:
         return Curves(*(getattr(self, own.name)[rows] for own in fields(self)))
 
     def put(self, rows: Any, part: "Curves") -> None:
-        for name in ("p", "scales", "residual", "error"):
+        for name in ("p", "scales", "residual", "error") if part is not self else ():
             getattr(self, name)[rows] = getattr(part, name)
 
     def residual_at(self, model: Model, p: Array) -> tuple[Array, Array]:
         """And the error, which is infinite where the model fails."""
         xp = namespace(p)
-        residual = xp.where(self.weights > 0, (self.y - model.values(self.index, p)) * self.weights, 0)
+        residual = (self.y - model.values(self.index, p)) * self.weights
+        if not xp.isfinite(residual.sum()):
+            residual[self.weights == 0] = 0
         error = abs(residual).max(axis=1)
         return residual, xp.where(xp.isfinite(error), error, xp.inf)
 
-    def slopes_at(self, model: Model, p: Array) -> Array:
-        slopes = model.slopes(self.index, p, self.scales, self.lows, self.highs) * self.weights[..., None]
-        slopes[self.weights == 0] = 0
-        return slopes
+    def slopes_at(self, model: Model, p: Array, is_rough: bool = False) -> Array:
+        """Rough ones are for the present parameters."""
+        is_plain = bool((self.weights == 1).all())
+        here = None if not is_rough else self.y - self.residual if is_plain else model.values(self.index, p)
+        slopes = model.slopes(self.index, p, self.scales, (self.lows, self.highs), here)
+        return (
+            slopes if is_plain else namespace(p).where(self.weights[..., None] > 0, slopes * self.weights[..., None], 0)
+        )
 
     def moved(self, p: Array, step: Array) -> Array:
         xp = namespace(p)

@@ -1,15 +1,17 @@
 """The caller's model and its derivatives, for many curves at once, on the arrays that the caller uses."""
 
+import itertools
 import sys
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, adopt, beside, home_of, library_of, namespace
+from .._arrays import Array, MaybeArray, adopt, beside, home_of, library_of, namespace
 from .._linalg import EPS
 
 _DIFFERENCE_STEP = EPS ** (1 / 3)  # of a parameter's scale; then truncation and rounding are equal
+Limits = tuple[Array, Array]
 
 
 class Model:
@@ -33,8 +35,9 @@ class Model:
         if array.dtype.kind == "c":
             raise ValueError("the model must be real")
         self.eps = max(self.eps, float(np.finfo(array.dtype).eps)) if array.dtype.kind == "f" else self.eps
+        array = array.astype(float, copy=False)
         try:
-            return self.xp.broadcast_to(array.astype(float, copy=False), shape)
+            return array if array.shape == shape else self.xp.broadcast_to(array, shape)
         except ValueError:
             name = "jac" if len(shape) == 3 else "the model"
             raise ValueError(f"{name} returned shape {array.shape} for a curve, in place of {shape[1:]}") from None
@@ -84,23 +87,31 @@ class Model:
 
         return self._adopted([slope(k) for k in range(len(columns))], (len(p), self.length, len(columns)))
 
-    def _by_differences(self, curves: Array, p: Array, scales: Array, lows: Array, highs: Array) -> Array:
-        """Central, or from one side at a bound and at the edge of the model's domain."""
-        xp, slopes = self.xp, self.xp.empty((len(p), self.length, p.shape[1]))
+    def _by_differences(self, curves: Array, p: Array, scales: Array, limits: Limits, here: MaybeArray) -> Array:
+        """Central; from one side where `here` is given, at a bound, and at the edge of the model's domain."""
+        xp, slopes = self.xp, self.xp.empty((len(p), p.shape[1], self.length))
         steps = xp.maximum(_DIFFERENCE_STEP * (self.eps / EPS) ** (1 / 3) * scales, 1e3 * self.eps * abs(p))
-        for k in range(p.shape[1]):
-            up, down = p.copy(), p.copy()
-            up[:, k], down[:, k] = (xp.clip(p[:, k] + own * steps[:, k], lows[:, k], highs[:, k]) for own in (1, -1))
-            above, below, width = self.values(curves, up), self.values(curves, down), (up - down)[:, k, None]
-            column = (above - below) / xp.where(width > 0, width, 1)
-            if not (is_good := xp.isfinite(column)).all():
-                here = self.values(curves, p)
-                rising, falling = (above - here) / (up - p)[:, k, None], (here - below) / (p - down)[:, k, None]
-                column = xp.where(is_good, column, xp.where(xp.isfinite(rising), rising, falling))
-            slopes[..., k] = column
-        return slopes
+        ups, downs = xp.clip(p + steps, *limits), xp.clip(p - steps, *limits)
+        if here is not None:
+            ups, downs = xp.where(ups > p, ups, downs), p
+        widths = xp.where(ups != downs, ups - downs, 1)
 
-    def slopes(self, curves: Array, p: Array, scales: Array, lows: Array, highs: Array) -> Array:
+        def with_one(others: Array, k: int) -> Array:
+            return self.values(curves, xp.where(xp.arange(p.shape[1]) == k, others, p))
+
+        for k in range(p.shape[1]):
+            xp.subtract(with_one(ups, k), with_one(downs, k) if here is None else here, out=slopes[:, k])
+        slopes *= 1 / widths[..., None]
+        if not xp.isfinite(slopes.sum()):
+            here = self.values(curves, p)
+            for k, side in itertools.product(range(p.shape[1]), (steps, -steps)):
+                others = xp.clip(p + side, *limits)
+                one_sided = (with_one(others, k) - here) / (others - p)[:, k, None]
+                slopes[:, k] = xp.where(xp.isfinite(slopes[:, k]), slopes[:, k], one_sided)
+        return slopes.transpose(0, 2, 1)
+
+    def slopes(self, curves: Array, p: Array, scales: Array, limits: Limits, here: MaybeArray = None) -> Array:
+        """Given `here`, the model's values at p, they may be rough."""
         if self.jac is not None:
             return self._called(self.jac, curves, p, (self.length, p.shape[1]))
         if self.has_autodiff and self.broadcasts[self.f]:
@@ -109,4 +120,4 @@ class Model:
                     return slopes
             except (TypeError, RuntimeError):  # the model leaves the library
                 self.has_autodiff = False
-        return self._by_differences(curves, p, scales, lows, highs)
+        return self._by_differences(curves, p, scales, limits, here)

@@ -15,18 +15,18 @@ def newton(model: Model, curves: Curves, support: Array, dual: Array) -> None:
     p, residual, scales = curves.p.copy(), curves.residual.copy(), curves.scales
     is_free, unit = (curves.lows < p) & (p < curves.highs), curves.error[:, None].copy()
 
-    def active_slopes(at: Array) -> Array:
-        slopes = curves.slopes_at(model, at)[rows, support] * (signs / unit)[..., None] * (scales * is_free)[:, None]
-        return xp.where(xp.isfinite(slopes), slopes, 0)
-
-    shares, size = abs(dual), unknowns + 1 + slots
+    shares, size, repeated = abs(dual), unknowns + 1 + slots, xp.repeat(xp.arange(count), unknowns + 1)
+    copies = curves.part(repeated)  # one at p, and one for a step in each parameter
     for _ in range(_STEPS):
-        slopes, system = active_slopes(p), xp.zeros((count, size, size))
-        for k in range(unknowns):
-            step = _HESSIAN_STEP * xp.where(p[:, k] + _HESSIAN_STEP * scales[:, k] < curves.highs[:, k], 1, -1)
-            near = curves.moved(p, (step[:, None] * scales) * (xp.arange(unknowns) == k))
-            change = (shares[..., None] * (slopes - active_slopes(near))).sum(axis=1)
-            system[:, k, :unknowns] = change / step[:, None] * is_free[:, k, None]
+        steps = _HESSIAN_STEP * xp.where(p + _HESSIAN_STEP * scales < curves.highs, 1, -1)
+        moves = (steps * scales)[:, None] * xp.eye(unknowns + 1, unknowns, -1)
+        every = copies.slopes_at(model, copies.moved(p[repeated], moves.reshape(-1, unknowns)))
+        every = every[xp.arange(len(every))[:, None], support[repeated]].reshape(count, -1, slots, unknowns)
+        every = every * ((signs / unit)[..., None] * (scales * is_free)[:, None])[:, None]
+        every = xp.where(xp.isfinite(every), every, 0)
+        slopes, system = every[:, 0], xp.zeros((count, size, size))
+        changes = (shares[:, None, :, None] * (every[:, :1] - every[:, 1:])).sum(axis=2)
+        system[:, :unknowns, :unknowns] = changes * (is_free / steps)[..., None]
         system[:, unknowns + 1 :, :unknowns], system[:, unknowns + 1 :, unknowns] = -slopes, -abs(signs)
         system[:, : unknowns + 1, unknowns + 1 :] = system[:, unknowns + 1 :, : unknowns + 1].transpose(0, 2, 1)
         wanted = xp.zeros((count, size))

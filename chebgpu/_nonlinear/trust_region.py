@@ -12,7 +12,9 @@ from .second_order import newton
 
 _LEAST_SQUARES_STEPS = 40
 _SETTLED = 0.03  # the least share by which a step of least squares must lower the sum of squares
+_GOOD, _FAIR = 0.7, 0.2  # of what a step promised: above the one the region grows, below the other it shrinks
 _FIRST_NEWTON_STEP = 3
+_NEAR = 0.05  # of the error; where a step promises more, the active points are not yet known
 _DIFFERENCE_NOISE = 1e-9  # of a slope; it excuses at most _MOST_EXCUSED of the error
 _MOST_EXCUSED = 1e-6
 
@@ -26,12 +28,12 @@ class _Linear(NamedTuple):
     is_confined: Array
 
 
-def _slopes(model: Model, curves: Curves) -> tuple[Array, Array, Array]:
+def _slopes(model: Model, curves: Curves, is_rough: bool = False) -> tuple[Array, Array, Array]:
     """Also the largest by each parameter, and which curves have finite ones."""
-    xp, slopes = model.xp, curves.slopes_at(model, curves.p)
-    heights = abs(slopes.transpose(0, 2, 1).copy()).max(axis=2)
-    is_finite = xp.isfinite(heights).all(axis=1)
-    slopes[~is_finite], heights[~is_finite] = 0, 0
+    xp, slopes = model.xp, curves.slopes_at(model, curves.p, is_rough)
+    heights = abs(xp.ascontiguousarray(slopes.transpose(0, 2, 1))).max(axis=2)
+    if not (is_finite := xp.isfinite(heights).all(axis=1)).all():
+        slopes, heights = xp.where(is_finite[:, None, None], slopes, 0), xp.where(is_finite[:, None], heights, 0)
     data = curves.y * curves.weights
     spread = xp.maximum(data.max(axis=1) - data.min(axis=1), 1e-3 * abs(data).max(axis=1) + curves.error)[:, None]
     curves.scales = xp.fmin(xp.where(spread > 0, spread / heights, xp.inf), xp.maximum(abs(curves.p), curves.typical))
@@ -41,14 +43,14 @@ def _slopes(model: Model, curves: Curves) -> tuple[Array, Array, Array]:
 def least_squares(model: Model, whole: Curves) -> None:
     """Far from the optimum, all residuals show the way better than the few largest do."""
     xp, start = model.xp, whole.part(model.xp.arange(len(whole.p)))
-    live, damping = xp.flatnonzero(xp.isfinite(whole.error) & (whole.error > 0)), xp.full(len(whole.p), 1e-2)
+    live, damping = xp.flatnonzero(xp.isfinite(whole.error) & (whole.error > 0)), xp.full(len(whole.p), 3e-3)
     for _ in range(_LEAST_SQUARES_STEPS):
         if not len(live):
             break
-        curves = whole.part(live)
-        slopes, heights, is_finite = _slopes(model, curves)
+        curves = whole if len(live) == len(whole.p) else whole.part(live)
+        slopes, heights, is_finite = _slopes(model, curves, is_rough=True)
         heights, unit = xp.where(heights > 0, heights, 1), xp.maximum(curves.error[:, None], 1e-300)
-        slopes /= heights[:, None]
+        slopes = slopes * (1 / heights[:, None])
         gradient = ((curves.residual / unit)[:, None] @ slopes)[:, 0]
         is_free = xp.where(gradient > 0, curves.p < curves.highs, curves.p > curves.lows)
         gram = (slopes.transpose(0, 2, 1) @ slopes) * is_free[:, None] * is_free[..., None]
@@ -60,6 +62,9 @@ def least_squares(model: Model, whole: Curves) -> None:
         curves.take(is_better := after < before, p, residual, error)
         whole.put(live, curves)
         is_settled = (abs(before - after) < _SETTLED * before) & (damping[live] <= 1e-2)
+        # Where the linear model foretold the step, another would gain little.
+        foretold = before - ((gradient * is_free + ridge * step) * step).sum(axis=1)
+        is_settled |= is_better & (abs(after - foretold) < _SETTLED * after) & (damping[live] < 1e-3)
         damping[live] = xp.maximum(damping[live] * xp.where(is_better, 0.1, 8), 1e-12)
         live = live[is_finite & ~is_settled & (damping[live] < 1e8) & (curves.error > 0)]
     whole.take(start.error < whole.error, start.p, start.residual, start.error)
@@ -91,8 +96,8 @@ def minimise(model: Model, whole: Curves, tol: float, most_steps: int, backend: 
     for number in range(most_steps + 1):
         if not len(live):
             break
-        curves = whole.part(live)
-        slopes, heights, is_finite = _slopes(model, curves)
+        curves = whole if len(live) == len(whole.p) else whole.part(live)
+        slopes, heights, is_finite = _slopes(model, curves, is_rough := number == 0 < most_steps)
         below, above = curves.lows - curves.p, curves.highs - curves.p
         reach = xp.maximum(abs(curves.p), xp.where(heights > 0, curves.error[:, None] / heights, 0))
         reach = xp.minimum(xp.maximum(reach, curves.scales), 1e300)
@@ -100,23 +105,37 @@ def minimise(model: Model, whole: Curves, tol: float, most_steps: int, backend: 
         size = abs(curves.y * curves.weights).max(axis=1) + (abs(curves.p) * heights).sum(axis=1)
         noise = xp.minimum(_DIFFERENCE_NOISE * (abs(wide.step) * heights).sum(axis=1), _MOST_EXCUSED * curves.error)
         allowed = tol * curves.error + 4 * model.eps * size + noise
-        converged[live] = is_finite & (curves.error - wide.lower_bound <= allowed)
+        converged[live] = is_finite & (curves.error - wide.lower_bound <= allowed) & (not is_rough)
         is_open = is_finite & ~converged[live] & (radius[live] > 1e-14)
         if number == most_steps or not is_open.any():
             break
-        live, curves, wide = live[is_open], curves.part(is_open), [own[is_open] for own in wide]  # type: ignore[assignment]
+        live, curves, wide = (
+            live[is_open],
+            curves if is_open.all() else curves.part(is_open),
+            [own[is_open] for own in wide],
+        )  # type: ignore[assignment]
         box = xp.minimum(radius[live, None] * curves.scales, reach[is_open])
         lows, highs = xp.maximum(below[is_open], -box), xp.minimum(above[is_open], box)
-        near = _linear(slopes[is_open], curves.residual, lows, highs, backend, wide)
+        slopes = slopes if is_open.all() else slopes[is_open]
+        near = _linear(slopes, curves.residual, lows, highs, backend, wide)
         p, before = curves.moved(curves.p, near.step), curves.error.copy()
         residual, error = curves.residual_at(model, p)
-        share = (before - error) / xp.maximum(before - near.error, 1e-300)
-        curves.take(error < before, p, residual, error)
+        promised = xp.maximum(before - near.error, 1e-300)
+        if (is_bent := near.is_confined & (before - error < _GOOD * promised) & xp.isfinite(error)).any():
+            # Along a curved valley: the same slopes, with what the step has shown of the curvature.
+            bent, own = curves.part(is_bent), slopes[is_bent]
+            seen = residual[is_bent] + (own @ (p - curves.p)[is_bent, :, None])[..., 0]
+            again = bent.moved(bent.p, _linear(own, seen, lows[is_bent], highs[is_bent], backend).step)
+            curves.take(error < before, p, residual, error)
+            p[is_bent], (residual[is_bent], error[is_bent]) = again, bent.residual_at(model, again)
+        curves.take(error < curves.error, p, residual, error)
+        share = (before - curves.error) / promised
         length = xp.minimum((abs(near.step) / curves.scales).max(axis=1), radius[live])
         radius[live] = xp.where(
-            share > 0.7, xp.maximum(radius[live], 3 * length), xp.where(share > 0.2, radius[live], length / 3)
+            share > _GOOD, xp.maximum(radius[live], 3 * length), xp.where(share > _FAIR, radius[live], length / 3)
         )
         is_smooth = near.is_confined & (curves.error > 0) & ((near.dual != 0).sum(axis=1) <= p.shape[1])
+        is_smooth &= before - near.error < _NEAR * before
         if number >= _FIRST_NEWTON_STEP and is_smooth.any():
             newton(model, smooth := curves.part(is_smooth), near.support[is_smooth], near.dual[is_smooth])
             curves.put(is_smooth, smooth)

@@ -8,6 +8,8 @@ namespace cheb::CHEB_TARGET::batch {
 constexpr int OVERSAMPLING = 3;
 constexpr double CROSS_SHARE = 0.25;  // of the tolerance, down to which crosses are added
 constexpr double FIRST_SPREAD = 2.5;  // a guess at the least largest error over the SVD's root mean square
+constexpr double COARSE_SHARE = 0.7;  // of the largest entry; a start with a larger error is shaken
+constexpr double SHAKE = 0.1;
 constexpr int FIRST_TELLING_LEVEL = 3;
 constexpr double OUTLOOK_SHARE = 0.35;  // of the present error, since the extrapolation errs on the low side
 
@@ -118,6 +120,16 @@ template <class T> struct Solver : Smoothing<T> {
         team.sync();
     }
 
+    // The SVD of a matrix like the identity leaves whole rows at 0, which is a saddle point.
+    template <class Team> CHEB_FN void shake(Team& team) {
+        FOR_EACH(i, matrix.length()) {
+            unsigned bits = unsigned(i + 1) * 2654435761u;
+            bits = (bits ^ bits >> 15) * 2246822519u;
+            this->here[i] += i % matrix.width < matrix.rank ? T(SHAKE * (int(bits >> 16) - 32768) / 32768) : 0;
+        }
+        matrix.restore_form(team, this->here);
+    }
+
     // The root mean square of what the SVD leaves.
     CHEB_FN double tail(int rank) const {
         const double entries = double(matrix.planes * item.rows * item.columns);
@@ -129,6 +141,10 @@ template <class T> struct Solver : Smoothing<T> {
         matrix.set_rank(matrix.planes * rank);
         take(team, this->here, singular, singular_width, singular_rank);
         this->begin(team);
+        if (rank && this->least_error > larger(COARSE_SHARE * size, goal)) {
+            shake(team);
+            this->begin(team);
+        }
         double before = 0;
         double outlook = 0;
         FOR_ALL(stage, rank ? int(job.stages) : 0) {

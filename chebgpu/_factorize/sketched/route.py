@@ -34,6 +34,8 @@ _MOST_EXCESS = 1.25  # of the whole's error over the core's, beyond which the sk
 _MARGIN, _MENDED_MARGIN, _SAMPLED_MARGIN = 0.97, 0.995, 0.9  # of `tol`, for the entries that the strips do not show
 _MOST_SAMPLED = 13  # rows and columns, over the rank
 _FACTOR_COPIES = 5
+_COARSE = 0.2  # of the entries' size; with a larger error, the chosen rows do not stand for the others
+MOST_ENTRIES_IN_PLACE_OF_A_SAMPLE = 1 << 26  # a matrix that has no sketch is read whole, unless that would take hours
 
 
 class Wish(NamedTuple):
@@ -99,7 +101,7 @@ class SketchedRun:
         self.plan = plan._replace(most_chosen=min(plan.most_chosen, room))
         self.dtype = float_dtype(self.source.dtype.kind == "c", given.is_narrowed or is_single(self.source.dtype))
         self.rounding = (EPS_SINGLE if is_single(self.dtype) else EPS) * found.unit
-        if wish.tol is not None and not 200 * self.rounding < wish.tol < 0.2 * found.unit:
+        if wish.tol is not None and not 200 * self.rounding < wish.tol < _COARSE * found.unit:
             return None
         if self.form.has_twin_parts and not found.is_mirrored:
             scan(self.source, None, checks_symmetry=True)  # which names an entry
@@ -120,12 +122,34 @@ class SketchedRun:
         except (Stop, KeyboardInterrupt) as cause:
             if self.best is None or (self.wish.tol is not None and self.best.error > self.wish.tol):
                 self._check_the_latest()
+            self._try_a_constant()
             if isinstance(cause, Stop):
                 return self._result(converged=False), True
             raise Interrupted(self._result(converged=False)) from None
         except np.linalg.LinAlgError:  # the strips are too degenerate to give a basis
             is_final = False
-        return None if self.best is None else self._result(is_final), is_final
+        if self.best is None:
+            return None, False
+        if self.best.error < _COARSE * self.sketch.unit:
+            return self._result(is_final), is_final
+        if not (
+            self.is_sampled
+            and self.wish.tol is None
+            and math.prod(self.given.shape) > MOST_ENTRIES_IN_PLACE_OF_A_SAMPLE
+        ):
+            return None, False
+        self._try_a_constant()
+        return self._result(converged=False), True
+
+    def _try_a_constant(self) -> None:
+        core, kept = self.sketch.core().real, self.best
+        middle, half = (core.max() + core.min()) / 2, float(np.ptp(core)) / 2
+        if kept is not None and kept.factors[0].shape[1] and not kept.error <= half * self.sketch.unit:
+            middle = max(middle, 0) if self.form.has_twin_parts else middle
+            signs = zip(self.given.shape, (1, np.sign(middle)), strict=True)
+            constant = self._checked([np.full((n, 1), sign * math.sqrt(abs(middle)), self.dtype) for n, sign in signs])
+            if not kept.error <= constant.error:
+                self._keep(constant)
 
     def _check_the_latest(self) -> None:
         if self.search.latest is not None:
@@ -193,15 +217,14 @@ class SketchedRun:
         return Checked(factors, scan(self.source, factors, self.form.has_twin_parts and self.best is None))
 
     def _sampled(self, factors: list[np.ndarray]) -> Peaks:
-        """On the strips, and on fresh rows and columns: the worst so far, the most extreme, and random ones."""
+        """On the strips, and on fresh rows and columns: the worst, the longest, the emptiest, and random ones."""
         sketch, count = self.sketch, max(factors[0].shape[1] // 3, 3)
         peaks = [own * sketch.unit for own in sketch.peaks([own / math.sqrt(sketch.unit) for own in factors])]
         fresh = []
         for errors, basis, chosen in zip(peaks, sketch.bases, sketch.chosen, strict=True):
-            scores = np.array(
-                [errors, np.einsum("ij,ij->i", basis, basis.conj()).real, self.wish.rng.random(len(errors))]
-            )
-            scores[:, chosen] = -1
+            lengths = np.einsum("ij,ij->i", basis, basis.conj()).real
+            scores = np.array([errors, lengths, -lengths, self.wish.rng.random(len(errors))])
+            scores[:, chosen] = -np.inf
             fresh.append(np.unique(np.argpartition(-scores, count, axis=1)[:, :count]))
         across, down = submatrices(self.source, [(fresh[0], None), (None, fresh[1])])
         for axis, entries in enumerate((across, down.T)):

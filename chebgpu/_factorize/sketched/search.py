@@ -26,6 +26,7 @@ _FIRST_ROUND = 2  # rows and columns, over the rank
 _OUTSIDE = 3  # times the core's error: a row with a larger one lies outside the bases
 _WARM_LEVEL = 2
 _POLISHING_LEVELS = 3
+_MOST_RESTARTS = 4
 _MOST_REVIEWS, _LEVELS_BACK = 2, 2  # at the end of an attempt; at a lower p, new rows disturb the others less
 _NEAR = 0.9  # of the core's error; rows above it are likely to pass it as the others fall
 
@@ -50,7 +51,7 @@ class Search:
     ) -> None:
         self.sketch, self.backend, self.form, self.plan, self.tick = sketch, backend, form, plan, tick
         self.sized_for = self.mendable_rows = 0
-        self.mendable_excess = 0.0
+        self.mendable_excess, self.restarts_left = 0.0, _MOST_RESTARTS
         self.counts_on_mending = True  # until it has once fallen short
         self.latest: tuple[Core, Parts] | None = None  # for a run that is stopped
 
@@ -70,6 +71,7 @@ class Search:
         self.sketch.build(room)
         self.sketch.add_farthest(count, room)
         self.sketch.build(width)
+        self.sketch.take_in_outliers(width, int(self.plan.most_chosen * room))
         self.core = Core(self.sketch, self.backend, self.form)
 
     def rank_for(self, tail: float) -> int:
@@ -109,7 +111,8 @@ class Search:
             return False
         sketch.add(wanted)
         if is_forced or max(own.max() for own in peaks) > _OUTSIDE * above:
-            sketch.build(int(self.plan.width * self.sized_for))
+            sketch.build(width := int(self.plan.width * self.sized_for))
+            sketch.take_in_outliers(width, int(self.plan.most_chosen * self.sized_for))
         self.core = Core(sketch, self.backend, self.form)
         return True
 
@@ -129,6 +132,15 @@ class Search:
         earlier = path.earlier and self.core.parts(self.core.restricted(old.factors(path.earlier)))
         earlier = gathered(earlier) if earlier and is_small(earlier) else earlier
         return Path(self.core.candidate(self.core.restricted(factors)), earlier)
+
+    def _fresh_start(self, path: Path, rank: int) -> Mixes | None:
+        """Where new rows show the factors to be far off, late stages would take long to bring them back."""
+        if self.restarts_left and rank <= len(self.sketch.values):
+            error = self.core.candidate(mixes := self.start(rank)).error
+            if error < path.end.error:
+                self.restarts_left -= 1
+                return mixes
+        return None
 
     def _foreseen_misses(self) -> int:
         """The whole matrix has more than the strips show."""
@@ -165,6 +177,8 @@ class Search:
                 break
             if self.take_in(peaks, core_error * _NEAR, factors[0].shape[1]):
                 path = self._moved(path, core, factors)
+                if (fresh := self._fresh_start(path, factors[0].shape[1])) is not None:
+                    return self.attempt(fresh, goal, is_final=is_final)
             elif is_late:
                 break
         error = float(np.sort(peaks.of_rows)[-1 - self._foreseen_misses()])
@@ -174,7 +188,10 @@ class Search:
     def polished(self, found: Found, goal: float | None) -> Found:
         """Once more from a late stage, after the core has grown."""
         first = max(min(found.level, len(self.plan.steps) + 1 - _POLISHING_LEVELS), _WARM_LEVEL)
-        return self.attempt(self.core.restricted(found.factors), goal, first, is_final=True)
+        mixes = self.core.restricted(found.factors)
+        if (fresh := self._fresh_start(Path(self.core.candidate(mixes)), found.rank)) is not None:
+            mixes, first = fresh, 1
+        return self.attempt(mixes, goal, first, is_final=True)
 
     def least_rank(self, rank: int, goal: float, most_rank: int, failed: Found | None = None) -> Found | None:
         """The core's singular values, scaled to the last attempt, say which rank to try next."""

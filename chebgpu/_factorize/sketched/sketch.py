@@ -11,6 +11,7 @@ from ..._sources.submatrices import diagonal, submatrices
 from .probe import Probe, tails
 
 _LEAST_SINGULAR_VALUE = 1e-14  # of the largest; below it a direction is rounding
+_OUTLYING, _OUTLIER_ROUNDS = 4, 6
 _ROWS_AT_ONCE = 1024
 
 
@@ -29,6 +30,15 @@ def farthest_points(points: np.ndarray, known: np.ndarray, count: int) -> np.nda
         np.maximum(nearness, points @ points[row] - halves[row], out=nearness)
         nearness[row] = np.inf
     return chosen
+
+
+def pivoted_rows(rows: np.ndarray, most: int, least_length: float) -> np.ndarray:
+    """Each is the longest, once its share along those before it is taken off."""
+    rest, found = rows.copy(), list[int]()
+    while len(found) < min(most, len(rows)) and (lengths := np.linalg.norm(rest, axis=1)).max() > least_length:
+        found.append(row := int(lengths.argmax()))
+        rest -= np.outer(rest @ (along := rest[row] / lengths[row]).conj(), along)
+    return np.array(found, int)
 
 
 class Sketch:
@@ -114,6 +124,19 @@ class Sketch:
         self.values = values = values[:kept]
         first = self._strips_times(0, adjoint(right[:kept]) / values)
         self.bases = [first, first if self.is_mirrored else self._strips_times(1, left[:, :kept].conj() / values)]
+
+    def take_in_outliers(self, width: int, most: int) -> None:
+        """A chosen row of a basis has length 1 at most. A much longer one is extrapolated, as in a sparse tail."""
+        for _ in range(_OUTLIER_ROUNDS):
+            wanted = []
+            for basis, chosen in zip(self.bases, self.chosen, strict=True):
+                far = np.flatnonzero(np.einsum("ij,ij->i", basis, basis.conj()).real > _OUTLYING**2)
+                count = max(min(most - len(chosen), width // 4), 4)
+                wanted.append(far[pivoted_rows(basis[far], count, _OUTLYING)])
+            if not any(map(len, wanted)):
+                return
+            self.add(wanted)
+            self.build(width)
 
     def peaks(self, factors: list[np.ndarray]) -> Peaks:
         """Of each row on the chosen columns, and of each column on the chosen rows; and on a kernel's diagonal."""
