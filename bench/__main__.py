@@ -20,6 +20,7 @@ SECTIONS = (
     "formats",
     "compression",
     "functions",
+    "pieces",
     "convex",
     "large",
     "cluster",

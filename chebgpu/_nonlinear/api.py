@@ -143,7 +143,7 @@ def curve_fit(
         known, blank = xp.where(scale > 0, values, 0), (xp.empty(values.shape), xp.empty(len(p)))
         curves = Curves(xp.arange(len(p)), known, scale, lows, highs, p, typical, typical.copy(), *blank)
         converged, steps = _solve(function, curves, tol, most_steps, backend)
-        error = xp.where(xp.isfinite(curves.error), curves.error, xp.nan)
+        error = xp.where(xp.isfinite(curves.error), curves.error, math.nan)
         if not converged.all():
             failed, count = int(xp.isnan(error).sum()), int((~converged).sum())
             cause = f", and on {failed} of them the model is not finite at p0" if failed else ""

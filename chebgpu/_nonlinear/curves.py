@@ -1,5 +1,6 @@
 """Some curves of a batch, with the best parameters so far."""
 
+import math
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -36,7 +37,7 @@ class Curves:
         if not xp.isfinite(residual.sum()):
             residual[self.weights == 0] = 0
         error = abs(residual).max(axis=1)
-        return residual, xp.where(xp.isfinite(error), error, xp.inf)
+        return residual, xp.where(xp.isfinite(error), error, math.inf)
 
     def slopes_at(self, model: Model, p: Array, is_rough: bool = False) -> Array:
         """Rough ones are for the present parameters."""

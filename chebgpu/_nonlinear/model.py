@@ -62,7 +62,10 @@ class Model:
 
     def _can_broadcast(self, function: Any, curve: Array, p: Array, shape: tuple[int, ...]) -> bool:
         """A function that was written for one curve may fail on columns, or mix their rows without a word."""
-        curves, trial = self.xp.repeat(curve, 3), p + (abs(p) + 1e-3) * self.xp.asarray([[0], [0.011], [0.023]])
+        curves, trial = (
+            self.xp.repeat(curve, 3),
+            p + (abs(p) + 1e-3) * self.xp.asarray(np.array([[0], [0.011], [0.023]])),
+        )
         self._each(function, curve, p, shape)  # the caller's own errors come out here
         try:
             together = self._adopted(function(*self._arguments(curves, trial)), (3, *shape))
@@ -108,7 +111,7 @@ class Model:
                 others = xp.clip(p + side, *limits)
                 one_sided = (with_one(others, k) - here) / (others - p)[:, k, None]
                 slopes[:, k] = xp.where(xp.isfinite(slopes[:, k]), slopes[:, k], one_sided)
-        return slopes.transpose(0, 2, 1)
+        return slopes.swapaxes(1, 2)
 
     def slopes(self, curves: Array, p: Array, scales: Array, limits: Limits, here: MaybeArray = None) -> Array:
         """Given `here`, the model's values at p, they may be rough."""

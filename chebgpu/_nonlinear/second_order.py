@@ -1,6 +1,8 @@
 """Newton's method on the active points, for optima that have too few of them to be a corner of the linear model."""
 
-from .._arrays import Array, namespace
+import numpy as np
+
+from .._arrays import Array, namespace, to_host
 from .curves import Curves
 from .model import Model
 
@@ -28,11 +30,13 @@ def newton(model: Model, curves: Curves, support: Array, dual: Array) -> None:
         changes = (shares[:, None, :, None] * (every[:, :1] - every[:, 1:])).sum(axis=2)
         system[:, :unknowns, :unknowns] = changes * (is_free / steps)[..., None]
         system[:, unknowns + 1 :, :unknowns], system[:, unknowns + 1 :, unknowns] = -slopes, -abs(signs)
-        system[:, : unknowns + 1, unknowns + 1 :] = system[:, unknowns + 1 :, : unknowns + 1].transpose(0, 2, 1)
+        system[:, : unknowns + 1, unknowns + 1 :] = system[:, unknowns + 1 :, : unknowns + 1].swapaxes(1, 2)
         wanted = xp.zeros((count, size))
         wanted[:, unknowns], wanted[:, unknowns + 1 :] = -1, -signs * residual[rows, support] / unit
         balance = 1 / xp.sqrt(xp.maximum(abs(system).max(axis=2), 1e-300))
-        balanced = xp.linalg.pinv(system * balance[:, None] * balance[..., None], 1e-14)
+        balanced = xp.asarray(
+            np.linalg.pinv(np.nan_to_num(to_host(system * balance[:, None] * balance[..., None])), 1e-14)
+        )
         found = balance * (balanced @ (xp.nan_to_num(wanted) * balance)[..., None])[..., 0]
         p, shares = curves.moved(p, found[:, :unknowns] * scales * is_free), xp.clip(found[:, unknowns + 1 :], 0, 1)
         residual, error = curves.residual_at(model, p)

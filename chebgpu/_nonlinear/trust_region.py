@@ -1,5 +1,6 @@
 """A few steps of damped least squares, and then minimax fits of the linearised model within a trust region."""
 
+import math
 import warnings
 from typing import Any, NamedTuple
 
@@ -31,12 +32,12 @@ class _Linear(NamedTuple):
 def _slopes(model: Model, curves: Curves, is_rough: bool = False) -> tuple[Array, Array, Array]:
     """Also the largest by each parameter, and which curves have finite ones."""
     xp, slopes = model.xp, curves.slopes_at(model, curves.p, is_rough)
-    heights = abs(xp.ascontiguousarray(slopes.transpose(0, 2, 1))).max(axis=2)
+    heights = abs(xp.ascontiguousarray(slopes.swapaxes(1, 2))).max(axis=2)
     if not (is_finite := xp.isfinite(heights).all(axis=1)).all():
         slopes, heights = xp.where(is_finite[:, None, None], slopes, 0), xp.where(is_finite[:, None], heights, 0)
     data = curves.y * curves.weights
     spread = xp.maximum(data.max(axis=1) - data.min(axis=1), 1e-3 * abs(data).max(axis=1) + curves.error)[:, None]
-    curves.scales = xp.fmin(xp.where(spread > 0, spread / heights, xp.inf), xp.maximum(abs(curves.p), curves.typical))
+    curves.scales = xp.fmin(xp.where(spread > 0, spread / heights, math.inf), xp.maximum(abs(curves.p), curves.typical))
     return slopes, heights, is_finite
 
 
@@ -53,9 +54,10 @@ def least_squares(model: Model, whole: Curves) -> None:
         slopes = slopes * (1 / heights[:, None])
         gradient = ((curves.residual / unit)[:, None] @ slopes)[:, 0]
         is_free = xp.where(gradient > 0, curves.p < curves.highs, curves.p > curves.lows)
-        gram = (slopes.transpose(0, 2, 1) @ slopes) * is_free[:, None] * is_free[..., None]
+        gram = (slopes.swapaxes(1, 2) @ slopes) * is_free[:, None] * is_free[..., None]
         ridge = damping[live, None] * xp.maximum(xp.diagonal(gram, axis1=1, axis2=2), 1)
-        step = xp.linalg.solve(gram + ridge[..., None] * xp.eye(len(gram[0])), (gradient * is_free)[..., None])[..., 0]
+        system = gathered([gram + ridge[..., None] * xp.eye(len(gram[0])), (gradient * is_free)[..., None]])
+        step = xp.asarray(np.linalg.solve(*system)[..., 0])  # CuPy's would loop over these tiny systems
         p = curves.moved(curves.p, step * unit / heights)
         residual, error = curves.residual_at(model, p)
         before, after = (((own / unit) ** 2).sum(axis=1) for own in (curves.residual, residual))

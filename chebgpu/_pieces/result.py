@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._errors import require
 from .._formats import archive
 from .._hardware.numbers import DOUBLE, number_type
 from .._hardware.program import AsSource, Program, SourceError, Table
@@ -71,6 +70,8 @@ class Piecewise(AsSource):
 
     def to_ppoly(self) -> Any:
         """A scipy.interpolate.PPoly. It counts time stamps in their unit, and rounds more at a high degree."""
+        from scipy.interpolate import PPoly
+
         breaks = as_numbers(self.breaks)
         if breaks.dtype.kind != "f" and (breaks.astype(float).astype(object) != breaks.astype(object)).any():
             raise ValueError("PPoly holds breaks as doubles, which cannot hold these: count positions from the first")
@@ -79,7 +80,7 @@ class Piecewise(AsSource):
             for k in reversed(range(low, self.degree)):
                 powers[k] += shift * powers[k + 1]
         powers *= self.scales ** np.arange(self.degree + 1)[:, None]
-        return require("scipy.interpolate", "scipy").PPoly(powers[::-1], breaks.astype(float))
+        return PPoly(powers[::-1], breaks.astype(float))
 
     def _program(self) -> Program:
         kind = DOUBLE if self.is_sampled else number_type(self.dtype)

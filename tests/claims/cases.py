@@ -397,3 +397,58 @@ def special_factors(rng, backend):
     return factorization_claim(
         A, chebgpu.LowRank(result.U.astype(float), result.V.astype(float), result.error), tol=tol or np.inf
     )
+
+
+@case(9)
+def pieces_of_samples(rng, backend):
+    """Planted pieces with bounded noise show what so many can attain."""
+    n, degree, count, scale = pick(rng, 9, 60, 700), rng.integers(6), rng.integers(1, 5), 10.0 ** rng.uniform(-30, 30)
+    x, owner = rng.exponential(size=n).cumsum() * 10.0 ** rng.uniform(-9, 9), np.sort(rng.integers(count, size=n))
+    planted = (np.vander(x / x[-1], degree + 1) * rng.standard_normal((count, degree + 1))[owner]).sum(axis=1)
+    y = scale * (planted + rng.uniform(-1, 1, n) * (tol := 10.0 ** rng.uniform(-8, 0)))
+    goal = pick(rng, {"pieces": count}, {"max_error": 1.001 * tol * scale})
+    result = chebgpu.piecewise(y, x, degree, **goal, backend="numpy" if backend == "numpy" else "cpu")
+    assert len(result) <= count or not result.converged
+    figures = result.lower_bound or 0, 1.000001 * tol * scale, result.converged and "pieces" in goal, 1e-13 * scale
+    return Claim(result.error, abs(result(x) - y).max(), 0, *figures, goal.get("max_error", np.inf))
+
+
+@case(6)
+def pieces_of_a_function(rng, backend):
+    rate, power, degree, count = rng.uniform(1, 9), rng.uniform(0.5, 3), rng.integers(1, 4), rng.integers(1, 9)
+
+    def f(x):
+        return 2 + np.sin(rate * x) + x**power
+
+    options = pick(rng, {}, {"relative": True}, {"continuous": True}, {"spacing": "equal"}, {"dtype": "float16"})
+    result = chebgpu.piecewise(f, (0, 1), degree, pieces=count, **options)
+    x = np.linspace(result.breaks[:-1], np.nextafter(result.breaks[1:], 0), 4001)
+    true = (abs(result(x) - f(wide(x))) / (f(x) if result.relative else 1)).max()
+    assert true <= result.error
+    return Claim(result.error, true, 1e-3 * true, result.lower_bound / 1.001, converged=result.converged)
+
+
+@case(6)
+def narrow_coefficients(rng, backend):
+    f, dtype = pick(rng, np.exp, np.cos, np.log1p, np.arctan), pick(rng, "float32", "float16", "bfloat16", "q4.20")
+    x, degree = wide(np.linspace(0.1, rng.uniform(0.5, 1.4), 20_001)), rng.integers(1, 8)
+    solve, size = pick(rng, (chebgpu.approximate, degree), (chebgpu.rational, (degree // 2, 2)))
+    result = solve(f, (float(x[0]), float(x[-1])), size, dtype=dtype, relative=pick(rng, False, True))
+    top, bottom = result.coefficients if solve is chebgpu.rational else (result.coefficients, [1])
+    true = abs((np.polyval(top[::-1], x) / np.polyval(bottom[::-1], x) - f(x)) / (f(x) if result.relative else 1)).max()
+    return Claim(result.error, true, 1e-5 * true + 1e-13, result.lower_bound, converged=result.converged)
+
+
+@case(6)
+def nonlinear_models(rng, backend):
+    def model(t, a, at, width):
+        return a / (1 + ((t - at) / width) ** 2)
+
+    scale, stretch = 10.0 ** rng.uniform(-9, 9, 2)
+    t, start = np.linspace(-3, 3, pick(rng, 12, 90)) * stretch, np.array([scale, 0.1 * stretch, stretch])
+    clean = model(t, *(start * rng.uniform(0.8, 1.2, (5, 3))).T[..., None])
+    y = clean + scale * 10.0 ** rng.uniform(-7, -1.5) * rng.uniform(-1, 1, clean.shape)
+    result = chebgpu.curve_fit(model, t, y, start, backend=backend)
+    true = abs(model(wide(t), *result.x.T[..., None]) - y).max(axis=1)
+    assert result.converged.all()
+    return Claim(result.error, true, 8 * EPS * scale, attained=abs(y - clean).max(axis=1), converged=True)

@@ -8,7 +8,15 @@ import pytest
 from claims.cases import CASES
 
 ROUNDS = int(os.environ.get("CHEBGPU_CLAIM_ROUNDS", "1"))
-ON_THE_HOST = ("approximate", "rational", "with_digits", "filter_design", "minimax")
+ON_THE_HOST = (
+    "approximate",
+    "rational",
+    "with_digits",
+    "filter_design",
+    "minimax",
+    "pieces_of_a_function",
+    "narrow_coefficients",
+)
 RUNS = [
     (name, backend, seed)
     for name, (_, weight) in CASES.items()

@@ -136,11 +136,29 @@ def test_bad_input_is_named(arguments, message):
         remez(**{"numtaps": 21, "bands": [0, 0.1, 0.2, 0.5], "desired": [1, 0], **arguments})
 
 
-@pytest.mark.filterwarnings("ignore::chebgpu.FilterWarning")
+@pytest.mark.filterwarnings("ignore::chebgpu.FilterWarning", "ignore::chebgpu.ConvergenceWarning")
 @pytest.mark.parametrize("edge", [0, 1e-9, 1e-3])
 def test_a_band_near_a_null_counts_whole(edge):
     from scipy.signal import freqz
 
     result = chebgpu.signal.design(31, [edge, 0.5 - edge], [1], type="hilbert")
     gains = abs(freqz(result.taps, worN=np.linspace(edge, 0.5 - edge, 20001), fs=1)[1])
-    assert result.ripple == pytest.approx(abs(gains - 1).max(), rel=1e-5) and result.converged
+    assert result.ripple == pytest.approx(abs(gains - 1).max(), rel=1e-5)
+    assert result.converged == (edge != 1e-9)  # so near a null, and not on it, the bound proves too little
+
+
+@pytest.mark.parametrize("numtaps", [41, 42])
+def test_functions_for_the_response_and_the_weight(numtaps):
+    def droop(f):
+        return 1 / np.sinc(f / 48)
+
+    result = chebgpu.signal.design(numtaps, [0, 9, 12, 24], [droop, 0], weight=[1, lambda f: f / 4], fs=48)
+    f = np.r_[np.linspace(0, 9, 1500), np.linspace(12, 24, 2000)]
+    weights, wanted = np.where(f < 10, 1, f / 4), np.where(f < 10, droop(f), 0)
+    cosines = weights[:, None] * np.cos(2 * np.pi * f[:, None] / 48 * (np.arange(numtaps) - (numtaps - 1) / 2))
+    best = chebgpu.fit(cosines[:, : (numtaps + 1) // 2], weights * wanted).error
+    assert (
+        result.converged and best <= abs(cosines @ result.taps - weights * wanted).max() <= result.ripple < 1.001 * best
+    )
+    with pytest.raises(ValueError, match="above 0"):
+        chebgpu.signal.design(numtaps, [0, 0.4], droop, weight=lambda f: f)

@@ -14,10 +14,13 @@ from .state import EmulationError, state
 FUNCTIONS = {
     **dict.fromkeys(
         """arange atleast_2d broadcast_to clip einsum eye flatnonzero full isfinite maximum minimum moveaxis
-        nonzero ones exp log sqrt unravel_index vdot where zeros empty empty_like linalg.qr""".split(),  # noqa: SIM905
+        nonzero ones exp log sqrt unravel_index vdot where zeros empty empty_like linalg.qr
+        repeat fmin sign nan_to_num""".split(),  # noqa: SIM905
         "",
     ),
     **dict.fromkeys(("argpartition", "argsort", "concatenate", "cumsum", "stack", "take_along_axis"), "axis"),
+    "allclose": "equal_nan",
+    "diagonal": "axis1 axis2",
     "asarray": "dtype",
     "ascontiguousarray": "dtype",
     "matmul": "out",

@@ -71,3 +71,7 @@ def test_results_live_where_the_input_does(rng, gpu):
     on_device, tensors = (chebgpu.lowrank_batch(make(stack), 2, effort="fast") for make in (gpu.asarray, torch.tensor))
     assert all(isinstance(own, gpu.ndarray) for own in (on_device.U, on_device.error, on_device[0].V))
     assert all(isinstance(own, torch.Tensor) for own in (tensors.U, tensors.rank, tensors[-1].V))
+
+
+def test_the_identity_is_no_trap(backend):
+    assert chebgpu.lowrank_batch([np.eye(16)], 5, backend=backend).error[0] < 0.3

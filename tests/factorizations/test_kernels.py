@@ -166,3 +166,23 @@ def test_a_quantized_train_beats_tt_svd():
     spectra = [np.linalg.svd(T.reshape(2**k, -1), compute_uv=False) for k in range(1, 12)]
     ranks = [1, *(int((sigma > 1e-5).sum()) for sigma in spectra), 1]
     assert true_error(T, result) <= 1e-5 and result.stored < 2 * np.dot(ranks[1:], ranks[:-1])
+
+
+def with_sparse_tails(seed, width):
+    rng = np.random.default_rng(seed)
+    return np.exp(-((0.3 * rng.normal(size=(2500, 1)) - 0.3 * rng.normal(size=2200)) ** 2) / width)
+
+
+def test_points_in_sparse_tails_join_the_sketch():
+    assert chebgpu.lowrank(with_sparse_tails(0, 0.01), 20, effort="fast").error < 0.04
+    assert chebgpu.lowrank(with_sparse_tails(5, 0.01), tol=1e-3, effort="fast").rank <= 36
+
+
+@pytest.mark.parametrize(("seed", "width", "rank"), [(3, 0.01, 5), (1, 0.003, 20)])
+def test_a_sample_does_not_hide_a_coarse_error(seed, width, rank):
+    result = chebgpu.lowrank(A := with_sparse_tails(seed, width), rank, check="sample", effort="fast")
+    assert true_error(A, result) <= min(1.1 * result.error, 0.5)
+
+
+def test_a_stopped_sketch_is_no_worse_than_a_constant():
+    assert chebgpu.lowrank(with_sparse_tails(1, 0.003), 20, effort="fast", callback=lambda _: True).error < 0.501

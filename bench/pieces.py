@@ -1,0 +1,95 @@
+"""Pieces beside SciPy's splines, narrow coefficients beside Sollya, and curve_fit beside SLSQP."""
+
+import shutil
+import subprocess
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import mpmath
+import numpy as np
+from scipy import interpolate, optimize
+
+import chebgpu
+
+from .measure import median_time, table, timed
+
+_PEER_CURVES = 60
+
+
+def _smallest_spline(y: np.ndarray, x: np.ndarray, degree: int, tol: float) -> Any:
+    """By bisection on FITPACK's smoothing, which bounds the sum of squares."""
+    low, high, best = 1e-3, 1.0, None
+    for _ in range(8):
+        spline = interpolate.UnivariateSpline(x, y, k=degree, s=(share := (low * high) ** 0.5) * len(y) * tol**2)
+        low, high, best = (share, high, spline) if abs(spline(x) - y).max() <= tol else (low, share, best)
+    return best
+
+
+def _series() -> Iterator[list[Any]]:
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0.5, 1.5, 20_000).cumsum()
+    walk, chirp = rng.standard_normal(len(x)).cumsum(), np.sin((x / 1500) ** 2) + rng.uniform(-0.003, 0.003, len(x))
+    for name, y, degree, tol in (("walk", walk, 1, 8), ("walk", walk, 3, 8), ("noisy chirp", chirp, 3, 0.01)):
+        ours, seconds = median_time(chebgpu.piecewise, y, x, degree, max_error=tol)
+        spline, theirs = timed(_smallest_spline, y, x, degree, tol)
+        stored = len(spline.get_knots()) + len(spline.get_coeffs())
+        yield [
+            f"{name}, degree {degree}",
+            len(ours),
+            len(spline.get_knots()) - 1,
+            len(ours) * (degree + 2),
+            stored,
+            theirs / seconds,
+        ]
+
+
+def _sollya(degree: int, bits: int) -> float:
+    script = f"p = fpminimax(2^x, {degree}, [|{bits}...|], [0;1]); print(dirtyinfnorm(p / 2^x - 1, [0;1])); quit;"
+    return float(
+        subprocess.run(["sollya"], input=script, capture_output=True, text=True, check=True).stdout.split()[-1]
+    )
+
+
+def _narrow() -> Iterator[list[Any]]:
+    for degree, dtype, bits in ((3, "bfloat16", 8), (4, "float16", 11), (6, "float32", 24), (11, "float64", 53)):
+        f, digits = (np.exp2, None) if bits < 53 else (lambda z: mpmath.mpf(2) ** z, 40)
+        ours, seconds = median_time(chebgpu.approximate, f, (0, 1), degree, relative=True, dtype=dtype, digits=digits)
+        peer, theirs = median_time(_sollya, degree, bits) if shutil.which("sollya") else (np.nan, np.nan)
+        yield [f"{dtype}, degree {degree}", ours.error, ours.error / peer, theirs / seconds]
+
+
+def _slsqp(model: Callable[..., Any], x: np.ndarray, y: np.ndarray, start: list[float]) -> float:
+    def slack(p: np.ndarray) -> np.ndarray:
+        return np.r_[p[-1] - (residual := model(x, *p[:-1]) - y), p[-1] + residual]
+
+    first, last = np.r_[start, abs(model(x, *start) - y).max()], np.eye(len(start) + 1)[-1]
+    settings = {"constraints": {"type": "ineq", "fun": slack}, "options": {"ftol": 1e-12, "maxiter": 200}}
+    found = optimize.minimize(lambda p: p[-1], first, jac=lambda _: last, method="SLSQP", **settings)
+    return float(abs(model(x, *found.x[:-1]) - y).max())
+
+
+def _curves() -> Iterator[list[Any]]:
+    rng, x = np.random.default_rng(0), np.linspace(0, 4, 160)
+    models: dict[str, tuple[Callable[..., Any], list[float]]] = {
+        "decay": (lambda t, a, rate, c: a * np.exp(-rate * t) + c, [2, 1, 1]),
+        "Gaussian peak": (lambda t, a, at, width, c: a * np.exp(-(((t - at) / width) ** 2)) + c, [2, 2, 0.8, 1]),
+        "logistic": (lambda t, a, at, slope: a / (1 + np.exp(slope * (at - t))), [2, 2, 3]),
+    }
+    for name, (model, start) in models.items():
+        truth = start * rng.uniform(0.75, 1.25, (4000, len(start)))
+        y = model(x, *truth.T[..., None]) + rng.uniform(-0.03, 0.03, (len(truth), len(x)))
+        ours, seconds = median_time(chebgpu.curve_fit, model, x, y, start)
+        errors, theirs = timed(list, (_slsqp(model, x, row, start) for row in y[:_PEER_CURVES]))
+        share = (ours.error[:_PEER_CURVES] / errors).max()
+        yield [name, seconds, f"{share:.6f}", theirs / _PEER_CURVES * len(y) / seconds]
+
+
+def run(_: Namespace) -> None:
+    table(
+        "20,000 samples within a bound",
+        "series | pieces | the spline's | numbers stored | the spline's | speed-up",
+        _series(),
+    )
+    table("2^x on [0, 1]", "coefficients | relative error | over Sollya's | speed-up", _narrow())
+    table("4,000 curves of 160 points", "model | s | largest error over SLSQP's | speed-up", _curves())

@@ -1,0 +1,162 @@
+"""Pieces of samples and of functions."""
+
+import functools
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from oracles import highs_error
+
+import chebgpu
+from chebgpu import piecewise
+from chebgpu._cli import main
+
+HOSTS = pytest.mark.parametrize("host", ["cpu", "numpy"])
+
+
+def errors_by_highs(y, x, degree):
+    @functools.cache
+    def error(start, stop):
+        t = x[start:stop] - x[start]
+        return highs_error(np.vander(t / t[-1], degree + 1), y[start:stop]) if len(t) > degree + 1 else 0.0
+
+    return error
+
+
+@pytest.mark.parametrize("degree", [0, 1, 2, 5])
+def test_counts_and_errors_match_dynamic_programming(degree, rng):
+    y, x = rng.standard_normal(22).cumsum(), rng.uniform(0.1, 2, 22).cumsum()
+    error = errors_by_highs(y, x, degree)
+
+    @functools.cache
+    def best(start, count):
+        cuts = range(start + 1, 22) if count > 1 else ()
+        return min([error(start, 22), *(max(error(start, cut), best(cut, count - 1)) for cut in cuts)])
+
+    for host in ("cpu", "numpy"):
+        for count in (1, 2, 3):
+            result = piecewise(y, x, degree, pieces=count, backend=host)
+            assert result.converged and result.lower_bound <= best(0, count) * (1 + 1e-9)
+            assert result.error == pytest.approx(best(0, count), 1e-7) == abs(result(x) - y).max()
+            for share, wanted in ((1.0001, count), (0.9999, count + 1)):
+                assert len(piecewise(y, x, degree, max_error=share * result.error, backend=host)) == wanted
+
+
+@pytest.mark.parametrize("degree", [1, 3, 8])
+@pytest.mark.parametrize("kind", ["smooth", "integers", "relative"])
+def test_the_kernel_agrees_with_its_reference(kind, degree, rng):
+    y = np.sin(np.linspace(0, 9, 6000) ** 2) + 2
+    y, tol = (rng.integers(-1, 2, 2000).cumsum(), 2.01) if kind == "integers" else (y, 0.01)
+    ours, reference = (
+        piecewise(y, None, degree, max_error=tol, relative=kind == "relative", backend=own) for own in ("cpu", "numpy")
+    )
+    assert (ours.breaks == reference.breaks).all() and ours.converged
+    assert ours.error == (abs(ours(np.arange(len(y))) - y) / (y if kind == "relative" else 1)).max() <= tol
+
+
+@HOSTS
+@pytest.mark.parametrize("dtype", ["i8", "u8", "M8[ns]", "m8[us]"])
+def test_positions_of_64_bits_are_exact(dtype, host, rng):
+    steps = rng.integers(1, 4, 300).cumsum()
+    x = (steps.astype("u8") + np.uint64(2**63 + 5 if dtype == "u8" else 2**62)).astype(dtype)
+    result = piecewise(abs(steps - steps[100]), x, max_error=1e-9, backend=host)
+    assert len(result) == 2 and result.breaks.dtype == x.dtype and abs(result(x) - abs(steps - steps[100])).max() < 1e-9
+    result.save("pieces.npz")
+    assert (chebgpu.load("pieces.npz")(x) == result(x)).all()
+
+
+def test_positions_between_samples():
+    stamps = pd.date_range("2025-01-01", periods=5, freq="2s", tz="Asia/Tokyo", unit="s")
+    assert piecewise(np.arange(5), stamps, max_error=0)(np.datetime64("2024-12-31T15:00:00.500")) == 0.25
+    assert (piecewise([0, 2, 4], max_error=0)([-0.25, 1.5]) == [-0.5, 3]).all()
+
+
+def test_channels_and_gaps(rng):
+    y = rng.standard_normal((3, 500)).cumsum(axis=1)
+    y[0, :20], y[1, 200:260], y[2, -1] = np.nan, np.nan, np.nan
+    batch = piecewise(np.ma.masked_invalid(y), None, 2, max_error=1)
+    assert (np.nanmax(abs(batch(np.arange(500)) - y), axis=1) == batch.error).all() and batch.converged.all()
+    assert [len(own) for own in batch] == [len(piecewise(row, None, 2, max_error=1)) for row in y]
+    np.testing.assert_allclose(batch[1].to_ppoly()(np.arange(200)), batch[1](np.arange(200)), atol=1e-10)
+    batch.save("batch.npz")
+    for copy in (chebgpu.load("batch.npz"), pickle.loads(pickle.dumps(batch))):
+        assert (copy(np.arange(500)) == batch(np.arange(500))).all()
+
+
+def test_a_saved_file_opens():
+    result = chebgpu.load(Path(__file__).parents[1] / "data" / "v3-pieces.npz")
+    assert len(result) == 2 and result(np.arange(7)) == pytest.approx(abs(np.arange(7) - 3))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "options", "message"),
+    [
+        (([1, 2, 3], [0, 2, 1]), {}, r"x\[2\] = 1 is below 2"),
+        (([1, 2, 3], [0, 0, 1]), {}, r"x\[1\] = 0 repeats"),
+        (([1, 2, 3], [0, np.nan, 1]), {}, r"x\[1\] is nan"),
+        (([1, np.inf],), {}, "infinity"),
+        (([np.nan],), {}, "only gaps"),
+        (([1, 2**60],), {}, "offset"),
+        (([1, 2],), {"pieces": 1}, "either"),
+        (([1, 2],), {"continuous": True}, "for a function"),
+        ((np.cos, (1, 2)), {"relative": True}, "sign"),
+        ((np.sin, (0, 1)), {"max_error": 1e-18}, "rounding"),
+    ],
+)
+def test_refusals(arguments, options, message):
+    with pytest.raises(ValueError, match=message):
+        piecewise(*arguments, **{"max_error": 1} | options)
+
+
+def true_error(result, f):
+    x = np.linspace(result.breaks[:-1], np.nextafter(result.breaks[1:], -np.inf), 3001)
+    return (abs(result(x) - f(x)) / (abs(f(x)) if result.relative else 1)).max()
+
+
+def test_a_parabola_in_lines_has_the_known_error():
+    for spacing in ("optimal", "equal"):
+        result = piecewise(np.square, (0, 1), 1, pieces=10, spacing=spacing)
+        assert result.lower_bound <= 1 / 800 <= result.error <= 1.001 / 800 and result.converged
+        assert len(piecewise(np.square, (0, 1), 1, max_error=1.01 / 800, spacing=spacing)) == 10
+
+
+FUNCTIONS = {
+    "root": np.sqrt,
+    "kink": lambda x: abs(x - 0.3) ** 1.5,
+    "jump": lambda x: np.sin(5 * x) + (x > 0.4),
+    "flat": lambda x: np.maximum(x - 0.6, 0) ** 4,
+    "spike": lambda x: np.exp(-(((x - 0.37) / 0.001) ** 2)),
+}
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize("degree", [1, 2])
+def test_both_goals_agree(name, degree):
+    f = FUNCTIONS[name]
+    least = piecewise(f, (0, 1), degree, pieces=7)
+    assert least.converged and least.lower_bound <= true_error(least, f) * 1.001 and true_error(least, f) <= least.error
+    loose, tight = (piecewise(f, (0, 1), degree, max_error=own * least.error) for own in (1.003, 0.99))
+    assert len(loose) <= 7 < len(tight) and true_error(tight, f) <= 0.99 * least.error and tight.converged
+
+
+@pytest.mark.parametrize("spacing", ["optimal", "equal"])
+@pytest.mark.parametrize("degree", [1, 2, 3])
+def test_pieces_that_meet(degree, spacing):
+    result = piecewise(np.exp, (0, 3), degree, max_error=1e-4, relative=True, continuous=True, spacing=spacing)
+    inner = result.breaks[1:-1]
+    assert abs(result(inner) - result(np.nextafter(inner, 0))).max() < 1e-13 and true_error(result, np.exp) <= 1e-4
+    assert len(result) <= 1.25 * len(piecewise(np.exp, (0, 3), degree, max_error=1e-4, relative=True)) + 1
+
+
+def test_the_command(capsys):
+    def run(line):
+        return main(line.split())
+
+    Path("log.csv").write_text("t,a,b\n" + "".join(f"{2 * t},{abs(t - 4)},{t * t}\n" for t in range(9)))
+    assert run("piecewise log.csv --x t --y a --max-error 0.01 -o a.npz --plot a.png") == 0
+    assert chebgpu.load("a.npz")([2, 12]) == pytest.approx([3, 2]) and Path("a.png").exists()
+    assert run("piecewise log.csv --x t --degree 2 --pieces 2 -o all.csv") == run("info a.npz") == 0
+    assert run("expand a.npz -o a.npy") == run("piecewise log.csv --x a --pieces 2") == 2
+    assert "must rise" in capsys.readouterr().err
