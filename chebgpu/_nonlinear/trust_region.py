@@ -4,7 +4,9 @@ import math
 import warnings
 from typing import Any, NamedTuple
 
-from .._arrays import Array
+import numpy as np
+
+from .._arrays import Array, gathered
 from .._errors import ConvergenceWarning
 from .._fits.fit import fit
 from .curves import Curves
