@@ -196,6 +196,29 @@ struct CodeJob {
     i64* sizes;  // of those two
 };
 
+// Multilevel interpolation of an array with two or more entries, in either direction.
+struct InterpolationJob {
+    i64 decodes;
+    i64 planes;
+    i64 rows;
+    i64 columns;
+    i64 is_single;
+    i64 is_whole;      // doubles that hold integers, and decode to such
+    double width;      // of a bin in the finest pass
+    double shrinking;  // of the bins, from each pass to the one before it
+    double low;
+    double high;
+    double first;    // the decoded first entry
+    i64 sparseness;  // the encoder fits its weights to one of so many entries
+    i64 looks_in_row;
+    void* values;  // to encode; NaN is of no concern
+    void* out;     // the decoded entries; the encoder may have none
+    double* error;
+    unsigned char* symbols;
+    unsigned char* bits;
+    i64* sizes;
+};
+
 // out = (round(model) + corrections, kept from least to most, + offset) * unit
 // The model is left (rows x depth) times right (batches x depth x columns). At depth 0 it is left itself, or null.
 struct EntriesJob {

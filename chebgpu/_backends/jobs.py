@@ -43,6 +43,11 @@ CODE_JOB = _struct(
     """decodes planes rows columns width dead_zone is_sparse near_share row_share column_share plane_share plane_rate
     weights weight_sets weight_bits values symbols bits sizes"""
 )
+INTERPOLATION_JOB = _struct(
+    """decodes planes rows columns is_single is_whole width shrinking low high first sparseness looks_in_row values out
+    error symbols bits sizes""",
+    doubles="width shrinking low high first",
+)
 ENTRIES_JOB = _struct(
     """batches rows columns depth left left_row_step left_term_step right right_batch_step right_term_step
     right_column_step corrections least most offset unit out single part parts""",

@@ -16,7 +16,7 @@ from .._resources import free_host_memory, require_memory
 from .._runs.monitor import progress_bar
 from .._sources.local import SparseArray, read_together
 from .._types import BackendName, Data, EffortName
-from . import chunk, container
+from . import chunk, container, staged
 from .compressed import Compressed
 from .search import EFFORTS
 from .workers import Each, map_chunks
@@ -133,7 +133,7 @@ def compress_within(
         bound = bound._replace(tol=bound.tol * _range_of(given, boxes))
 
     def encode(piece: tuple[np.ndarray, np.ndarray | None], each: Each) -> chunk.Encoded:
-        return chunk.encode(*piece, bound, EFFORTS[effort], chosen, each)
+        return staged.encode(*piece, bound, effort, chosen, each)
 
     with contextlib.ExitStack() as stack:
         stack.enter_context(nvtx.annotate("compress", domain="chebgpu"))

@@ -1,4 +1,4 @@
-"""One chunk as bytes, and back.
+"""A chunk of version 1: a lattice, a low-rank model, and corrections.
 
 An entry is the lattice's value of round(model) + correction. The corrections are exact integers, and an entry whose
 model is so near a tie that rounding could differ between machines is an exception: it is stored as it is. So every
@@ -37,6 +37,7 @@ class Bound(NamedTuple):
     kept: Sequence[Any] = ()  # values that stay exact. No other entry becomes one of them, unless it is 0.
     unit_bits: int = 0  # above 0, of the unit of a fixed lattice
     largest: float = math.inf  # that a narrower type than the chunk's holds
+    is_pointwise: bool = False  # tol is a share of each entry
 
 
 class Encoded(NamedTuple):
@@ -63,7 +64,7 @@ def _from_stored(content: bytes | memoryview, dtype: np.dtype) -> np.ndarray:
     return np.frombuffer(content, dtype.newbyteorder("<"))
 
 
-def _exceptions(values: np.ndarray, tol: float) -> np.ndarray:
+def exceptions_in(values: np.ndarray, tol: float) -> np.ndarray:
     """NaN, infinities, and fill values so large that they would make the rest lossless."""
     if values.dtype.kind != "f":
         return np.zeros(values.shape, bool)
@@ -85,7 +86,7 @@ def _filled(values: np.ndarray, skipped: np.ndarray) -> np.ndarray:
     return values[tuple(distance_transform_edt(skipped, return_distances=False, return_indices=True))]
 
 
-def _distances(values: np.ndarray, decoded: np.ndarray) -> np.ndarray:
+def distances(values: np.ndarray, decoded: np.ndarray) -> np.ndarray:
     if values.dtype.kind != "f":
         return np.maximum(values, decoded).astype(np.uint64) - np.minimum(values, decoded).astype(np.uint64)
     with np.errstate(all="ignore"):
@@ -97,7 +98,7 @@ def largest_error(values: np.ndarray, decoded: np.ndarray, skipped: np.ndarray |
     """Never below the exact one."""
     if skipped is not None:
         values, decoded = values[~skipped], decoded[~skipped]
-    exact = _distances(values, decoded).max(initial=0).item()
+    exact = distances(values, decoded).max(initial=0).item()
     return float(exact) if not float(exact) < exact else math.nextafter(exact, math.inf)
 
 
@@ -106,7 +107,7 @@ def _spoilt(values: np.ndarray, decoded: np.ndarray, bound: Bound) -> np.ndarray
     flags = np.isin(values, bound.kept) | np.isin(decoded, [own for own in bound.kept if own])
     if bound.unit_bits:
         limit = bound.tol if values.dtype.kind == "f" else np.uint64(min(bound.tol, 2.0**63))
-        flags |= ~(_distances(values, decoded) <= limit)
+        flags |= ~(distances(values, decoded) <= limit)
     if bound.largest < math.inf:
         flags |= abs(decoded) > bound.largest
     return flags & (values != decoded)
@@ -135,10 +136,17 @@ def _encode_wide(codes: np.ndarray, lattice: Lattice, each: Each) -> bytes:
     return b"".join(pieces)
 
 
-def _with_codes(
-    values: np.ndarray, mask: np.ndarray | None, bound: Bound, effort: Effort, backend: Backend, each: Each
+def with_codes(
+    values: np.ndarray,
+    mask: np.ndarray | None,
+    bound: Bound,
+    effort: Effort,
+    backend: Backend,
+    each: Each,
+    ends: Any = None,
 ) -> tuple[Has, bytes, float]:
-    exceptions = _exceptions(values, bound.tol)
+    """With `ends`, the error is that of entries which are clipped to them."""
+    exceptions = exceptions_in(values, bound.tol)
     if holes := [own for own in bound.kept if own or not bound.unit_bits]:  # 0 is on every fixed lattice
         exceptions |= np.isin(values, holes)
     skipped = exceptions if mask is None else exceptions | mask
@@ -164,6 +172,8 @@ def _with_codes(
         body = wire.counts(mean) + best.content + bands.encode(planes, best.trial.settings, each)
         codes = corrections.from_planes(planes, values.shape) + (mean if predicted is None else predicted + mean)
     lattice.write(codes, decoded := np.empty_like(values))
+    if ends is not None:
+        np.clip(decoded, *ends, out=decoded)
     if bound.kept or bound.unit_bits:
         spoilt = _spoilt(values, decoded, bound)
         exceptions, skipped = exceptions | spoilt, skipped | spoilt
@@ -178,7 +188,7 @@ def encode(
 ) -> Encoded:
     values = np.ascontiguousarray(values).reshape(simplified(values.shape))
     mask = mask.reshape(values.shape) if mask is not None and mask.any() else None
-    has, body, error = _with_codes(values, mask, bound, effort, backend, each)
+    has, body, error = with_codes(values, mask, bound, effort, backend, each)
     if len(body) >= values.nbytes or not error <= bound.tol:
         has, body, error = Has(0), _stored(values), 0.0
     masking = b"" if mask is None else _flags_as_bytes(mask)
@@ -204,12 +214,10 @@ def _decode_codes(reader: wire.Reader, has: Has, lattice: Lattice, out: np.ndarr
     entries.write(lattice, decoded, corrections.from_planes(planes, shape), mean, out, each)
 
 
-def decode(
-    content: memoryview, shape: tuple[int, ...], dtype: np.dtype, each: Each
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """The entries, and their mask if any is masked."""
-    reader, own = wire.Reader(content), simplified(shape)
-    has, values = Has(reader.count(sum(Has))), np.empty(own, dtype)
+def decode_into(content: memoryview, values: np.ndarray, each: Each) -> np.ndarray | None:
+    """Returns the mask, if any entry is masked."""
+    reader, own, dtype = wire.Reader(content), values.shape, values.dtype
+    has = Has(reader.count(sum(Has)))
     mask = _read_flags(reader, own) if Has.MASK in has else None
     if Has.CODES not in has:
         values[...] = _from_stored(reader.take(values.nbytes), dtype).reshape(own)
@@ -224,4 +232,4 @@ def decode(
             values[exceptions] = exact
     if reader.at != len(content):
         raise wire.Damaged("a chunk has bytes left over")
-    return values.reshape(shape), None if mask is None else mask.reshape(shape)
+    return mask

@@ -13,7 +13,7 @@ from .._files.atomic import replacing
 from .._resources import free_host_memory, require_memory
 from .._sources.blocks import basic_index
 from .._types import FilePath
-from . import chunk, container
+from . import container, staged
 from .workers import Each, map_chunks
 
 _DECODING_BYTES = 48  # for each entry of a chunk
@@ -65,8 +65,13 @@ class Compressed:
 
     @property
     def tol(self) -> float:
-        """The absolute bound that was asked for."""
+        """The bound: absolute, unless `pointwise`."""
         return self._header.tol
+
+    @property
+    def pointwise(self) -> bool:
+        """True if `tol` and `error` are shares of each entry."""
+        return self._header.notes.get("pointwise") is True
 
     @property
     def error(self) -> float:
@@ -88,7 +93,7 @@ class Compressed:
         for k, count in zip(position, self._header.counts, strict=True):
             number = number * count + k
         shape = tuple(part.stop - part.start for part in self._header.box(position))
-        return chunk.decode(self._chunks[number], shape, self.dtype.newbyteorder("="), each)
+        return staged.decode(self._chunks[number], shape, self.dtype.newbyteorder("="), each)
 
     def _gathered(self, shape: Sequence[int], pieces: list[tuple[Sequence[int], Any, Any]]) -> np.ndarray:
         """Each piece is the position of a chunk, an index into it, and the index of those entries in the result."""

@@ -12,8 +12,8 @@ import numpy as np
 from . import wire
 
 MARK = b"\x89CHZ"
-VERSION = 1
-TYPES = ("b1", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f2", "f4", "f8")
+VERSION = 2
+TYPES = ("b1", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f2", "f4", "f8", "c8", "c16")
 MOST_CHUNK_ENTRIES = 1 << 24
 _MOST_ORDER = 64
 _CHECKSUM_BYTES = 4

@@ -41,7 +41,7 @@ class Lattice(NamedTuple):
             codes = np.rint(np.divide(values, self.unit, dtype=float))
             codes -= self.low
             return codes if self.is_narrow else codes.astype(np.uint64)
-        integers = _ordered(values) if self.kind == Kind.BITS else values.astype(np.uint64)
+        integers = ordered(values) if self.kind == Kind.BITS else values.astype(np.uint64)
         codes = (integers - np.uint64(self.low % 2**64)) // np.uint64(self.unit)
         return codes.astype(float) if self.is_narrow else codes
 
@@ -60,7 +60,7 @@ class Lattice(NamedTuple):
             integers *= np.uint64(self.unit)
             integers += np.minimum(np.uint64(self.unit // 2), np.uint64(self.span) - integers)
         integers += np.uint64(self.low % 2**64)
-        out[...] = _unordered(integers, out.dtype) if self.kind == Kind.BITS else integers.astype(out.dtype)
+        out[...] = unordered(integers, out.dtype) if self.kind == Kind.BITS else integers.astype(out.dtype)
 
     def to_bytes(self) -> bytes:
         return wire.counts(self.kind, self.span, self.width // 2) + wire.signed(self.low) + wire.real(self.unit)
@@ -79,12 +79,12 @@ class Lattice(NamedTuple):
         return Lattice(kind, unit, low, span, width)
 
 
-def _ordered(values: np.ndarray) -> np.ndarray:
+def ordered(values: np.ndarray) -> np.ndarray:
     bits, sign = values.view(f"u{values.itemsize}"), 1 << (8 * values.itemsize - 1)
     return np.where(bits >= sign, ~bits, bits | sign).astype(np.uint64)
 
 
-def _unordered(integers: np.ndarray, dtype: np.dtype) -> np.ndarray:
+def unordered(integers: np.ndarray, dtype: np.dtype) -> np.ndarray:
     bits, sign = integers.astype(f"u{dtype.itemsize}"), 1 << (8 * dtype.itemsize - 1)
     return np.where(bits >= sign, bits ^ sign, ~bits).view(dtype)
 
@@ -130,7 +130,7 @@ def lattice_for(values: np.ndarray, tol: float) -> Lattice:
         width = FINE_WIDTH if (high / reach - low / reach) * FINE_WIDTH < MOST_SPAN else 1
         unit = 2 * reach / width
         return Lattice(Kind.SCALED, unit, round(low / unit), round(high / unit) - round(low / unit), width)
-    bits = _ordered(values)
+    bits = ordered(values)
     return Lattice(Kind.BITS, 1.0, int(bits.min()), int(bits.max()) - int(bits.min()), 1)
 
 

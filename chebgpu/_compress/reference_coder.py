@@ -54,7 +54,7 @@ class _Model:
         return symbol
 
 
-class _Encoder:
+class Encoder:
     def __init__(self, states: int) -> None:
         self.states, self.shares, self.digits = [_LEAST_STATE] * states, list[tuple[int, int]](), list[int]()
 
@@ -78,7 +78,7 @@ class _Encoder:
         return symbols, np.packbits(np.array(self.digits, np.uint8), bitorder="little").tobytes()
 
 
-class _Decoder:
+class Decoder:
     def __init__(self, states: int, symbols: bytes, bits: bytes) -> None:
         self.words, self.at, self.digits, self.position = symbols, 0, bits, 0
         self.states = deque(self._take(_STATE_BYTES) for _ in range(states))
@@ -103,8 +103,8 @@ def _shift_for(context: int) -> int:
     return max(context // 2 - 7, 0)
 
 
-class _Integers:
-    def __init__(self, coder: _Encoder | _Decoder) -> None:
+class Integers:
+    def __init__(self, coder: Encoder | Decoder) -> None:
         self.coder, self.lengths = coder, [_Model(2 * _ONE) for _ in range(3)]
         self.leading = [_Model((5 + 2 * (k % 2)) << k // 2 >> _shift_for(k)) for k in range(46)]
 
@@ -160,10 +160,10 @@ def _predict_row(planes: np.ndarray, plane: int, row: int, options: Options, fol
 
 
 class _Grid:
-    def __init__(self, shape: tuple[int, ...], options: Options, coder: _Encoder | _Decoder) -> None:
+    def __init__(self, shape: tuple[int, ...], options: Options, coder: Encoder | Decoder) -> None:
         self.options, self.coder, self.runs, (_, rows, columns) = options, coder, 0, shape
-        even = _Integers(coder)
-        self.integers = even, _Integers(coder) if len(coder.states) > 1 else even
+        even = Integers(coder)
+        self.integers = even, Integers(coder) if len(coder.states) > 1 else even
         self.above, self.by_column, self.by_place = (
             np.zeros(own, np.int64) for own in (columns, columns, (rows, columns))
         )
@@ -211,13 +211,13 @@ def _states(planes: np.ndarray) -> int:
 
 
 def encode(planes: np.ndarray, options: Options) -> tuple[bytes, bytes]:
-    grid = _Grid(planes.shape, options, encoder := _Encoder(_states(planes)))
+    grid = _Grid(planes.shape, options, encoder := Encoder(_states(planes)))
     for plane, row in np.ndindex(planes.shape[:2]):
         grid.code_row(plane, row, _predict_row(planes, plane, row, options, None))
     return encoder.finish()
 
 
 def decode(planes: np.ndarray, options: Options, symbols: bytes, bits: bytes) -> None:
-    grid = _Grid(planes.shape, options, _Decoder(_states(planes), symbols, bits))
+    grid = _Grid(planes.shape, options, Decoder(_states(planes), symbols, bits))
     for plane, row in np.ndindex(planes.shape[:2]):
         _predict_row(planes, plane, row, options, grid.code_row(plane, row, [0] * planes.shape[2]))

@@ -1,8 +1,14 @@
 """Numbers and strings as bytes, and a reader that believes none of them."""
 
+import math
 import struct
 import zlib
 from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+_MOST_LISTED = 0.12  # of the flags; with more, packed bits are shorter than gaps
 
 
 class Damaged(ValueError):
@@ -38,8 +44,31 @@ def listed(values: Iterable[int]) -> bytes:
     return counts(len(values), *values)
 
 
-def deflated(content: bytes) -> bytes:
-    return sized(zlib.compress(content, wbits=-15))
+def deflated(content: bytes, level: int = -1) -> bytes:
+    return sized(zlib.compress(content, level, wbits=-15))
+
+
+def numbers(dtype: np.dtype, *values: Any) -> bytes:
+    """Little-endian, in their own type."""
+    return np.asarray(values, dtype.newbyteorder("<")).tobytes()
+
+
+def shuffled(values: np.ndarray) -> bytes:
+    """All lowest bytes, then all second ones, and so on, each deflated on their own."""
+    columns = np.frombuffer(numbers(values.dtype, values), np.uint8).reshape(-1, values.itemsize)
+    return b"".join(deflated(column.tobytes()) for column in columns.T)
+
+
+def flags(array: np.ndarray) -> bytes:
+    """As packed bits; or as the gaps between the set ones, their changes, or their changes along both axes."""
+    rows = array.reshape(-1, array.shape[-1])
+    changes = np.diff(np.diff(rows, axis=0, prepend=False).ravel(), prepend=False)
+    options = [counts(0) + deflated(np.packbits(rows).tobytes())]
+    for kind, own in enumerate((rows.ravel(), np.diff(rows.ravel(), prepend=False), changes), 1):
+        if np.count_nonzero(own) < _MOST_LISTED * own.size:
+            gaps = np.diff(np.flatnonzero(own), prepend=0).astype(np.uint32)
+            options.append(counts(kind, len(gaps)) + shuffled(gaps))
+    return min(options, key=len)
 
 
 class Reader:
@@ -87,3 +116,28 @@ class Reader:
         if len(content) != size:
             raise Damaged("a part has the wrong length")
         return content
+
+    def numbers(self, dtype: np.dtype, count: int) -> np.ndarray:
+        return np.frombuffer(self.take(count * dtype.itemsize), dtype.newbyteorder("<"))
+
+    def shuffled(self, dtype: np.dtype, count: int) -> np.ndarray:
+        columns = [np.frombuffer(self.inflated(count), np.uint8) for _ in range(dtype.itemsize)]
+        return np.stack(columns, axis=1).view(dtype.newbyteorder("<"))[:, 0]
+
+    def flags(self, shape: tuple[int, ...]) -> np.ndarray:
+        size, kind = math.prod(shape), self.count(3)
+        if not kind:
+            return (
+                np.unpackbits(np.frombuffer(self.inflated(-(-size // 8)), np.uint8), count=size)
+                .view(bool)
+                .reshape(shape)
+            )
+        places, found = (
+            self.shuffled(np.dtype(np.uint32), self.count(size)).cumsum(dtype=np.int64),
+            np.zeros(size, bool),
+        )
+        if places.max(initial=0) >= size:
+            raise Damaged("a flag lies beyond its chunk")
+        found[places] = True
+        rows = (np.logical_xor.accumulate(found) if kind > 1 else found).reshape(-1, shape[-1])
+        return (np.logical_xor.accumulate(rows) if kind == 3 else rows).reshape(shape)

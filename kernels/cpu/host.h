@@ -26,6 +26,7 @@ struct Kernels {
     void (*write_entries)(const EntriesJob&, const Host&);
     void (*design_filter)(const FilterJob&, const Host&);
     void (*cut_pieces)(const PiecesJob&, const Host&);
+    void (*interpolate)(const InterpolationJob&, const Host&);
 };
 
 namespace filters {
@@ -34,6 +35,13 @@ void design(const FilterJob& job, const Host& host);
 
 namespace pieces {
 void cut(const PiecesJob& job, const Host& host);
+}
+
+namespace unfused_baseline {
+void interpolate(const InterpolationJob& job, const Host& host);
+}
+namespace unfused_avx2 {
+void interpolate(const InterpolationJob& job, const Host& host);
 }
 
 namespace baseline {

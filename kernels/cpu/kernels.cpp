@@ -6,6 +6,11 @@
 #include "pnorm.h"
 
 namespace cheb::CHEB_TARGET {
-const Kernels kernels{fit<>,           pnorm,      batch::factorize, coding::code, coding::write_entries,
-                      filters::design, pieces::cut};
-}
+#ifdef __AVX2__
+using unfused_avx2::interpolate;
+#else
+using unfused_baseline::interpolate;
+#endif
+const Kernels kernels{fit<>,           pnorm,       batch::factorize, coding::code, coding::write_entries,
+                      filters::design, pieces::cut, interpolate};
+}  // namespace cheb::CHEB_TARGET

@@ -76,6 +76,18 @@ struct IntegerModels {
         shared = coder;
     }
 
+    // One number, for a coder whose next context depends on it.
+    template <class Coder> CHEB_FN u64 code_one(Coder& coder, int expected, u64 folded) {
+        const unsigned raised = unsigned(smaller(expected, ONE * MOST_MAGNITUDE)) + 2;
+        const int octave = 30 - __builtin_clz(raised), context = 2 * octave + (raised >> octave & 1);
+        const int shift = shift_for(context);
+        coder.stay_inside();
+        const int symbol = coder.code(leading[context], int(smaller(folded >> shift, u64(ESCAPE))));
+        leading[context].learn(symbol);
+        const u64 found = __builtin_expect(symbol < ESCAPE, 1) ? symbol : code_long(coder, folded >> shift);
+        return shift ? found << shift | coder.code_bits(shift, folded) : found;
+    }
+
    private:
     // What the leading symbols leave open: long numbers, and low bits.
     template <class Coder>

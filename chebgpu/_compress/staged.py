@@ -1,0 +1,175 @@
+"""A chunk of version 2: its mask, the entries that stay exact, and then a stage for all others."""
+
+import enum
+import math
+
+import numpy as np
+
+from .._backends.interface import Backend
+from . import chunk, wire
+from .chunk import Bound, Encoded
+from .layouts import simplified
+from .search import EFFORTS
+from .stages import choice, exact, logarithms
+from .stages.base import Task, sampled_places
+from .workers import Each
+
+_OUTLYING = 64  # times the range of a sample without its outermost hundredths
+_MOST_OUTLIERS = 0.002
+
+
+class Has(enum.IntFlag):
+    MASK = 2
+    EXCEPTIONS = 4
+    STAGE = 16  # no chunk of version 1 has it
+
+
+def _outliers(values: np.ndarray, ends: tuple[float, float], skipped: np.ndarray | None) -> np.ndarray | None:
+    """Few, and so far out that they would spoil the bins or the predictions of the others."""
+    places = sampled_places(values.size)
+    sample = np.sort(values.ravel()[places if skipped is None else places[~skipped.ravel()[places]]])
+    if len(sample) < 100:
+        return None
+    low, high = float(sample[len(sample) // 100]), float(sample[-1 - len(sample) // 100])
+    reach = _OUTLYING * (high - low)
+    if not reach or (low - reach <= ends[0] and ends[1] <= high + reach):
+        return None
+    flags = (values < np.float64(low - reach)) | (values > np.float64(high + reach))
+    return (
+        flags
+        if np.count_nonzero(flags if skipped is None else flags & ~skipped) <= _MOST_OUTLIERS * values.size + 2
+        else None
+    )
+
+
+def _ends(values: np.ndarray, skipped: np.ndarray | None) -> tuple[np.generic, np.generic]:
+    present = values if skipped is None else values[~skipped]
+    return (present.min(), present.max()) if present.size else (values.dtype.type(0),) * 2
+
+
+def _either(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
+    second = second if second is not None and second.any() else None
+    return first if second is None else second if first is None else first | second
+
+
+def _set_apart(
+    values: np.ndarray, mask: np.ndarray | None, bound: Bound
+) -> tuple[np.ndarray | None, np.generic, np.generic]:
+    """The entries that no stage sees, and the range of the others."""
+    kept = [*bound.kept, *[0] * bound.is_pointwise]
+    skipped = _either(mask, np.isin(values, kept) if kept else None)
+    low, high = _ends(values, skipped)
+    if (
+        values.dtype.kind == "f"
+        and not max(-float(low), float(high)) * float(np.finfo(values.dtype).eps) <= bound.tol / 2 < math.inf
+    ):
+        more = ~np.isfinite(values) if bound.is_pointwise else chunk.exceptions_in(values, bound.tol)
+        low, high = _ends(values, skipped := _either(skipped, more))
+    if not bound.is_pointwise and (more := _outliers(values, (float(low), float(high)), skipped)) is not None:
+        low, high = _ends(values, skipped := _either(skipped, more))
+    return skipped, low, high
+
+
+def _exceptions(values: np.ndarray, flags: np.ndarray) -> bytes:
+    own = values[flags]
+    is_one = not np.ptp(exact.bits_of(own))
+    return wire.flags(flags) + wire.counts(is_one) + (wire.numbers(own.dtype, own[0]) if is_one else wire.shuffled(own))
+
+
+def _relative_errors(values: np.ndarray, decoded: np.ndarray) -> np.ndarray:
+    """Never below the exact ones."""
+    return chunk.distances(values, decoded) / abs(values.astype(float)) * (1 + 2.0**-50)
+
+
+def _encode_real(
+    values: np.ndarray, mask: np.ndarray | None, bound: Bound, effort: str, backend: Backend, each: Each
+) -> tuple[Has, bytes, float]:
+    skipped, low, high = _set_apart(values, mask, bound)
+    task = Task(values, skipped, low, high, bound.tol, effort, backend, each)
+    if skipped is not None and skipped.all():
+        body, error = wire.counts(choice.Stage.CONSTANT) + bytes(values.itemsize), 0.0
+    elif bound.is_pointwise and (content := logarithms.encode(task, choice.encode)) is not None:
+        body, error = wire.counts(choice.Stage.LOGARITHMS) + content, math.nan
+    else:
+        body, error = choice.encode(task._replace(tol=0.0) if bound.is_pointwise else task)
+    if error != error or (error and any(bound.kept)):
+        choice.decode(wire.Reader(body), decoded := np.empty_like(values), each)
+        skipped = _either(skipped, np.isin(decoded, [own for own in bound.kept if own]))
+        if bound.is_pointwise:
+            errors = _relative_errors(values, decoded)
+            skipped = _either(skipped, ~(errors <= bound.tol))
+            error = float(errors.max(where=True if skipped is None else ~skipped, initial=0))
+        else:
+            error = chunk.largest_error(values, decoded, skipped)
+    flags = skipped if mask is None or skipped is None else skipped & ~mask
+    head = _exceptions(values, flags) if flags is not None and flags.any() else b""
+    if len(head) + len(body) > values.nbytes:
+        return Has.STAGE, wire.counts(choice.Stage.STORED) + wire.numbers(values.dtype, values), 0.0
+    return Has.STAGE | Has.EXCEPTIONS * bool(head), head + body, error
+
+
+def _encode_complex(
+    values: np.ndarray, mask: np.ndarray | None, bound: Bound, effort: str, backend: Backend, each: Each
+) -> Encoded:
+    """As two real chunks."""
+    parts = [np.ascontiguousarray(own) for own in (values.real, values.imag)]
+    own = bound._replace(tol=bound.tol * (1 - 1e-12) / (1 if bound.is_pointwise else math.sqrt(2)))
+    content = wire.sized(*(encode(part, mask, own, effort, backend, each).content for part in parts))
+    decoded = decode(memoryview(content), values.shape, values.dtype, each)[0]
+    gaps = [
+        np.where(np.isfinite(a), chunk.distances(a, b), 0)
+        for a, b in zip(parts, (decoded.real, decoded.imag), strict=True)
+    ]
+    errors = np.hypot(*gaps) / (
+        np.hypot(*(np.where(np.isfinite(a), a, 0).astype(float) for a in parts)) if bound.is_pointwise else 1
+    )
+    error = float(np.fmax.reduce(errors, axis=None, where=True if mask is None else ~mask, initial=0))
+    return Encoded(content, min(error * (1 + 2.0**-50), bound.tol))
+
+
+def encode(
+    values: np.ndarray, mask: np.ndarray | None, bound: Bound, effort: str, backend: Backend, each: Each
+) -> Encoded:
+    if bound.unit_bits:  # a fixed lattice is of version 1
+        return chunk.encode(values, mask, bound, EFFORTS[effort], backend, each)
+    values = np.ascontiguousarray(values).reshape(simplified(values.shape))
+    mask = mask.reshape(values.shape) if mask is not None and mask.any() else None
+    with np.errstate(all="ignore"):  # skipped entries may hold anything
+        if values.dtype.kind == "c":
+            return _encode_complex(values, mask, bound, effort, backend, each)
+        has, body, error = _encode_real(
+            values.view(np.uint8) if values.dtype == bool else values, mask, bound, effort, backend, each
+        )
+    masking = b"" if mask is None else wire.flags(mask)
+    return Encoded(wire.counts(has | Has.MASK * bool(masking)) + masking + body, error)
+
+
+def decode(
+    content: memoryview, shape: tuple[int, ...], dtype: np.dtype, each: Each
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The entries, and their mask if any is masked. It takes chunks of either version."""
+    reader, values, mask = wire.Reader(content), np.empty(simplified(shape), dtype), None
+    if dtype.kind == "c":
+        for part in (values.real, values.imag):
+            part[...], mask = decode(reader.sized(), values.shape, part.dtype, each)
+    elif Has.STAGE not in (has := Has(reader.count(31))):
+        mask, reader.at = chunk.decode_into(content, values, each), len(content)
+    else:
+        mask = reader.flags(values.shape) if Has.MASK in has else None
+        out = values.view(np.uint8) if dtype.kind == "b" else values
+        if Has.EXCEPTIONS in has:
+            flags = reader.flags(values.shape)
+            kept = (
+                reader.numbers(out.dtype, 1)
+                if reader.count(1)
+                else reader.shuffled(out.dtype, int(np.count_nonzero(flags)))
+            )
+        with np.errstate(all="ignore"):
+            choice.decode(reader, out, each)
+        if Has.EXCEPTIONS in has:
+            out[flags] = kept
+        if dtype.kind == "b":
+            out &= 1
+    if reader.at != len(content):
+        raise wire.Damaged("a chunk has bytes left over")
+    return values.reshape(shape), None if mask is None else mask.reshape(shape)

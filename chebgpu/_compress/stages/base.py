@@ -1,0 +1,49 @@
+"""What a stage gets and gives."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._backends.interface import Backend
+from .. import wire
+from ..workers import Each
+
+_SAMPLED = 2048
+
+
+class Task(NamedTuple):
+    values: np.ndarray
+    skipped: np.ndarray | None  # entries of no concern; all others are finite
+    low: np.generic  # the least of the others
+    high: np.generic
+    tol: float
+    effort: str
+    backend: Backend
+    each: Each
+
+    def present(self) -> np.ndarray:
+        return self.values.ravel() if self.skipped is None else self.values[~self.skipped]
+
+    def sample(self) -> np.ndarray:
+        """Of the entries of concern, with at least one."""
+        places = sampled_places(self.values.size)
+        places = places if self.skipped is None else places[~self.skipped.ravel()[places]]
+        return np.append(self.values.ravel()[places], self.low)
+
+
+class Coded(NamedTuple):
+    content: bytes
+    error: float
+
+
+# Fills the array. A stage that holds another passes on the last argument, which reads one.
+Nested = Callable[[wire.Reader, np.ndarray], None]
+Decoder = Callable[[wire.Reader, np.ndarray, Each, Nested], None]
+
+
+def sampled_places(size: int) -> np.ndarray:
+    """By the golden ratio, which falls in step with no period."""
+    if size <= _SAMPLED:
+        return np.arange(size)
+    return (np.arange(_SAMPLED) * 0.6180339887498949 % 1 * size).astype(np.intp)

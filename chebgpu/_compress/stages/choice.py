@@ -1,0 +1,113 @@
+"""Which stages a chunk tries. A new model is a file here, a line in DECODERS, and its place in `_candidates`."""
+
+import enum
+import functools
+import math
+import zlib
+from collections.abc import Iterator
+
+import numpy as np
+
+from .. import wire
+from ..chunk import largest_error
+from ..workers import Each
+from . import exact, factored, interpolated, logarithms, whole
+from .base import Coded, Decoder, Task
+from .outlook import low_rank_may_win
+
+_LEAST_MODELLED = 8  # entries
+_MOST_DEPTH = 3
+_DEFLATED_SAMPLE = 1 << 15  # bytes
+_EFFORTS = ("fast", "balanced", "best")
+
+
+class Stage(enum.IntEnum):
+    STORED = 0
+    CONSTANT = 1
+    INTERPOLATED = 2
+    WHOLE = 3
+    FACTORED = 4
+    PALETTE = 5
+    SPARSE = 6
+    DEFLATED = 7
+    LOGARITHMS = 8
+
+
+DECODERS: dict[Stage, Decoder] = {
+    Stage.STORED: exact.decode_stored,
+    Stage.CONSTANT: exact.decode_constant,
+    Stage.INTERPOLATED: interpolated.decode,
+    Stage.WHOLE: whole.decode,
+    Stage.FACTORED: factored.decode,
+    Stage.PALETTE: exact.decode_palette,
+    Stage.SPARSE: exact.decode_sparse,
+    Stage.DEFLATED: exact.decode_plain,
+    Stage.LOGARITHMS: logarithms.decode,
+}
+
+
+def decode(reader: wire.Reader, out: np.ndarray, each: Each, depth: int = 0) -> None:
+    if depth > _MOST_DEPTH:
+        raise wire.Damaged("its stages nest too deeply")
+    nested = functools.partial(decode, each=each, depth=depth + 1)
+    DECODERS[Stage(reader.count(max(Stage)))](reader, out, each, nested)
+
+
+def _by_interpolation(task: Task) -> Iterator[tuple[Stage, Coded | None]]:
+    if task.values.dtype.kind != "f":
+        yield Stage.WHOLE, whole.encode_integers(task)
+        return
+    if (places := whole.decimal_places(task)) is not None:
+        yield Stage.WHOLE, (coded := whole.encode_decimals(task, places))
+        if coded is not None and task.tol * 10**places < 0.25:
+            return
+    yield Stage.INTERPOLATED, (coded := interpolated.encode(task))
+    if coded is None:
+        yield Stage.WHOLE, whole.encode_bits(task)
+
+
+def _deflates_to(task: Task) -> float:
+    content = task.values.ravel().view(np.uint8)
+    part = content[max(len(content) - _DEFLATED_SAMPLE, 0) // 2 :][:_DEFLATED_SAMPLE]
+    return len(zlib.compress(part, 1)) * len(content) / len(part)
+
+
+def _candidates(task: Task, is_inner: bool, sizes: list[float]) -> Iterator[tuple[Stage, Coded | None]]:
+    """Those of a lower effort are among them. `sizes` has the least so far at its end."""
+    yield from _by_interpolation(task)
+    modelled = sizes[-1]
+    if task.values.size < 4 * sizes[-1] * 1024:  # else there is next to nothing to gain
+        has_few, background = exact.census(task)
+        if background is not None and not is_inner:
+            yield Stage.SPARSE, exact.encode_sparse(task, background, functools.partial(encode, is_inner=True))
+        # Deflate needs a bit for an entry unless they repeat, and at a loose bound the model needs less.
+        if has_few or 8 * sizes[-1] > 4 * task.values.size:
+            deflated = _deflates_to(task)
+            if has_few and deflated < 8 * sizes[-1]:
+                yield Stage.PALETTE, exact.encode_palette(task)
+            if deflated < 1.5 * sizes[-1]:
+                yield Stage.DEFLATED, exact.encode_plain(task)
+    for effort in _EFFORTS[: _EFFORTS.index(task.effort) + 1]:
+        if modelled == math.inf or (effort != "fast" and (effort == "best" or low_rank_may_win(task, modelled))):
+            yield Stage.FACTORED, factored.encode(task._replace(effort=effort))
+
+
+def encode(task: Task, is_inner: bool = False) -> Coded:
+    """The smallest that keeps the bound."""
+    values, dtype = task.values, task.values.dtype
+    if task.low == task.high and not np.ptp(exact.bits_of(task.present())):
+        return Coded(wire.counts(Stage.CONSTANT) + wire.numbers(dtype, task.present()[0]), 0.0)
+    best, sizes = None, [math.inf]
+    for stage, coded in _candidates(task, is_inner, sizes) if values.size >= _LEAST_MODELLED else ():
+        if coded is None or len(coded.content) >= sizes[-1]:
+            continue
+        content, error = wire.counts(stage) + coded.content, coded.error
+        if error != error:  # the stage leaves it to be measured
+            decode(wire.Reader(content), decoded := np.empty_like(values), task.each)
+            error = largest_error(values, decoded, task.skipped)
+        if error <= task.tol:
+            best = Coded(content, error)
+            sizes.append(len(content))
+    if best is None or len(best.content) > values.nbytes:
+        return Coded(wire.counts(Stage.STORED) + wire.numbers(dtype, values), 0.0)
+    return best

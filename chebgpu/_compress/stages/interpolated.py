@@ -1,0 +1,148 @@
+"""Multilevel interpolation: kernels/cpu/interpolation, or its reference."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._backends import cpu, jobs
+from .. import wire
+from ..workers import Each
+from . import reference
+from .base import Coded, Nested, Task
+from .reference import Frame
+
+MOST_BINS = 2.0**40  # over the range of the entries
+_PADDING = 512
+_SHORT_AXIS = 24  # rows shorter than this waste the SIMD lanes
+_LEAST_BAND_ENTRIES, _MOST_BANDS = 1 << 19, 8
+
+
+class Attempt(NamedTuple):
+    growth: int  # of the bins from one level to the next finer, in sixteenths
+    sparseness: int
+    looks_in_row: bool
+
+
+_QUICK = Attempt(22, 64, False)
+ATTEMPTS = {
+    "fast": [_QUICK],
+    "balanced": [_QUICK, *(Attempt(own, 8, True) for own in (16, 20, 26))],
+    "best": [
+        _QUICK,
+        *(Attempt(own, 8, True) for own in (16, 20, 26)),
+        *(Attempt(own, 2, True) for own in (18, 23, 31)),
+    ],
+}
+
+
+def _arranged(array: np.ndarray) -> np.ndarray:
+    """In three axes, of which the last is long."""
+    array = array.reshape((-1, *array.shape[-2:]) if array.ndim > 2 else (1,) * (3 - array.ndim) + array.shape)
+    return np.moveaxis(array, 2, 0) if array.shape[2] < min(_SHORT_AXIS, array.shape[1]) else array
+
+
+def _bands(array: np.ndarray) -> list[np.ndarray]:
+    """Coded on their own, for the cores."""
+    count = min(1 << (array.size // _LEAST_BAND_ENTRIES).bit_length() >> 1, _MOST_BANDS)
+    return np.array_split(array, max(count, 1), int(np.argmax(array.shape)))
+
+
+def _shrinking(growth: int, shape: tuple[int, ...]) -> float:
+    """For one pass, by a formula that every machine rounds alike."""
+    axes, share = max(sum(n > 4 for n in shape), 1), growth / 16 - 1
+    return 1 + share / (axes + share * (axes - 1) / 2)
+
+
+def _run(frame: Frame, attempt: Attempt, values: np.ndarray | None, out: np.ndarray | None, *more: np.ndarray) -> None:
+    backend, array = cpu.compiled(), out if values is None else values
+    assert backend is not None and array is not None
+    addresses = (0 if own is None else backend.native.address(own) for own in (values, out, *more))
+    job = np.array(
+        (values is None, *array.shape, array.itemsize == 4, *frame, *attempt[1:], *addresses), jobs.INTERPOLATION_JOB
+    )
+    backend.native.interpolate(job.tobytes(), backend.instruction_set, 1)
+
+
+def _encoded_band(band: np.ndarray, frame: Frame, attempt: Attempt) -> Coded:
+    first = float(np.nan_to_num(band.flat[0], nan=frame.low))
+    frame = frame._replace(shrinking=_shrinking(attempt.growth, band.shape), first=first)
+    if cpu.compiled() is None:
+        streams, error = reference.encode(band, frame)
+    else:
+        # No entry can take more. Pages that stay untouched cost nothing.
+        buffers = [np.empty(most * (band.size + 2048), np.uint8) for most in (20, 8)]
+        sizes, errors = np.zeros(2, np.int64), np.zeros(1)
+        _run(frame, attempt, band, None, errors, *buffers, sizes)
+        streams, error = [own[:size].tobytes() for own, size in zip(buffers, sizes, strict=True)], float(errors[0])
+    return Coded(wire.numbers(band.dtype, first) + wire.counts(attempt.growth) + wire.sized(*streams), error)
+
+
+def encode_floats(values: np.ndarray, frame: Frame, effort: str, each: Each) -> Coded:
+    """Two or more float32 or float64, with NaN where they are of no concern. Each band gets its best attempt."""
+    attempts = ATTEMPTS[effort]
+    if frame.is_whole and frame.width < 3:  # the bins cannot shrink
+        attempts = list(dict.fromkeys(own._replace(growth=16) for own in attempts))
+    bands = [np.ascontiguousarray(own) for own in _bands(_arranged(values))]
+    found = each(
+        lambda pair: _encoded_band(pair[0], frame, pair[1]), [(band, own) for band in bands for own in attempts]
+    )
+    best = [
+        min(found[k : k + len(attempts)], key=lambda own: len(own.content)) for k in range(0, len(found), len(attempts))
+    ]
+    head = wire.real(frame.width) + wire.numbers(values.dtype, frame.low, frame.high)
+    return Coded(head + b"".join(own.content for own in best), max(own.error for own in best))
+
+
+def decode_floats(reader: wire.Reader, out: np.ndarray, is_whole: bool, each: Each) -> None:
+    width, (low, high) = reader.real(), reader.numbers(out.dtype, 2).tolist()
+    if not (0 < width < math.inf and -math.inf < low <= high < math.inf and out.size > 1):
+        raise wire.Damaged("the bins or the range of an interpolation make no sense")
+
+    def read(band: np.ndarray) -> tuple[np.ndarray, Frame, list[memoryview]]:
+        first, shrinking = reader.numbers(out.dtype, 1).item(), _shrinking(reader.count(64, 16), band.shape)
+        return band, Frame(is_whole, width, shrinking, low, high, first), [reader.sized(), reader.sized()]
+
+    def decode_band(item: tuple[np.ndarray, Frame, list[memoryview]]) -> None:
+        band, frame, streams = item
+        if cpu.compiled() is None:
+            band[...] = reference.decode(band.shape, frame, *map(bytes, streams))
+            return
+        own, sizes = (
+            band if band.flags.c_contiguous else np.empty(band.shape, band.dtype),
+            np.array(list(map(len, streams))),
+        )
+        padded = (np.frombuffer(b"".join((stream, bytes(_PADDING))), np.uint8) for stream in streams)
+        _run(frame, _QUICK, None, own, np.zeros(1), *padded, sizes)
+        if own is not band:
+            band[...] = own
+
+    each(decode_band, [read(band) for band in _bands(_arranged(out))])
+
+
+def _carrier(dtype: np.dtype) -> np.dtype:
+    return np.dtype(np.float32 if dtype.itemsize <= 4 else float)
+
+
+def encode(task: Task) -> Coded | None:
+    """For floats whose spacing is well below the bound."""
+    low, high, info = float(task.low), float(task.high), np.finfo(task.values.dtype)
+    top = max(-low, high)
+    spacing = max(float(info.eps) * 2.0 ** (math.frexp(top)[1] - 1), float(info.smallest_subnormal))
+    # Rounding to the type adds half a spacing, and never more than doubles an error.
+    reach = (max(task.tol - 0.501 * spacing, 0.499 * task.tol) - 2.0**-51 * top) * (1 - 2.0**-40)
+    if not (task.tol >= spacing / 2 and top < 1e290 and reach > max(1e-290, task.tol / 3, (high - low) / MOST_BINS)):
+        return None
+    values = task.values.astype(_carrier(task.values.dtype), copy=False)
+    values = values if task.skipped is None else np.where(task.skipped, values.dtype.type(np.nan), values)
+    coded = encode_floats(values, Frame(False, 2 * min(reach, 4 * top), 1, low, high, 0), task.effort, task.each)
+    return coded if task.values.itemsize > 2 else coded._replace(error=math.nan)
+
+
+def decode(reader: wire.Reader, out: np.ndarray, each: Each, _: Nested) -> None:
+    if out.dtype.kind != "f":
+        raise wire.Damaged("a chunk's model does not suit its type")
+    own = out if out.itemsize > 2 else np.empty(out.shape, np.float32)
+    decode_floats(reader, own, False, each)
+    if own is not out:
+        out[...] = own

@@ -1,0 +1,50 @@
+"""A bound relative to each entry is an absolute one on its logarithm."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .. import wire
+from ..workers import Each
+from .base import Coded, Nested, Task
+
+# Of 2^x. NumPy's exp2 differs between machines in the last bit; products and sums do not.
+_SERIES = np.cumprod([1.0, *(0.6931471805599453 / k for k in range(1, 15))])
+_AT_ONCE = 1 << 14
+
+
+def _powers_of_two(exponents: np.ndarray) -> np.ndarray:
+    whole = np.rint(exponents)
+    rest, sums = exponents - whole, np.full(len(exponents), _SERIES[-1])
+    for term in _SERIES[-2::-1]:
+        sums *= rest
+        sums += term
+    return np.ldexp(sums, np.clip(np.nan_to_num(whole), -2000, 2000).astype(np.int32))
+
+
+def encode(task: Task, inner: Callable[[Task], Coded]) -> bytes | None:
+    """Zeros are skipped. Rounding to the type never more than doubles an error."""
+    values, is_float = task.values, task.values.dtype.kind == "f"
+    room = max(task.tol - float(np.finfo(values.dtype).eps), 0.499 * task.tol) if is_float else 0.499 * task.tol
+    exponents = np.log2(abs(values.astype(float)))
+    present = exponents.ravel() if task.skipped is None else exponents[~task.skipped]
+    low, high = present.min(), present.max()
+    if not (tol := math.log1p(room) / math.log(2) * (1 - 1e-9) - 2.0**-48 * (1 + max(-low, high))) > 0:
+        return None
+    signs = wire.flags(values < 0) if task.low < 0 else b""
+    coded = inner(task._replace(values=exponents, low=low, high=high, tol=tol))
+    return wire.numbers(values.dtype, task.low, task.high) + signs + coded.content
+
+
+def decode(reader: wire.Reader, out: np.ndarray, _: Each, nested: Nested) -> None:
+    low, high = reader.numbers(out.dtype, 2)
+    signs = reader.flags(out.shape) if low < 0 else False
+    nested(reader, sizes := np.empty(out.shape))
+    for part in np.array_split(sizes.ravel(), sizes.size // _AT_ONCE + 1):
+        part[:] = _powers_of_two(part)
+    np.negative(sizes, out=sizes, where=signs)
+    if out.dtype.kind != "f":  # the top of a 64-bit type is no double
+        sizes = np.minimum(np.rint(sizes), np.nextafter(2.0 ** (8 * out.itemsize - (out.dtype.kind == "i")), 0))
+    out[...] = np.clip(sizes, float(low), float(high)) if out.dtype.kind == "f" else np.maximum(sizes, float(low))
+    np.clip(out, low, high, out=out)

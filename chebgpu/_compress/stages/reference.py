@@ -1,0 +1,165 @@
+"""kernels/cpu/interpolation in NumPy and plain Python, for installations without the extension.
+
+It defines what the bytes mean, and decodes to the same bits. Its encoder does not fit weights, and is cubic throughout.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..reference_coder import Decoder, Encoder, Integers
+
+_NEIGHBOURS = [(0, -1, 0), (0, -1, -1), (0, -1, 1), (0, -2, 0), (-1, 0, 0), (-1, 0, -1), (-1, 0, 1), (-1, -1, 0)]
+_NEIGHBOURS += [(-1, 1, 0), (-1, -1, -1), (-2, 0, 0)]
+_SHARES, _SHARES_IN_ROW, _ALL_SHARES = (6, 3, 3, 2, 6, 2, 2, 1, 3, 0, 1), (6, 3), 192
+_ONE, _SIDE_EXPECTED, _MOST_MAGNITUDE = 256, 12 * 256, 1 << 15
+_LEAST_INTERLEAVED, _LEAST_FITTED, _MOST_SHRINKING, _AROUND = 1 << 18, 32, 6, 17
+
+
+class Frame(NamedTuple):
+    """As in InterpolationJob."""
+
+    is_whole: bool
+    width: float
+    shrinking: float
+    low: float
+    high: float
+    first: float
+
+
+class _Settings(NamedTuple):
+    orders: tuple[int, ...] = (1, 1)
+    along: tuple[int, ...] = (0, 0)
+    activity: int = 0
+    around: tuple[int, ...] = ()
+
+
+_CUBIC = _Settings((2, 2), (-128, 0), 132)
+
+
+def _nearest(value: float) -> float:
+    return (value + 1.5 * 2**52) - 1.5 * 2**52
+
+
+def _features(known: np.ndarray, axis: int, count: int, orders: tuple[int, ...]) -> list[np.ndarray]:
+    """The mean of the two known points, and the four differences."""
+    lines = list(np.moveaxis(known, axis, 0))
+    for order, more in zip(orders, (2, 3), strict=True):
+        order = min(order, known.shape[axis] - 1)
+        for _ in range(more):
+            lines.insert(0, sum(((-1) ** n * math.comb(order + 1, n + 1) * lines[n] for n in range(order + 1)), 0.0))  # type: ignore[arg-type]
+        lines.reverse()
+    c = [np.stack(lines[n : n + count], axis) for n in range(6)]
+    sums = c[2] + c[3]
+    second = 0.5 * ((c[1] + c[4]) - sums)
+    found = [0.5 * sums, second, 0.5 * ((c[0] + c[5]) - sums) - 3 * second]
+    for other in sorted({0, 1, 2} - {axis}):
+        line, across = np.moveaxis(sums, other, 0), np.zeros_like(sums)
+        np.moveaxis(across, other, 0)[1:-1] = 0.5 * (line[:-2] + line[2:]) - line[1:-1]
+        found.append(across)
+    return found
+
+
+class _Codec:
+    def __init__(self, coder: Encoder | Decoder, frame: Frame, values: np.ndarray | None) -> None:
+        self.coder, self.frame, self.values, self.earlier = coder, frame, values, _Settings()
+        self.models, self.side = Integers(coder), Integers(coder)
+
+    @staticmethod
+    def _signed(models: Integers, value: int, expected: int) -> int:
+        [folded] = models.code([min(expected, _ONE * _MOST_MAGNITUDE)], [2 * abs(value) - (value < 0)], learns=True)
+        return folded >> 1 ^ -(folded & 1)
+
+    def _settings(self) -> _Settings:
+        orders, along, earlier = [], [], self.earlier
+        for n in range(2):
+            orders.append(min(max(self._signed(self.side, _CUBIC.orders[n], _ONE), 0), 5))
+            along.append(earlier.along[n] + self._signed(self.side, _CUBIC.along[n] - earlier.along[n], _SIDE_EXPECTED))
+        activity = earlier.activity + self._signed(self.side, _CUBIC.activity - earlier.activity, _ONE)
+        around = [
+            self._signed(self.side, 0, _SIDE_EXPECTED) for _ in range(_AROUND * bool(self._signed(self.side, 0, 0)))
+        ]
+        self.earlier = _Settings(tuple(orders), tuple(along), min(max(activity, 0), 255), tuple(around))
+        return self.earlier
+
+    def _passes(self, shape: tuple[int, ...]) -> Iterator[tuple[int, int, tuple[slice, ...], float]]:
+        """From the finest: the axis, the length along it, the new points in the whole, and the width of a bin."""
+        known, spacing, shrinking = list(shape), [1, 1, 1], 1.0
+        while max(known) > 1:
+            axis = self.coder.bits(2, min((k for k in range(3) if known[k] > 1), key=spacing.__getitem__)) % 3
+            while known[axis] == 1:
+                axis = (axis + 1) % 3
+            places = tuple(slice(own * (k == axis), None, own * (1 + (k == axis))) for k, own in enumerate(spacing))
+            width = self.frame.width / shrinking
+            yield (
+                axis,
+                known[axis],
+                places,
+                2.0 * math.floor(max(width - 1, 0) / 2) + 1 if self.frame.is_whole else width,
+            )
+            known[axis], spacing[axis] = (known[axis] + 1) // 2, 2 * spacing[axis]
+            shrinking = min(shrinking * self.frame.shrinking, _MOST_SHRINKING)
+
+    def _within(self, value: float) -> float:
+        value = value if value > self.frame.low else self.frame.low
+        return value if value < self.frame.high else self.frame.high
+
+    def _fresh(self, known: np.ndarray, axis: int, count: int, wanted: np.ndarray | None, width: float) -> np.ndarray:
+        settings = self._settings() if known.size // known.shape[axis] * count >= _LEAST_FITTED else _Settings()
+        is_silent, (mean, *of) = self.coder.bits(1, 0), _features(known, axis, count, settings.orders)
+        base = mean + (settings.along[0] / 1024 * of[0] + settings.along[1] / 1024 * of[1])
+        gain = math.ldexp(2 + settings.activity % 2, settings.activity // 2 - 64) / width
+        activity = ((abs(of[0]) + abs(of[1])) + 0.5 * (abs(of[2]) + abs(of[3]))) * gain
+        activity = np.minimum(np.where(activity > 0, activity, 0), 1 << 22).astype(int)
+        weights, (planes, rows, columns) = [own / 128 for own in settings.around or [0] * _AROUND], base.shape
+        misses, decoded = np.zeros((planes + 2, rows + 3, columns + 3)), np.empty_like(base)
+        sizes, (first, second) = np.zeros(misses.shape, int), weights[-2:]
+        for i, j in np.ndindex(planes, rows):
+            near = [np.s_[i + 2 + a, j + 2 + b, 2 + c : 2 + c + columns] for a, b, c in _NEIGHBOURS]
+            is_there = [i + a >= 0 and 0 <= j + b < rows for a, b, _ in _NEIGHBOURS]
+            scale = _ALL_SHARES // (sum(_SHARES_IN_ROW) + int(np.dot(_SHARES, is_there)))
+            expected = (np.dot(_SHARES, [sizes[own] for own in near]) * scale + activity[i, j]).tolist()
+            terms = zip(weights, [own[i, j] for own in of] + [misses[own] for own in near], strict=False)
+            predictions = (
+                base[i, j] + sum((weight * own for weight, own in terms), 0.0) if settings.around else base[i, j]
+            )
+            row, magnitudes = [0.0, 0.0], [0, 0]
+            for k, (predicted, own_base) in enumerate(zip(predictions.tolist(), base[i, j].tolist(), strict=True)):
+                predicted = self._within(
+                    (predicted + second * row[-2]) + first * row[-1] if first or second else predicted
+                )
+                predicted, bins = _nearest(predicted) if self.frame.is_whole else predicted, 0
+                if wanted is not None and (value := float(wanted[i, j, k])) == value:
+                    bins = int(_nearest((value - predicted) * (1 / width)))
+                if not is_silent:
+                    in_row = _SHARES_IN_ROW[0] * magnitudes[-1] + _SHARES_IN_ROW[1] * magnitudes[-2]
+                    bins = self._signed(self.models, bins, expected[k] + scale * in_row)
+                decoded[i, j, k] = value = self._within(predicted + bins * width)
+                row.append(value - own_base)
+                magnitudes.append(min(abs(bins), _MOST_MAGNITUDE))
+            misses[i + 2, j + 2, :-1], sizes[i + 2, j + 2, :-1] = row, magnitudes
+        return decoded
+
+    def run(self, shape: tuple[int, ...]) -> np.ndarray:
+        known = np.full((1, 1, 1), self.frame.first)
+        for axis, length, places, width in reversed(list(self._passes(shape))):
+            fresh = self._fresh(known, axis, length // 2, None if self.values is None else self.values[places], width)
+            order = np.argsort(np.r_[0:length:2, 1:length:2])
+            known = np.concatenate([known, fresh], axis).take(order, axis)
+        return known
+
+
+def _states(shape: tuple[int, ...]) -> int:
+    return 1 if math.prod(shape) < _LEAST_INTERLEAVED else 2
+
+
+def encode(values: np.ndarray, frame: Frame) -> tuple[list[bytes], float]:
+    """The two streams, and the error."""
+    decoded = _Codec(coder := Encoder(_states(values.shape)), frame, values).run(values.shape).astype(values.dtype)
+    return list(coder.finish()), float(np.fmax.reduce(abs(values - decoded.astype(float)), axis=None, initial=0))
+
+
+def decode(shape: tuple[int, ...], frame: Frame, symbols: bytes, bits: bytes) -> np.ndarray:
+    return _Codec(Decoder(_states(shape), symbols, bits), frame, None).run(shape)

@@ -1,0 +1,97 @@
+"""Entries that are integers in disguise: counts, multiples of a step, decimals, or the bits of float32."""
+
+import enum
+
+import numpy as np
+
+from .. import wire
+from ..lattice import ordered, unordered
+from ..workers import Each
+from .base import Coded, Nested, Task
+from .interpolated import MOST_BINS, decode_floats, encode_floats
+from .reference import Frame
+
+_MOST_DECIMALS = 15
+_MOST_EXACT = 2.0**50
+_COARSEST_BIN = 33  # in units; wider bins gain nothing from exact integers
+
+
+class Kind(enum.IntEnum):
+    INTEGERS = 0  # the least, plus a code times a unit
+    DECIMALS = 1  # a code over a power of ten
+    BITS = 2
+
+
+def _are_decimals(values: np.ndarray, places: int) -> bool:
+    decoded = (np.rint(values * np.float64(10**places)) + 0.0) / 10**places
+    return decoded.astype(values.dtype).tobytes() == values.tobytes()
+
+
+def decimal_places(task: Task) -> int | None:
+    """Where rounding to them would gain on the bound and on the type's own spacing."""
+    sample, top, eps = task.sample(), max(-float(task.low), float(task.high)), float(np.finfo(task.values.dtype).eps)
+    for places in range(_MOST_DECIMALS + 1):
+        scale = 10.0**places
+        if task.tol * scale > (0.5 if places else _COARSEST_BIN / 2) or top * scale > min(1 / eps, _MOST_EXACT):
+            break
+        if _are_decimals(sample[-64:], places) and _are_decimals(sample, places):
+            return places if _are_decimals(task.present(), places) else None
+    return None
+
+
+def _coded(task: Task, head: bytes, codes: np.ndarray, half: int) -> Coded | None:
+    """`half` is the error that a code may have."""
+    if task.skipped is not None:
+        codes[task.skipped] = np.nan
+    low, high = float(np.fmin.reduce(codes, axis=None)), float(np.fmax.reduce(codes, axis=None))
+    if high - low > min(MOST_BINS * (2 * half + 1), _MOST_EXACT):
+        return None
+    coded = encode_floats(codes, Frame(True, 2.0 * min(half, high - low) + 1, 1, low, high, 0), task.effort, task.each)
+    return Coded(head + coded.content, coded.error)
+
+
+def encode_decimals(task: Task, places: int) -> Coded | None:
+    codes = np.rint(task.values * np.float64(10**places)) + 0.0
+    return _coded(task, wire.counts(Kind.DECIMALS, places), codes, 0 if places else int(task.tol))
+
+
+def encode_bits(task: Task) -> Coded | None:
+    """Without loss."""
+    return (
+        _coded(task, wire.counts(Kind.BITS), ordered(task.values).astype(float), 0)
+        if task.values.itemsize <= 4
+        else None
+    )
+
+
+def encode_integers(task: Task) -> Coded | None:
+    low = int(task.low)
+    offsets = task.values.astype(np.uint64) - np.uint64(low % 2**64)
+    if task.skipped is not None:
+        offsets[task.skipped] = 0
+    unit = int(np.gcd.reduce(task.sample().astype(np.uint64) - np.uint64(low % 2**64))) or 1
+    if unit <= 2 * task.tol or (offsets % np.uint64(unit)).any():
+        unit = 1
+    head = wire.counts(Kind.INTEGERS, unit) + wire.signed(low)
+    return _coded(task, head, (offsets // np.uint64(unit)).astype(float), int(min(task.tol, 2.0**62)) // unit)
+
+
+def decode(reader: wire.Reader, out: np.ndarray, each: Each, _: Nested) -> None:
+    kind = Kind(reader.count(max(Kind)))
+    if (kind == Kind.INTEGERS) == (out.dtype.kind == "f"):
+        raise wire.Damaged("a chunk's model does not suit its type")
+    unit = (
+        reader.count(2**64 - 1)
+        if kind == Kind.INTEGERS
+        else 10 ** reader.count(_MOST_DECIMALS)
+        if kind == Kind.DECIMALS
+        else 1
+    )
+    low = reader.signed() if kind == Kind.INTEGERS else 0
+    decode_floats(reader, codes := np.empty(out.shape), True, each)
+    if kind == Kind.DECIMALS:
+        out[...] = np.divide(np.add(codes, 0.0, out=codes), unit, out=codes)
+    elif kind == Kind.BITS:
+        out[...] = unordered(codes.astype(np.uint64), out.dtype)
+    else:
+        out[...] = (codes.astype(np.uint64) * np.uint64(unit) + np.uint64(low % 2**64)).astype(out.dtype)

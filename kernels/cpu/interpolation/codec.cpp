@@ -1,0 +1,320 @@
+// Codes an array by multilevel interpolation. One loop serves both ways, so the encoder knows each decoded value.
+// It is compiled without fused multiply-adds, so every machine decodes the same bits.
+#include "../coding/integers.h"
+#include "fitting.h"
+
+namespace cheb::CHEB_TARGET {
+namespace interpolation {
+namespace {
+
+using coding::IntegerModels;
+using coding::u64;
+
+constexpr i64 LEAST_INTERLEAVED = 1 << 18;
+constexpr double MOST_SHRINKING = 6;  // of the bins, on the coarse levels
+constexpr int SIDE_EXPECTED = 12 * coding::ONE;
+// The shares of the NEIGHBOURS in an expected magnitude.
+constexpr int SHARES[NEIGHBOUR_COUNT] = {6, 3, 3, 2, 6, 2, 2, 1, 3, 0, 1, 6, 3};
+
+CHEB_FN u64 folded(i64 value) {
+    return u64(value) << 1 ^ u64(value >> 63);
+}
+CHEB_FN i64 unfolded(u64 value) {
+    return i64(value >> 1) ^ -i64(value & 1);
+}
+
+// The last three planes of a pass, with zeros all around.
+template <class V> struct Recent {
+    Shape shape;
+    i64 pitch;
+    std::vector<V> values;
+
+    explicit Recent(Shape fresh)
+        : shape(fresh), pitch(fresh[2] + 3), values((std::min<i64>(fresh[0], 3) * rows() + 1) * pitch) {}
+
+    i64 rows() const { return shape[0] > 1 ? shape[1] : std::min<i64>(shape[1], 3); }
+
+    V* row(i64 i, i64 j) {
+        const bool is_inside = i >= 0 && j >= 0 && j < shape[1];
+        return values.data() + 2 + (is_inside ? (1 + i % 3 * rows() + j % rows()) * pitch : 0);
+    }
+};
+
+template <class T, class Coder, bool WHOLE> class Codec {
+    static constexpr bool DECODES = Coder::DECODES;
+    const InterpolationJob& job;
+    const Host& host;
+    const Shape shape;
+    const Entries<T> entries;
+    Coder coder;
+    IntegerModels models = IntegerModels::untaught(), side = IntegerModels::untaught();
+    Settings earlier;
+    double error = 0;
+
+    i64 code_side(i64 value, int expected = 0) { return unfolded(side.code_one(coder, expected, folded(value))); }
+
+    // The weights along the axis change little from pass to pass.
+    void code_settings(Settings& own) {
+        for (int n = 0; n < 2; ++n) {
+            own.orders[n] = std::clamp<i64>(code_side(own.orders[n], coding::ONE), 0, MOST_ORDER);
+            own.along[n] = earlier.along[n] + code_side(own.along[n] - earlier.along[n], SIDE_EXPECTED);
+        }
+        const i64 activity = earlier.activity + code_side(own.activity - earlier.activity, coding::ONE);
+        own.activity = std::clamp<i64>(activity, 0, MOST_ACTIVITY);
+        own.has_around = code_side(own.has_around) != 0;
+        for (i64& weight : own.around)
+            weight = own.has_around ? code_side(weight, SIDE_EXPECTED) : 0;
+        earlier = own;
+    }
+
+    std::vector<Pass> planned() {
+        std::vector<i64> axes;
+        if (!DECODES)
+            axes = axes_from_the_finest(entries, shape, job.width);
+        std::vector<Pass> passes;
+        Shape known = shape, spacing{1, 1, 1};
+        for (double shrinking = 1; known[0] * known[1] * known[2] > 1;) {
+            int axis = int(coder.code_bits(2, DECODES ? 0 : axes[passes.size()]) % 3);
+            while (known[axis] == 1)  // only in damaged data
+                axis = (axis + 1) % 3;
+            Shape fresh = known;
+            fresh[axis] = known[axis] / 2;
+            known[axis] -= fresh[axis];
+            spacing[axis] *= 2;
+            const double width = job.width / shrinking;
+            passes.push_back(
+                {axis, known, fresh, spacing, WHOLE ? 2 * std::floor(std::max(width - 1, 0.0) / 2) + 1 : width});
+            shrinking = std::min(shrinking * job.shrinking, MOST_SHRINKING);
+        }
+        std::reverse(passes.begin(), passes.end());
+        return passes;
+    }
+
+    struct Segment {
+        Features features;
+        alignas(ALIGNMENT) double base[SEGMENT], predicted[SEGMENT], wanted[SEGMENT], bins[SEGMENT], decoded[SEGMENT];
+        int expected[SEGMENT];
+    };
+
+    // NaN becomes `low`.
+    static CHEB_FN double within(double value, double low, double high) {
+        value = value > low ? value : low;
+        return value < high ? value : high;
+    }
+
+    // Finds the bins unless they are decoded, and the values that they give.
+    template <bool IN_THE_ROW>
+    CHEB_FN void correct(Segment& own, int count, double width, const double* weights,
+                         double* __restrict__ misses) const {
+        const double low = job.low, high = job.high, inverse = 1 / width, first = weights[0], second = weights[1];
+        double last = misses[-1], before = misses[-2];
+        for (int k = 0; k < count; ++k) {
+            double predicted = IN_THE_ROW ? (own.predicted[k] + second * before) + first * last : own.predicted[k];
+            predicted = within(predicted, low, high);
+            predicted = WHOLE ? nearest(predicted) : predicted;
+            if (!DECODES) {
+                const double bins = nearest((own.wanted[k] - predicted) * inverse);
+                own.bins[k] = own.wanted[k] == own.wanted[k] ? bins : 0;
+            }
+            own.decoded[k] = within(predicted + own.bins[k] * width, low, high);
+            misses[k] = own.decoded[k] - own.base[k];
+            if (IN_THE_ROW)
+                before = last, last = misses[k];
+        }
+    }
+
+    CHEB_FN int code_bins(Segment& own, int count, int scale, int* __restrict__ sizes) {
+        Coder local = coder;
+        int last = sizes[-1], before = sizes[-2], any = 0;
+        const int first = scale * SHARES[NEIGHBOUR_COUNT - 2], second = scale * SHARES[NEIGHBOUR_COUNT - 1];
+        for (int k = 0; k < count; ++k) {
+            const int expected = (own.expected[k] + second * before) + first * last;
+            const u64 value = models.code_one(local, expected, DECODES ? 0 : folded(i64(own.bins[k])));
+            if (DECODES)
+                own.bins[k] = double(unfolded(value));
+            before = last;
+            any |= sizes[k] = last = int(std::min<u64>((value + 1) / 2, coding::MOST_MAGNITUDE));
+        }
+        coder = local;
+        return any;
+    }
+
+    // Into `next`, or into the job's output if it is null.
+    CHEB_FN void write(const Pass& pass, const Segment& own, i64 i, i64 j, i64 first, int count, const Grid* next) {
+        Shape at{i, j, first};
+        at[pass.axis] = 2 * at[pass.axis] + 1;
+        const auto copy = [&](auto* to) {
+            if (pass.axis == 2)
+                for (int k = 0; k < count; ++k)
+                    to[2 * k] = own.decoded[k];
+            else
+                std::copy_n(own.decoded, count, to);
+        };
+        if (next)
+            copy(next->at(at[0], at[1], at[2]));
+        else if (job.out)
+            copy(static_cast<T*>(job.out) + (at[0] * shape[1] + at[1]) * shape[2] + at[2]);
+        double top = error;
+#pragma omp simd reduction(max : top)
+        for (int k = 0; k < count * !DECODES; ++k) {
+            const double distance = std::fabs(own.wanted[k] - double(T(own.decoded[k])));
+            top = distance > top ? distance : top;
+        }
+        error = top;
+    }
+
+    template <class V> static void spread(const Pass& pass, const Grid& grid, V* to, Shape strides) {
+        strides[pass.axis] *= 2;
+        for (i64 i = 0; i < pass.known[0]; ++i)
+            for (i64 j = 0; j < pass.known[1]; ++j) {
+                const double* from = grid.at(i, j, 0);
+                V* row = to + i * strides[0] + j * strides[1];
+                if (pass.axis != 2)
+                    std::copy_n(from, pass.known[2], row);
+                for (i64 k = 0; pass.axis == 2 && k < pass.known[2]; ++k)
+                    row[2 * k] = V(from[k]);
+            }
+    }
+
+    // Returns whether any bin is not 0.
+    bool run(const Pass& pass, const Settings& settings, const Grid& grid, const Grid* next, bool is_silent) {
+        double along[2], around[AROUND];
+        std::transform(settings.along, settings.along + 2, along, [](i64 own) { return double(own) * ALONG_UNIT; });
+        std::transform(settings.around, settings.around + AROUND, around,
+                       [](i64 own) { return double(own) * AROUND_UNIT; });
+        const double gain =
+            std::ldexp(double(2 + settings.activity % 2), int(settings.activity / 2) - ACTIVITY_BIAS) / pass.width;
+        const double* in_row = around + AROUND - IN_ROW;
+        Recent<double> misses(pass.fresh);
+        Recent<int> sizes(pass.fresh);
+        Segment own;
+        int any = 0;
+        for (i64 i = 0; i < pass.fresh[0] && !host.stop_requested(host.context); ++i)
+            for (i64 j = 0; j < pass.fresh[1]; ++j) {
+                constexpr int OTHERS = NEIGHBOUR_COUNT - IN_ROW;
+                const double* near[OTHERS];
+                const int* near_sizes[OTHERS];
+                int shares = SHARES[OTHERS] + SHARES[OTHERS + 1];
+                FOR_FIXED(n, OTHERS) {
+                    const i64 plane = i + NEIGHBOURS[n][0], row = j + NEIGHBOURS[n][1];
+                    near[n] = misses.row(plane, row) + NEIGHBOURS[n][2];
+                    near_sizes[n] = sizes.row(plane, row) + NEIGHBOURS[n][2];
+                    shares += plane >= 0 && row >= 0 && row < pass.fresh[1] ? SHARES[n] : 0;
+                }
+                const int scale = (coding::ONE - ACTIVITY_SHARE) / shares;
+                for (i64 first = 0; first < pass.fresh[2]; first += SEGMENT) {
+                    const int count = int(std::min<i64>(SEGMENT, pass.fresh[2] - first));
+                    pass.features(grid, i, j, first, count, own.features);
+                    for (int k = 0; k < count; ++k) {
+                        int sum = 0;
+                        FOR_FIXED(n, OTHERS)
+                            sum += SHARES[n] * near_sizes[n][first + k];
+                        own.expected[k] = sum * scale + int(within(own.features.activity(k) * gain, 0, 1 << 22));
+                        own.predicted[k] = own.base[k] = own.features.base(along, k);
+                    }
+                    for (int k = 0; k < count * settings.has_around; ++k) {
+                        double sum = 0;
+                        FOR_FIXED(n, FEATURES)
+                            sum += around[n] * own.features.of[n][k];
+                        FOR_FIXED(n, OTHERS)
+                            sum += around[FEATURES + n] * near[n][first + k];
+                        own.predicted[k] += sum;
+                    }
+                    if (!DECODES) {
+                        const T* x = entries.fresh(pass, i, j, first);
+                        for (int k = 0; k < count; ++k)
+                            own.wanted[k] = x[k * entries.step(pass)];
+                    } else if (is_silent)
+                        std::fill_n(own.bins, count, 0.0);
+                    else
+                        code_bins(own, count, scale, sizes.row(i, j) + first);
+                    if (in_row[0] != 0 || in_row[1] != 0)
+                        correct<true>(own, count, pass.width, in_row, misses.row(i, j) + first);
+                    else
+                        correct<false>(own, count, pass.width, in_row, misses.row(i, j) + first);
+                    if (!DECODES)
+                        any |= code_bins(own, count, scale, sizes.row(i, j) + first);
+                    write(pass, own, i, j, first, count, next);
+                }
+            }
+        return any;
+    }
+
+    void code_pass(const Pass& pass, const Grid& grid, const Grid* next) {
+        Settings settings = earlier;
+        if (pass.count() < LEAST_FITTED)
+            settings = Settings();
+        else {
+            if (!DECODES)
+                settings = Fitter<T>(entries, pass, grid, job.sparseness).fitted(job.looks_in_row);
+            code_settings(settings);
+        }
+        if (DECODES || pass.count() < LEAST_FITTED)
+            pass.extrapolate(grid, settings.orders);
+        if (next)
+            spread(pass, grid, next->origin, next->strides);
+        else if (job.out)
+            spread(pass, grid, static_cast<T*>(job.out), entries.strides);
+        // A pass without corrections has no symbols. The encoder finds that out afterwards, and takes them back.
+        const Coder coder_before = coder;
+        const IntegerModels models_before = models;
+        if (!run(pass, settings, grid, next, coder.code_bits(1, 0)) && !DECODES) {
+            coder = coder_before;
+            models = models_before;
+            coder.code_bits(1, 1);
+        }
+    }
+
+   public:
+    Codec(const InterpolationJob& job, const CodeJob& streams, const Host& host)
+        : job(job),
+          host(host),
+          shape{job.planes, job.rows, job.columns},
+          entries{static_cast<T*>(job.values), {job.rows * job.columns, job.columns, 1}},
+          coder(streams) {}
+
+    void code(const CodeJob& streams) {
+        const std::vector<Pass> passes = planned();
+        std::vector<Grid> grids;
+        i64 sizes[2] = {};  // the grids take turns in two buffers
+        for (const Pass& pass : passes) {
+            i64& size = sizes[grids.size() % 2];
+            size = std::max(size, grids.emplace_back(pass.known, pass.axis).size);
+        }
+        double* memory = reinterpret_cast<double*>(scratch(TASK_SCRATCH, (sizes[0] + sizes[1]) * i64(sizeof(double))));
+        for (size_t n = 0; n < grids.size(); ++n)
+            grids[n].origin = memory + n % 2 * sizes[0] + grids[n].start;
+        *grids[0].origin = job.first;
+        for (size_t n = 0; n < passes.size(); ++n)
+            code_pass(passes[n], grids[n], n + 1 < grids.size() ? &grids[n + 1] : nullptr);
+        coder.finish(streams);
+        if (!DECODES)
+            *job.error = error;
+    }
+};
+
+template <class T, bool WHOLE, template <int> class Coder> void code_as(const InterpolationJob& job, const Host& host) {
+    CodeJob streams{};
+    streams.symbols = job.symbols;
+    streams.bits = job.bits;
+    streams.sizes = job.sizes;
+    if (job.planes * job.rows * job.columns < LEAST_INTERLEAVED)
+        Codec<T, Coder<1>, WHOLE>(job, streams, host).code(streams);
+    else
+        Codec<T, Coder<2>, WHOLE>(job, streams, host).code(streams);
+}
+
+template <template <int> class Coder> void code_by(const InterpolationJob& job, const Host& host) {
+    (job.is_whole    ? code_as<double, true, Coder>
+     : job.is_single ? code_as<float, false, Coder>
+                     : code_as<double, false, Coder>)(job, host);
+}
+
+}  // namespace
+}  // namespace interpolation
+
+void interpolate(const InterpolationJob& job, const Host& host) {
+    (job.decodes ? interpolation::code_by<coding::Decoder> : interpolation::code_by<coding::Encoder>)(job, host);
+}
+
+}  // namespace cheb::CHEB_TARGET
