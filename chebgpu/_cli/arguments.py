@@ -34,6 +34,11 @@ def _count(text: str) -> int:
     return int(text)
 
 
+def _bound(text: str) -> tuple[str, float]:
+    name, _, number = text.rpartition("=")
+    return name, float(number)
+
+
 def _shape(text: str) -> tuple[int, ...]:
     return tuple(_count(word.strip()) for word in re.split("[,x]", text.strip("()")))
 
@@ -137,7 +142,16 @@ def parser() -> argparse.ArgumentParser:
 
     command = add("compress", "compress", "make an array small, with every entry within a bound")
     command.add_argument("file")
-    command.add_argument("--tol", type=float, required=True, help="the largest absolute error; 0 loses nothing")
+    goal = command.add_mutually_exclusive_group(required=True)
+    goal.add_argument(
+        "--tol",
+        type=_bound,
+        action="append",
+        help="the largest absolute error; 0 loses nothing. For a whole data set, NAME=BOUND for each variable",
+    )
+    goal.add_argument("--ratio", type=float, help="find the least bound that makes it so many times smaller")
+    command.add_argument("--pointwise", action="store_true", help="--tol is a share of each entry")
+    command.add_argument("--keep", type=float, action="append", default=[], metavar="VALUE", help="keep this exact")
     command.add_argument("--relative", action="store_true", help="--tol is a share of the range of the entries")
     command.add_argument("--effort", choices=("fast", "balanced", "best"), default="balanced")
     _add_solving(command, "by default, the input's name and .chz, in this folder", plots=False)

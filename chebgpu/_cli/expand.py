@@ -2,6 +2,7 @@
 
 import math
 import shutil
+import sys
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -50,6 +51,14 @@ def _write_chunks(result: Compressed, path: str) -> None:
 
 
 def expand(options: Namespace) -> int:
+    if Path(options.file).is_dir():
+        from .._datasets import expand_dataset
+
+        paths.check_outputs([options.file], (options.output, (".nc", ".nc4")))
+        names = expand_dataset(options.file, options.output, sys.stderr.isatty())
+        lines = {"variables": ", ".join(names), "saved to": options.output}
+        report(options.json, {"variables": names, "output": options.output}, lines)
+        return 0
     paths.check_outputs([options.file], (options.output, ARRAY_SUFFIXES))
     result, notes = load_with_notes(options.file)
     if not hasattr(result, "shape"):

@@ -19,6 +19,7 @@ from .._types import BackendName, Data, EffortName
 from . import chunk, container, staged
 from .compressed import Compressed
 from .search import EFFORTS
+from .sizing import for_ratio
 from .workers import Each, map_chunks
 
 _CHUNK_ENTRIES = 5 << 20
@@ -26,7 +27,7 @@ _LEAST_CHUNK_ENTRIES = 1 << 12
 _WORKING_BYTES = {"fast": 100, "balanced": 200, "best": 400}  # for each entry of a chunk
 
 
-def _chunk_shape(shape: tuple[int, ...], entries: int) -> tuple[int, ...]:
+def chunk_shape(shape: tuple[int, ...], entries: int) -> tuple[int, ...]:
     """As near a cube as the shape allows, which keeps the factors small beside the entries."""
     counts = [1] * len(shape)
     while math.prod(steps := [max(-(-n // count), 1) for n, count in zip(shape, counts, strict=True)]) > entries:
@@ -55,8 +56,9 @@ class _Input:
             self.dtype, self.narrow = np.dtype(np.float16), None
         self.is_masked = self.mask is not None or isinstance(A, np.ma.MaskedArray)
         if self.dtype.str[1:] not in container.TYPES:
-            advice = ": compress its real and imaginary parts" * (self.dtype.kind == "c")
-            raise TypeError(f"A must hold integers or floats of up to 64 bits, not {self.dtype}{advice}")
+            raise TypeError(
+                f"A must hold integers, floats or complex numbers of up to 64 bits a part, not {self.dtype}"
+            )
         if any(length != length for length in self.shape):
             raise ValueError("A has unknown chunk sizes: call compute_chunk_sizes() first")
 
@@ -66,21 +68,36 @@ class _Input:
 
 
 def _range_of(given: _Input, boxes: list[tuple[slice, ...]]) -> float:
-    """Of the finite entries that are not masked."""
-    ends = []
+    """Of the finite entries that are not masked. For complex ones, the diagonal of the box around them."""
+    ends: list[list[Any]] = [[], []]
     for values, mask in map(given.piece, boxes):
         present = values[np.isfinite(values) if mask is None else np.isfinite(values) & ~mask]
-        ends += [present.min().item(), present.max().item()] if present.size else []
-    if ends and not math.isfinite(max(ends) - min(ends)):
+        for own, part in zip(ends, (present.real, present.imag)[: 1 + (values.dtype.kind == "c")], strict=False):
+            own += [part.min().item(), part.max().item()] if part.size else []
+    if not math.isfinite(size := math.hypot(*(max(own) - min(own) for own in ends if own))):
         raise ValueError("the range of A is beyond float64: give an absolute tol")
-    return float(max(ends) - min(ends)) if ends else 0.0
+    return size
+
+
+def _kept_values(keep: Any, dtype: np.dtype) -> list[Any]:
+    given = np.ravel(to_host(adopt(keep, "keep")))
+    if given.size and dtype.kind == "c":
+        raise ValueError("keep is for real arrays")
+    with np.errstate(all="ignore"):
+        typed = given.astype(dtype.newbyteorder("="))
+    if dtype.kind != "f" and typed.tolist() != given.tolist():
+        raise ValueError(f"keep lists {given.tolist()}, which {dtype} does not hold")
+    return list(typed[np.isfinite(typed)])
 
 
 def compress(
     A: Data,
-    tol: float,
+    tol: float | None = None,
     *,
     relative: bool = False,
+    pointwise: bool = False,
+    keep: Sequence[float] = (),
+    ratio: float | None = None,
     effort: EffortName = "balanced",
     backend: BackendName = "auto",
     progress: bool = False,
@@ -90,19 +107,37 @@ def compress(
     """Compress an array so that every decoded entry is within `tol` of it.
 
     Args:
-        A: Floats or integers, of any order: in memory, on a GPU, on disk or in Dask.
+        A: Floats, integers or complex numbers, of any order: in memory, on a GPU, on disk or in Dask.
             NaN, infinities and masks are kept.
         tol: The largest absolute error. At 0, or below the spacing of A's type, nothing is lost.
         relative: `tol` is a share of the range, the largest finite entry less the least.
+        pointwise: `tol` is a share of each entry, below 1. Zeros and signs are kept.
+        keep: Values that stay exact. No other entry turns into one, unless it is 0.
+        ratio: In place of `tol`, find about the least bound that makes A so many times smaller.
         effort: "fast", "balanced" or "best": more time for fewer bytes.
         backend: Where the products are formed: "auto", "cuda", "cpu" or "numpy".
         progress: Show a bar over the chunks, on stderr.
         memory_limit: Bytes of working memory, beside the result. By default, half of what is free.
         chunks: The shape of the pieces that are coded on their own. Smaller ones make slices faster, and files larger.
     """
-    return compress_within(
-        A, chunk.Bound(as_number(tol, "tol")), relative, effort, backend, progress, memory_limit, chunks
-    )
+    if (tol is None) == (ratio is None):
+        raise ValueError("give either tol or ratio")
+    if relative and (pointwise or ratio is not None):
+        raise ValueError("`relative` goes with neither `pointwise` nor `ratio`")
+    given = _Input(A)
+    kept = _kept_values(keep, given.dtype)
+
+    def within(own: float) -> Compressed:
+        if pointwise and not own < 1:
+            raise ValueError(f"a pointwise tol must be below 1, not {own:g}")
+        bound = chunk.Bound(own, kept, is_pointwise=bool(pointwise))
+        return compress_within(A, bound, relative, effort, backend, progress, memory_limit, chunks)
+
+    if ratio is None:
+        return within(as_number(tol, "tol"))
+    header = container.Header(given.dtype, given.shape, chunk_shape(given.shape, _CHUNK_ENTRIES), 0, 0, False, {})
+    largest = 0.9 if pointwise else _range_of(given, list(map(header.box, np.ndindex(header.counts)))) or 1.0
+    return for_ratio(within, as_number(ratio, "ratio", 1), largest)
 
 
 def compress_within(
@@ -115,8 +150,10 @@ def compress_within(
     memory_limit: float | None = None,
     chunks: Sequence[int] | None = None,
 ) -> Compressed:
-    given, notes = _Input(A), {}
+    given, notes = _Input(A), dict[str, Any]({"pointwise": True} if bound.is_pointwise else {})
     if given.narrow:
+        if bound.is_pointwise:
+            raise ValueError(f"a pointwise bound is not offered for {given.narrow.name}: convert A to float32")
         bound = bound._replace(unit_bits=1, largest=given.narrow.largest)
         notes["plain_bytes"] = given.narrow.itemsize * math.prod(given.shape)
     check_choice(effort, "effort", EFFORTS)
@@ -124,7 +161,7 @@ def compress_within(
         free_host_memory() // 2 if memory_limit is None else int(min(as_number(memory_limit, "memory_limit", 1), 2**62))
     )
     entries = max(min(_CHUNK_ENTRIES, limit // _WORKING_BYTES[effort]), _LEAST_CHUNK_ENTRIES)
-    steps = _chunk_shape(given.shape, entries) if chunks is None else _checked_chunks(chunks, given.shape)
+    steps = chunk_shape(given.shape, entries) if chunks is None else _checked_chunks(chunks, given.shape)
     require_memory(needed := _WORKING_BYTES[effort] * math.prod(steps), limit, f"compressing chunks of shape {steps}")
     chosen = select_backend(backend, [given.array], math.prod(given.shape))
     header = container.Header(given.dtype, given.shape, steps, bound.tol, 0.0, given.is_masked, notes)

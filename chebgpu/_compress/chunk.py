@@ -108,8 +108,9 @@ def _spoilt(values: np.ndarray, decoded: np.ndarray, bound: Bound) -> np.ndarray
     if bound.unit_bits:
         limit = bound.tol if values.dtype.kind == "f" else np.uint64(min(bound.tol, 2.0**63))
         flags |= ~(distances(values, decoded) <= limit)
-    if bound.largest < math.inf:
-        flags |= abs(decoded) > bound.largest
+    if bound.largest < math.inf:  # a narrow type, whose entries stay within their range
+        finite = values[np.isfinite(values)]
+        flags |= (decoded < finite.min(initial=np.inf)) | (decoded > finite.max(initial=-np.inf))
     return flags & (values != decoded)
 
 

@@ -13,9 +13,10 @@ from ..chunk import largest_error
 from ..workers import Each
 from . import exact, factored, interpolated, logarithms, whole
 from .base import Coded, Decoder, Task
-from .outlook import low_rank_may_win
+from .outlook import low_rank_may_win, part_of
 
 _LEAST_MODELLED = 8  # entries
+_TINY = 256  # bytes; factors would take more
 _MOST_DEPTH = 3
 _DEFLATED_SAMPLE = 1 << 15  # bytes
 _EFFORTS = ("fast", "balanced", "best")
@@ -59,7 +60,7 @@ def _by_interpolation(task: Task) -> Iterator[tuple[Stage, Coded | None]]:
         return
     if (places := whole.decimal_places(task)) is not None:
         yield Stage.WHOLE, (coded := whole.encode_decimals(task, places))
-        if coded is not None and task.tol * 10**places < 0.25:
+        if coded is not None:
             return
     yield Stage.INTERPOLATED, (coded := interpolated.encode(task))
     if coded is None:
@@ -72,11 +73,18 @@ def _deflates_to(task: Task) -> float:
     return len(zlib.compress(part, 1)) * len(content) / len(part)
 
 
+def _suits_low_rank(task: Task) -> bool:
+    part = part_of(task)
+    if part.skipped is not None and part.skipped.all():
+        return True
+    return all(low_rank_may_win(part, coded) for _, coded in _by_interpolation(part) if coded is not None)
+
+
 def _candidates(task: Task, is_inner: bool, sizes: list[float]) -> Iterator[tuple[Stage, Coded | None]]:
     """Those of a lower effort are among them. `sizes` has the least so far at its end."""
     yield from _by_interpolation(task)
-    modelled = sizes[-1]
-    if task.values.size < 4 * sizes[-1] * 1024:  # else there is next to nothing to gain
+    modelled, efforts = sizes[-1], tuple[str, ...]()
+    if sizes[-1] > _TINY / 4:
         has_few, background = exact.census(task)
         if background is not None and not is_inner:
             yield Stage.SPARSE, exact.encode_sparse(task, background, functools.partial(encode, is_inner=True))
@@ -87,9 +95,14 @@ def _candidates(task: Task, is_inner: bool, sizes: list[float]) -> Iterator[tupl
                 yield Stage.PALETTE, exact.encode_palette(task)
             if deflated < 1.5 * sizes[-1]:
                 yield Stage.DEFLATED, exact.encode_plain(task)
-    for effort in _EFFORTS[: _EFFORTS.index(task.effort) + 1]:
-        if modelled == math.inf or (effort != "fast" and (effort == "best" or low_rank_may_win(task, modelled))):
-            yield Stage.FACTORED, factored.encode(task._replace(effort=effort))
+    if modelled == math.inf:  # the bins are too fine for doubles
+        efforts = _EFFORTS[: _EFFORTS.index(task.effort) + 1]
+    else:
+        efforts = _EFFORTS[1 : _EFFORTS.index(task.effort) + 1] if task.values.ndim > 1 and sizes[-1] > _TINY else ()
+        if task.effort == "balanced" and efforts and not _suits_low_rank(task):
+            return
+    for effort in efforts:
+        yield Stage.FACTORED, factored.encode(task._replace(effort=effort))
 
 
 def encode(task: Task, is_inner: bool = False) -> Coded:

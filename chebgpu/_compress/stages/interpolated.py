@@ -14,8 +14,8 @@ from .reference import Frame
 
 MOST_BINS = 2.0**40  # over the range of the entries
 _PADDING = 512
-_SHORT_AXIS = 24  # rows shorter than this waste the SIMD lanes
-_LEAST_BAND_ENTRIES, _MOST_BANDS = 1 << 19, 8
+_SHORT_AXIS = 48  # rows shorter than this waste the SIMD lanes
+_BANDS = ((1 << 22, 8), (1 << 21, 4), (3 << 15, 2), (0, 1))  # from so many entries on, so many
 
 
 class Attempt(NamedTuple):
@@ -25,15 +25,13 @@ class Attempt(NamedTuple):
 
 
 _QUICK = Attempt(22, 64, False)
-ATTEMPTS = {
-    "fast": [_QUICK],
-    "balanced": [_QUICK, *(Attempt(own, 8, True) for own in (16, 20, 26))],
-    "best": [
-        _QUICK,
-        *(Attempt(own, 8, True) for own in (16, 20, 26)),
-        *(Attempt(own, 2, True) for own in (18, 23, 31)),
-    ],
-}
+_GROWTHS = ((0.5, 25), (1.5, 22), (3, 19), (math.inf, 16))  # that did best below so many bits for an entry
+
+
+def _further_attempts(effort: str, bits: float) -> list[Attempt]:
+    growth = next(growth for most, growth in _GROWTHS if bits < most)
+    others = [Attempt(own, 2, True) for own in (growth - 3, growth - 1, growth + 2, growth + 5) if own >= 16]
+    return [Attempt(growth, 12, True)] * (effort != "fast") + others * (effort == "best")
 
 
 def _arranged(array: np.ndarray) -> np.ndarray:
@@ -44,8 +42,8 @@ def _arranged(array: np.ndarray) -> np.ndarray:
 
 def _bands(array: np.ndarray) -> list[np.ndarray]:
     """Coded on their own, for the cores."""
-    count = min(1 << (array.size // _LEAST_BAND_ENTRIES).bit_length() >> 1, _MOST_BANDS)
-    return np.array_split(array, max(count, 1), int(np.argmax(array.shape)))
+    count = next(count for least, count in _BANDS if array.size >= least)
+    return np.array_split(array, count, int(np.argmax(array.shape[:2]) if max(array.shape[:2]) >= 64 else 2))
 
 
 def _shrinking(growth: int, shape: tuple[int, ...]) -> float:
@@ -80,16 +78,15 @@ def _encoded_band(band: np.ndarray, frame: Frame, attempt: Attempt) -> Coded:
 
 def encode_floats(values: np.ndarray, frame: Frame, effort: str, each: Each) -> Coded:
     """Two or more float32 or float64, with NaN where they are of no concern. Each band gets its best attempt."""
-    attempts = ATTEMPTS[effort]
-    if frame.is_whole and frame.width < 3:  # the bins cannot shrink
-        attempts = list(dict.fromkeys(own._replace(growth=16) for own in attempts))
-    bands = [np.ascontiguousarray(own) for own in _bands(_arranged(values))]
-    found = each(
-        lambda pair: _encoded_band(pair[0], frame, pair[1]), [(band, own) for band in bands for own in attempts]
-    )
-    best = [
-        min(found[k : k + len(attempts)], key=lambda own: len(own.content)) for k in range(0, len(found), len(attempts))
-    ]
+
+    def best_for(band: np.ndarray) -> Coded:
+        quick = _encoded_band(band := np.ascontiguousarray(band), frame, _QUICK)
+        others = (
+            _encoded_band(band, frame, own) for own in _further_attempts(effort, 8 * len(quick.content) / band.size)
+        )
+        return min([quick, *others], key=lambda own: len(own.content))
+
+    best = each(best_for, _bands(_arranged(values)))
     head = wire.real(frame.width) + wire.numbers(values.dtype, frame.low, frame.high)
     return Coded(head + b"".join(own.content for own in best), max(own.error for own in best))
 

@@ -13,9 +13,9 @@ from ..reference_coder import Decoder, Encoder, Integers
 
 _NEIGHBOURS = [(0, -1, 0), (0, -1, -1), (0, -1, 1), (0, -2, 0), (-1, 0, 0), (-1, 0, -1), (-1, 0, 1), (-1, -1, 0)]
 _NEIGHBOURS += [(-1, 1, 0), (-1, -1, -1), (-2, 0, 0)]
-_SHARES, _SHARES_IN_ROW, _ALL_SHARES = (6, 3, 3, 2, 6, 2, 2, 1, 3, 0, 1), (6, 3), 192
+_SHARES, _SIDE_SHARE, _FAR_SHARE, _ALL_SHARES, _RUN, _QUIET = (6, 4, 4, 2, 6, 3, 3, 0, 3, 0, 0), 5, 2, 192, 32, 512
 _ONE, _SIDE_EXPECTED, _MOST_MAGNITUDE = 256, 12 * 256, 1 << 15
-_LEAST_INTERLEAVED, _LEAST_FITTED, _MOST_SHRINKING, _AROUND = 1 << 18, 32, 6, 17
+_LEAST_INTERLEAVED, _LEAST_FITTED, _MOST_SHRINKING, _AROUND = 1 << 15, 32, 6, 17
 
 
 class Frame(NamedTuple):
@@ -65,7 +65,7 @@ def _features(known: np.ndarray, axis: int, count: int, orders: tuple[int, ...])
 class _Codec:
     def __init__(self, coder: Encoder | Decoder, frame: Frame, values: np.ndarray | None) -> None:
         self.coder, self.frame, self.values, self.earlier = coder, frame, values, _Settings()
-        self.models, self.side = Integers(coder), Integers(coder)
+        self.models, self.runs, self.side = (Integers(coder) for _ in range(3))
 
     @staticmethod
     def _signed(models: Integers, value: int, expected: int) -> int:
@@ -106,6 +106,25 @@ class _Codec:
         value = value if value > self.frame.low else self.frame.low
         return value if value < self.frame.high else self.frame.high
 
+    def _bins(self, bins: list[int], expected: list[int], scale: int) -> list[int]:
+        """Codes those of a row, in runs."""
+
+        def size(k: int) -> int:
+            return min(abs(bins[k]), _MOST_MAGNITUDE) if k >= 0 else 0
+
+        for first in range(0, len(bins), _RUN):
+            end = min(first + _RUN, len(bins))
+            total = sum(min(own, _QUIET) for own in expected[first:end])
+            if total < _QUIET and not self.runs.code([total // 4], [int(any(bins[first:end]))], learns=True)[0]:
+                continue
+            for k in range(first, end, 2):
+                far = scale * _FAR_SHARE * size(k - 8 if k >= first + 8 else first - 1)
+                bins[k] = self._signed(self.models, bins[k], expected[k] + expected[k] // 4 + far)
+            for k in range(first + 1, end, 2):
+                sides = scale * _SIDE_SHARE * (size(k - 1) + size(k + 1 if k + 1 < end else k - 1))
+                bins[k] = self._signed(self.models, bins[k], expected[k] + sides)
+        return bins
+
     def _fresh(self, known: np.ndarray, axis: int, count: int, wanted: np.ndarray | None, width: float) -> np.ndarray:
         settings = self._settings() if known.size // known.shape[axis] * count >= _LEAST_FITTED else _Settings()
         is_silent, (mean, *of) = self.coder.bits(1, 0), _features(known, axis, count, settings.orders)
@@ -119,27 +138,26 @@ class _Codec:
         for i, j in np.ndindex(planes, rows):
             near = [np.s_[i + 2 + a, j + 2 + b, 2 + c : 2 + c + columns] for a, b, c in _NEIGHBOURS]
             is_there = [i + a >= 0 and 0 <= j + b < rows for a, b, _ in _NEIGHBOURS]
-            scale = _ALL_SHARES // (sum(_SHARES_IN_ROW) + int(np.dot(_SHARES, is_there)))
+            scale = _ALL_SHARES // (2 * _SIDE_SHARE + int(np.dot(_SHARES, is_there)))
             expected = (np.dot(_SHARES, [sizes[own] for own in near]) * scale + activity[i, j]).tolist()
             terms = zip(weights, [own[i, j] for own in of] + [misses[own] for own in near], strict=False)
             predictions = (
                 base[i, j] + sum((weight * own for weight, own in terms), 0.0) if settings.around else base[i, j]
             )
-            row, magnitudes = [0.0, 0.0], [0, 0]
+            is_coded = wanted is None and not is_silent
+            row, bins = [0.0, 0.0], self._bins([0] * columns, expected, scale) if is_coded else [0] * columns
             for k, (predicted, own_base) in enumerate(zip(predictions.tolist(), base[i, j].tolist(), strict=True)):
                 predicted = self._within(
                     (predicted + second * row[-2]) + first * row[-1] if first or second else predicted
                 )
-                predicted, bins = _nearest(predicted) if self.frame.is_whole else predicted, 0
+                predicted = _nearest(predicted) if self.frame.is_whole else predicted
                 if wanted is not None and (value := float(wanted[i, j, k])) == value:
-                    bins = int(_nearest((value - predicted) * (1 / width)))
-                if not is_silent:
-                    in_row = _SHARES_IN_ROW[0] * magnitudes[-1] + _SHARES_IN_ROW[1] * magnitudes[-2]
-                    bins = self._signed(self.models, bins, expected[k] + scale * in_row)
-                decoded[i, j, k] = value = self._within(predicted + bins * width)
+                    bins[k] = int(_nearest((value - predicted) * (1 / width)))
+                decoded[i, j, k] = value = self._within(predicted + bins[k] * width)
                 row.append(value - own_base)
-                magnitudes.append(min(abs(bins), _MOST_MAGNITUDE))
-            misses[i + 2, j + 2, :-1], sizes[i + 2, j + 2, :-1] = row, magnitudes
+            if wanted is not None:
+                self._bins(bins, expected, scale)
+            misses[i + 2, j + 2, :-1], sizes[i + 2, j + 2, 2:-1] = row, [min(abs(own), _MOST_MAGNITUDE) for own in bins]
         return decoded
 
     def run(self, shape: tuple[int, ...]) -> np.ndarray:
@@ -152,7 +170,7 @@ class _Codec:
 
 
 def _states(shape: tuple[int, ...]) -> int:
-    return 1 if math.prod(shape) < _LEAST_INTERLEAVED else 2
+    return 1 if math.prod(shape) < _LEAST_INTERLEAVED else 4
 
 
 def encode(values: np.ndarray, frame: Frame) -> tuple[list[bytes], float]:

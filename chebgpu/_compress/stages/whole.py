@@ -32,9 +32,10 @@ def decimal_places(task: Task) -> int | None:
     sample, top, eps = task.sample(), max(-float(task.low), float(task.high)), float(np.finfo(task.values.dtype).eps)
     for places in range(_MOST_DECIMALS + 1):
         scale = 10.0**places
-        if task.tol * scale > (0.5 if places else _COARSEST_BIN / 2) or top * scale > min(1 / eps, _MOST_EXACT):
+        if task.tol * scale > _COARSEST_BIN / 2 or top * scale > min(1 / eps, _MOST_EXACT):
             break
-        if _are_decimals(sample[-64:], places) and _are_decimals(sample, places):
+        gains = task.tol * scale < 0.5 if places else 2 * int(task.tol) + 1 > 1.9 * task.tol
+        if gains and _are_decimals(sample[-64:], places) and _are_decimals(sample, places):
             return places if _are_decimals(task.present(), places) else None
     return None
 

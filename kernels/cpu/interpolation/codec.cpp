@@ -10,11 +10,13 @@ namespace {
 using coding::IntegerModels;
 using coding::u64;
 
-constexpr i64 LEAST_INTERLEAVED = 1 << 18;
+constexpr i64 LEAST_INTERLEAVED = 1 << 15;
 constexpr double MOST_SHRINKING = 6;  // of the bins, on the coarse levels
 constexpr int SIDE_EXPECTED = 12 * coding::ONE;
 // The shares of the NEIGHBOURS in an expected magnitude.
-constexpr int SHARES[NEIGHBOUR_COUNT] = {6, 3, 3, 2, 6, 2, 2, 1, 3, 0, 1, 6, 3};
+constexpr int SHARES[NEIGHBOUR_COUNT - IN_ROW] = {6, 4, 4, 2, 6, 3, 3, 0, 3, 0, 0};
+constexpr int SIDE_SHARE = 5, FAR_SHARE = 2;      // of the entries of the row itself
+constexpr int RUN = 32, QUIET = 2 * coding::ONE;  // a run that expects less gets a flag, and often no more
 
 CHEB_FN u64 folded(i64 value) {
     return u64(value) << 1 ^ u64(value >> 63);
@@ -47,7 +49,7 @@ template <class T, class Coder, bool WHOLE> class Codec {
     const Shape shape;
     const Entries<T> entries;
     Coder coder;
-    IntegerModels models = IntegerModels::untaught(), side = IntegerModels::untaught();
+    IntegerModels models = IntegerModels::untaught(), runs = models, side = models;
     Settings earlier;
     double error = 0;
 
@@ -123,17 +125,35 @@ template <class T, class Coder, bool WHOLE> class Codec {
         }
     }
 
+    // Every other entry first, and then those between, which see both sides. So no symbol waits for the one before.
     CHEB_FN int code_bins(Segment& own, int count, int scale, int* __restrict__ sizes) {
         Coder local = coder;
-        int last = sizes[-1], before = sizes[-2], any = 0;
-        const int first = scale * SHARES[NEIGHBOUR_COUNT - 2], second = scale * SHARES[NEIGHBOUR_COUNT - 1];
-        for (int k = 0; k < count; ++k) {
-            const int expected = (own.expected[k] + second * before) + first * last;
-            const u64 value = models.code_one(local, expected, DECODES ? 0 : folded(i64(own.bins[k])));
-            if (DECODES)
-                own.bins[k] = double(unfolded(value));
-            before = last;
-            any |= sizes[k] = last = int(std::min<u64>((value + 1) / 2, coding::MOST_MAGNITUDE));
+        int any = 0;
+        for (int first = 0; first < count; first += RUN) {
+            const int end = std::min(first + RUN, count);
+            int total = 0, is_used = 0;
+            for (int k = first; k < end; ++k) {
+                total += std::min(own.expected[k], QUIET);
+                is_used |= !DECODES && own.bins[k] != 0;
+            }
+            if (total < QUIET && !runs.code_one(local, total / 4, is_used)) {
+                std::fill(own.bins + first, own.bins + end, 0.0);
+                std::fill(sizes + first, sizes + end, 0);
+                continue;
+            }
+            const auto code = [&](IntegerModels& own_models, int k, int expected) __attribute__((always_inline)) {
+                const u64 value = own_models.code_one(local, expected, DECODES ? 0 : folded(i64(own.bins[k])));
+                if (DECODES)
+                    own.bins[k] = double(unfolded(value));
+                any |= sizes[k] = int(std::min<u64>((value + 1) / 2, coding::MOST_MAGNITUDE));
+            };
+            for (int k = first; k < end; k += 2)
+                code(models, k,
+                     own.expected[k] + own.expected[k] / 4 +
+                         scale * FAR_SHARE * (k >= first + 8 ? sizes[k - 8] : sizes[first - 1]));
+            for (int k = first + 1; k < end; k += 2)
+                code(models, k,
+                     own.expected[k] + scale * SIDE_SHARE * (sizes[k - 1] + sizes[k + 1 < end ? k + 1 : k - 1]));
         }
         coder = local;
         return any;
@@ -194,7 +214,7 @@ template <class T, class Coder, bool WHOLE> class Codec {
                 constexpr int OTHERS = NEIGHBOUR_COUNT - IN_ROW;
                 const double* near[OTHERS];
                 const int* near_sizes[OTHERS];
-                int shares = SHARES[OTHERS] + SHARES[OTHERS + 1];
+                int shares = 2 * SIDE_SHARE;
                 FOR_FIXED(n, OTHERS) {
                     const i64 plane = i + NEIGHBOURS[n][0], row = j + NEIGHBOURS[n][1];
                     near[n] = misses.row(plane, row) + NEIGHBOURS[n][2];
@@ -212,7 +232,7 @@ template <class T, class Coder, bool WHOLE> class Codec {
                         own.expected[k] = sum * scale + int(within(own.features.activity(k) * gain, 0, 1 << 22));
                         own.predicted[k] = own.base[k] = own.features.base(along, k);
                     }
-                    for (int k = 0; k < count * settings.has_around; ++k) {
+                    for (int k = 0, end = settings.has_around ? count : 0; k < end; ++k) {
                         double sum = 0;
                         FOR_FIXED(n, FEATURES)
                             sum += around[n] * own.features.of[n][k];
@@ -257,10 +277,11 @@ template <class T, class Coder, bool WHOLE> class Codec {
             spread(pass, grid, static_cast<T*>(job.out), entries.strides);
         // A pass without corrections has no symbols. The encoder finds that out afterwards, and takes them back.
         const Coder coder_before = coder;
-        const IntegerModels models_before = models;
+        const IntegerModels models_before = models, runs_before = runs;
         if (!run(pass, settings, grid, next, coder.code_bits(1, 0)) && !DECODES) {
             coder = coder_before;
             models = models_before;
+            runs = runs_before;
             coder.code_bits(1, 1);
         }
     }
@@ -301,7 +322,7 @@ template <class T, bool WHOLE, template <int> class Coder> void code_as(const In
     if (job.planes * job.rows * job.columns < LEAST_INTERLEAVED)
         Codec<T, Coder<1>, WHOLE>(job, streams, host).code(streams);
     else
-        Codec<T, Coder<2>, WHOLE>(job, streams, host).code(streams);
+        Codec<T, Coder<4>, WHOLE>(job, streams, host).code(streams);
 }
 
 template <template <int> class Coder> void code_by(const InterpolationJob& job, const Host& host) {

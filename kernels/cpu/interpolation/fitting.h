@@ -7,7 +7,7 @@
 namespace cheb::CHEB_TARGET::interpolation {
 
 constexpr int STRETCH = 16;  // sampled entries in a row, which share one estimate of their size
-constexpr int LEAST_SAMPLES = 768, MOST_SAMPLES = 1 << 14, PROBES = 192;
+constexpr int LEAST_SAMPLES = 512, MOST_SAMPLES = 1 << 14, PROBES = 192;
 constexpr double PRICE_OF_WEIGHTS = 150;  // bits
 constexpr double MOST_WEIGHT = 8;
 constexpr int ACTIVITY_SHARE = 64;  // of 256, in an expected magnitude; the neighbours have the rest
@@ -98,6 +98,7 @@ template <class T> class Fitter {
     Features features;
     double along[2] = {};
     std::vector<Shape> places;
+    i64 sparseness;
     int stretch;
     i64 length;
 
@@ -195,7 +196,11 @@ template <class T> class Fitter {
 
    public:
     Fitter(const Entries<T>& entries, const Pass& pass, const Grid& grid, i64 sparseness)
-        : entries(entries), pass(pass), grid(grid), stretch(int(std::min<i64>(STRETCH, pass.fresh[2]))) {
+        : entries(entries),
+          pass(pass),
+          grid(grid),
+          sparseness(sparseness),
+          stretch(int(std::min<i64>(STRETCH, pass.fresh[2]))) {
         const i64 wanted =
             std::clamp<i64>(pass.count() / sparseness, std::min<i64>(LEAST_SAMPLES, pass.count()), MOST_SAMPLES);
         const i64 across = (pass.fresh[2] + stretch - 1) / stretch, all = pass.fresh[0] * pass.fresh[1] * across;
@@ -223,7 +228,8 @@ template <class T> class Fitter {
             for (int n = 0; n < 2; ++n)
                 along[n] = double(settings.along[n] += change[n]) * ALONG_UNIT;
         }
-        if (const double plain = magnitude; pass.count() >= LEAST_SAMPLES && magnitude > 0) {
+        if (const double plain = magnitude;
+            pass.count() >= LEAST_SAMPLES * std::max<i64>(sparseness / 8, 1) && magnitude > 0) {
             sample(AROUND, columns, weights);
             solve<AROUND>(columns, length, weights, AROUND - IN_ROW * !looks_in_row, AROUND_UNIT, settings.around);
             const double saved = apply(AROUND, columns, weights, settings.around, AROUND_UNIT) - AROUND;
