@@ -13,6 +13,7 @@ from . import wire
 
 MARK = b"\x89CHZ"
 VERSION = 2
+STAGED = 16  # the flag of a chunk of version 2
 TYPES = ("b1", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f2", "f4", "f8", "c8", "c16")
 MOST_CHUNK_ENTRIES = 1 << 24
 _MOST_ORDER = 64
@@ -55,7 +56,8 @@ def pack(header: Header, chunks: Sequence[bytes | memoryview]) -> bytes:
         wire.real(header.tol),
         wire.real(header.error),
     )
-    pieces = [MARK, bytes([VERSION]), *fields, notes, wire.counts(*map(len, chunks)), *chunks]
+    is_new = header.dtype.kind == "c" or any(own[0] & STAGED for own in chunks if own)
+    pieces = [MARK, bytes([VERSION if is_new else 1]), *fields, notes, wire.counts(*map(len, chunks)), *chunks]
     checksum = 0
     for piece in pieces:
         checksum = zlib.crc32(piece, checksum)

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from .._backends.interface import Backend
-from . import chunk, wire
+from . import chunk, container, wire
 from .chunk import Bound, Encoded
 from .layouts import simplified
 from .search import EFFORTS
@@ -21,7 +21,7 @@ _MOST_OUTLIERS = 0.002
 class Has(enum.IntFlag):
     MASK = 2
     EXCEPTIONS = 4
-    STAGE = 16  # no chunk of version 1 has it
+    STAGE = container.STAGED
 
 
 def _outliers(values: np.ndarray, ends: tuple[float, float], skipped: np.ndarray | None) -> np.ndarray | None:

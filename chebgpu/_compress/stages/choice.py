@@ -17,6 +17,7 @@ from .outlook import low_rank_may_win, part_of
 
 _LEAST_MODELLED = 8  # entries
 _TINY = 256  # bytes; factors would take more
+_HOPELESS = 1.03  # times the size by interpolation; beyond it, more effort for low rank seldom wins
 _MOST_DEPTH = 3
 _DEFLATED_SAMPLE = 1 << 15  # bytes
 _EFFORTS = ("fast", "balanced", "best")
@@ -83,7 +84,7 @@ def _suits_low_rank(task: Task) -> bool:
 def _candidates(task: Task, is_inner: bool, sizes: list[float]) -> Iterator[tuple[Stage, Coded | None]]:
     """Those of a lower effort are among them. `sizes` has the least so far at its end."""
     yield from _by_interpolation(task)
-    modelled, efforts = sizes[-1], tuple[str, ...]()
+    modelled = sizes[-1]
     if sizes[-1] > _TINY / 4:
         has_few, background = exact.census(task)
         if background is not None and not is_inner:
@@ -95,14 +96,14 @@ def _candidates(task: Task, is_inner: bool, sizes: list[float]) -> Iterator[tupl
                 yield Stage.PALETTE, exact.encode_palette(task)
             if deflated < 1.5 * sizes[-1]:
                 yield Stage.DEFLATED, exact.encode_plain(task)
-    if modelled == math.inf:  # the bins are too fine for doubles
-        efforts = _EFFORTS[: _EFFORTS.index(task.effort) + 1]
-    else:
-        efforts = _EFFORTS[1 : _EFFORTS.index(task.effort) + 1] if task.values.ndim > 1 and sizes[-1] > _TINY else ()
-        if task.effort == "balanced" and efforts and not _suits_low_rank(task):
+    is_needed = modelled == math.inf  # the bins are too fine for doubles
+    if not is_needed and (task.effort == "fast" or task.values.ndim < 2 or sizes[-1] <= _TINY):
+        return
+    is_forced = is_needed or task.effort == "best"
+    for effort in _EFFORTS[: _EFFORTS.index(task.effort) + 1] if is_forced or _suits_low_rank(task) else ():
+        yield Stage.FACTORED, (coded := factored.encode(task._replace(effort=effort)))
+        if not is_forced and len(coded.content) > _HOPELESS * modelled:
             return
-    for effort in efforts:
-        yield Stage.FACTORED, factored.encode(task._replace(effort=effort))
 
 
 def encode(task: Task, is_inner: bool = False) -> Coded:

@@ -24,13 +24,13 @@ class Attempt(NamedTuple):
     looks_in_row: bool
 
 
-_QUICK = Attempt(22, 64, False)
-_GROWTHS = ((0.5, 25), (1.5, 22), (3, 19), (math.inf, 16))  # that did best below so many bits for an entry
+_QUICK = Attempt(18, 64, False)
+_FEW_BITS = 1.2  # for an entry; below it, finer bins on the coarse levels pay
 
 
 def _further_attempts(effort: str, bits: float) -> list[Attempt]:
-    growth = next(growth for most, growth in _GROWTHS if bits < most)
-    others = [Attempt(own, 2, True) for own in (growth - 3, growth - 1, growth + 2, growth + 5) if own >= 16]
+    growth = 18 if bits < _FEW_BITS else 16
+    others = [Attempt(own, 2, True) for own in (16, 17, 19, 21)]
     return [Attempt(growth, 12, True)] * (effort != "fast") + others * (effort == "best")
 
 

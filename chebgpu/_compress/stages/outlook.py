@@ -7,8 +7,8 @@ import numpy as np
 from . import factored
 from .base import Coded, Task
 
-_SHARE, _LEAST_ENTRIES = 16, 1 << 13  # of the part
-_LEEWAY = 0.96  # on the whole, interpolation gains more from its fitted weights than on a part
+_SHARE, _LEAST_ENTRIES = 10, 1 << 13  # of the part
+_LEEWAY = 1.1  # factors weigh more on a part than on the whole
 
 
 def part_of(task: Task) -> Task:

@@ -13,7 +13,6 @@ from .reference import Frame
 
 _MOST_DECIMALS = 15
 _MOST_EXACT = 2.0**50
-_COARSEST_BIN = 33  # in units; wider bins gain nothing from exact integers
 
 
 class Kind(enum.IntEnum):
@@ -22,21 +21,19 @@ class Kind(enum.IntEnum):
     BITS = 2
 
 
-def _are_decimals(values: np.ndarray, places: int) -> bool:
-    decoded = (np.rint(values * np.float64(10**places)) + 0.0) / 10**places
-    return decoded.astype(values.dtype).tobytes() == values.tobytes()
+def _are_decimals(values: np.ndarray, places: int, keeps_bits: bool) -> bool:
+    decoded = ((np.rint(values * np.float64(10**places)) + 0.0) / 10**places).astype(values.dtype)
+    return decoded.tobytes() == values.tobytes() if keeps_bits else bool((decoded == values).all())
 
 
 def decimal_places(task: Task) -> int | None:
-    """Where rounding to them would gain on the bound and on the type's own spacing."""
+    """Where they make wider bins than the bound and the type's own spacing do."""
     sample, top, eps = task.sample(), max(-float(task.low), float(task.high)), float(np.finfo(task.values.dtype).eps)
     for places in range(_MOST_DECIMALS + 1):
-        scale = 10.0**places
-        if task.tol * scale > _COARSEST_BIN / 2 or top * scale > min(1 / eps, _MOST_EXACT):
+        if task.tol * 10.0**places > 0.5 or top * 10.0**places > min(1 / eps, _MOST_EXACT):
             break
-        gains = task.tol * scale < 0.5 if places else 2 * int(task.tol) + 1 > 1.9 * task.tol
-        if gains and _are_decimals(sample[-64:], places) and _are_decimals(sample, places):
-            return places if _are_decimals(task.present(), places) else None
+        if all(_are_decimals(own, places, not task.tol) for own in (sample[-64:], sample)):
+            return places if _are_decimals(task.present(), places, not task.tol) else None
     return None
 
 
@@ -53,7 +50,7 @@ def _coded(task: Task, head: bytes, codes: np.ndarray, half: int) -> Coded | Non
 
 def encode_decimals(task: Task, places: int) -> Coded | None:
     codes = np.rint(task.values * np.float64(10**places)) + 0.0
-    return _coded(task, wire.counts(Kind.DECIMALS, places), codes, 0 if places else int(task.tol))
+    return _coded(task, wire.counts(Kind.DECIMALS, places), codes, 0)
 
 
 def encode_bits(task: Task) -> Coded | None:
