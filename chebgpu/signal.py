@@ -56,7 +56,9 @@ def design(
     if not result.converged:
         warn(
             f"the ripple {result.ripple:.6g} has not met its lower bound {result.lower_bound:.6g}. The best filter may "
-            "need a gain between its bands that float64 cannot carry: set max_gain, or narrow the widest gap.",
+            "need a gain between its bands that float64 cannot carry: set max_gain, or narrow the widest gap."
+            + " A response or weight with features narrower than a ripple can be the cause too."
+            * specification.has_functions,
             ConvergenceWarning,
         )
     if cap is None and result.gain > _LARGE_GAIN * specification.largest_desired > 0:

@@ -1,5 +1,6 @@
 """The command `piecewise`."""
 
+import contextlib
 import time
 from argparse import Namespace
 from pathlib import Path
@@ -22,16 +23,34 @@ def _series(options: Namespace) -> tuple[Any, Any, list[str], list[str]]:
         raise ValueError(f"{options.file} has shape {dataset.array.shape}; give a series, or one in each column")
     table = whole_table(dataset).reshape(len(dataset.array), -1)
     names = column_names(dataset) if dataset.array.ndim == 2 else ["column 1"]
-    at = None if options.x is None else column_of(names, options.x, "--x", options.file)
+    is_by_labels = options.x is not None and dataset.row_labels is not None and options.x == dataset.label_heading
+    at = None if options.x is None or is_by_labels else column_of(names, options.x, "--x", options.file)
     chosen = [k for k in range(len(names)) if k != at]
     if options.y:
         chosen = [column_of(names, own, "--y", options.file) for own in options.y]
+    x = _from_labels(dataset.row_labels or []) if is_by_labels else None if at is None else table[:, at].data
     if at is not None and np.ma.is_masked(table[:, at]):
         raise ValueError(f"the positions in {names[at]!r} have missing cells")
-    return table[:, chosen].T, None if at is None else table[:, at].data, [names[k] for k in chosen], dataset.notes
+    if at is not None and table.dtype.kind == "f" and abs(table[:, at]).max() >= 2**53:
+        raise ValueError(
+            f"doubles cannot hold the positions in {names[at]!r}: make them the first column, with --labels"
+        )
+    return table[:, chosen].T, x, [names[k] for k in chosen], dataset.notes
+
+
+def _from_labels(labels: list[str]) -> np.ndarray:
+    for dtype in (np.int64, float, "M8"):
+        with contextlib.suppress(ValueError, OverflowError):
+            return np.array(labels).astype(dtype)
+    raise ValueError(f"the row labels, such as {labels[0]!r}, are neither numbers nor ISO dates")
 
 
 def _write_rows(path: str, members: list[Piecewise], names: list[str]) -> None:
+    breaks = members[0].breaks
+    if breaks.dtype.kind == "M" or (
+        breaks.dtype.kind != "f" and max(abs(own.breaks).max() for own in members) >= 2**53
+    ):
+        raise ValueError("a table of doubles cannot hold these positions: save the pieces as .npz")
     rows = [np.c_[own.breaks[:-1], own.origins, own.scales, own.coefficients] for own in members]
     labels = [name for name, own in zip(names, members, strict=True) for _ in range(len(own))]
     header = ["from", "origin", "scale", *(f"c{k}" for k in range(members[0].degree + 1))]

@@ -16,6 +16,8 @@ from .second_order import newton
 _LEAST_SQUARES_STEPS = 40
 _SETTLED = 0.03  # the least share by which a step of least squares must lower the sum of squares
 _GOOD, _FAIR = 0.7, 0.2  # of what a step promised: above the one the region grows, below the other it shrinks
+_MOST_OVERSTEP, _MOST_RESCALINGS = 100, 8
+_MOST_CANCELLING = 1e4  # times the data: the rounding of larger terms excuses nothing
 _FIRST_NEWTON_STEP = 3
 _NEAR = 0.05  # of the error; where a step promises more, the active points are not yet known
 _DIFFERENCE_NOISE = 1e-9  # of a slope; it excuses at most _MOST_EXCUSED of the error
@@ -32,15 +34,25 @@ class _Linear(NamedTuple):
 
 
 def _slopes(model: Model, curves: Curves, is_rough: bool = False) -> tuple[Array, Array, Array]:
-    """Also the largest by each parameter, and which curves have finite ones."""
-    xp, slopes = model.xp, curves.slopes_at(model, curves.p, is_rough)
-    heights = abs(xp.ascontiguousarray(slopes.swapaxes(1, 2))).max(axis=2)
-    if not (is_finite := xp.isfinite(heights).all(axis=1)).all():
-        slopes, heights = xp.where(is_finite[:, None, None], slopes, 0), xp.where(is_finite[:, None], heights, 0)
-    data = curves.y * curves.weights
+    """Also the largest by each parameter, and which curves have slopes to trust.
+
+    Differences take their steps from the scales. Where they show those to be far too large, they are taken again.
+    """
+    xp, data = model.xp, curves.y * curves.weights
     spread = xp.maximum(data.max(axis=1) - data.min(axis=1), 1e-3 * abs(data).max(axis=1) + curves.error)[:, None]
-    curves.scales = xp.fmin(xp.where(spread > 0, spread / heights, math.inf), xp.maximum(abs(curves.p), curves.typical))
-    return slopes, heights, is_finite
+    for _ in range(_MOST_RESCALINGS):
+        slopes = curves.slopes_at(model, curves.p, is_rough)
+        heights = abs(xp.ascontiguousarray(slopes.swapaxes(1, 2))).max(axis=2)
+        scales = xp.where(spread > 0, spread / xp.where(xp.isfinite(heights), heights, math.inf), math.inf)
+        is_too_wide = (scales < curves.scales / _MOST_OVERSTEP) & (curves.scales > 1e-8 * abs(curves.p))
+        scales = xp.fmin(scales, xp.maximum(abs(curves.p), curves.typical))
+        curves.scales = xp.maximum(scales, curves.scales / _MOST_OVERSTEP**2)
+        if model.jac is not None or not is_too_wide.any():
+            break
+    is_good = (xp.isfinite(heights) & ~(is_too_wide & (model.jac is None))).all(axis=1)
+    if not is_good.all():
+        slopes, heights = xp.where(is_good[:, None, None], slopes, 0), xp.where(is_good[:, None], heights, 0)
+    return slopes, heights, is_good
 
 
 def least_squares(model: Model, whole: Curves) -> None:
@@ -106,7 +118,8 @@ def minimise(model: Model, whole: Curves, tol: float, most_steps: int, backend: 
         reach = xp.maximum(abs(curves.p), xp.where(heights > 0, curves.error[:, None] / heights, 0))
         reach = xp.minimum(xp.maximum(reach, curves.scales), 1e300)
         wide = _linear(slopes, curves.residual, xp.maximum(below, -reach), xp.minimum(above, reach), backend)
-        size = abs(curves.y * curves.weights).max(axis=1) + (abs(curves.p) * heights).sum(axis=1)
+        size = abs(curves.y * curves.weights).max(axis=1)
+        size += xp.minimum((abs(curves.p) * heights).sum(axis=1), _MOST_CANCELLING * size)
         noise = xp.minimum(_DIFFERENCE_NOISE * (abs(wide.step) * heights).sum(axis=1), _MOST_EXCUSED * curves.error)
         allowed = tol * curves.error + 4 * model.eps * size + noise
         converged[live] = is_finite & (curves.error - wide.lower_bound <= allowed) & (not is_rough)

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._arrays import adopt, mask_of, to_host
+from .._arrays import adopt, library_of, mask_of, to_host
 from .._backends import cpu, select_backend
 from .._checks import as_integer, as_number, check_choice, check_not_empty, check_real, refuse
 from .._continuous.domain import Domain
@@ -25,6 +25,7 @@ _LARGEST_VALUE = 1e300
 
 def _checked_samples(value: Any, is_relative: bool) -> np.ndarray:
     given, mask = to_host(adopt(value, "y")), mask_of(value)
+    given = given.T if library_of(value) == "pandas" else given  # a frame has its series in columns
     check_real(given, "y")
     if given.ndim not in (1, 2):
         raise ValueError(

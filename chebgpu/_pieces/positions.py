@@ -45,7 +45,10 @@ def located(x: np.ndarray, breaks: np.ndarray, origins: np.ndarray) -> tuple[np.
             raise TypeError(f"these pieces take positions of type {breaks.dtype}, not {x.dtype}")
         x = x if x.dtype.kind == breaks.dtype.kind else x.astype(breaks.dtype.char)
         whole = x.astype(breaks.dtype)
-        x, rest = whole, (x - whole) / np.timedelta64(1, np.datetime_data(breaks.dtype))
+        if np.promote_types(x.dtype, breaks.dtype) != breaks.dtype:  # months and years differ in length
+            start, end = (own.astype(x.dtype) for own in (whole, whole + 1))
+            rest = (x - start) / (end - start)
+        x, rest = whole, np.where(np.isnat(whole), np.nan, rest)
     elif x.dtype.kind not in "biuf":
         raise TypeError(f"these pieces take real numbers as positions, not {x.dtype}")
     elif breaks.dtype.kind == "f":

@@ -89,7 +89,7 @@ class Piecewise(AsSource):
         steps = [("p", f"c{self.degree}"), *(("p", f"p * u + c{k}") for k in reversed(range(self.degree)))]
         is_float = breaks.dtype.kind == "f"
         if self.degree:
-            kind.check_range(self.scales, "one over the width of a piece")
+            kind.check_range(self.scales, "the scale of the narrowest piece, which fewer or equal pieces would lower,")
             columns |= {"scale": self.scales} | ({"origin": origins} if is_float else {})
             steps.insert(0, ("u", "(x - origin) * scale" if is_float else "t * scale"))
         elif not is_float:

@@ -25,7 +25,7 @@ class Powers(NamedTuple):
         return np.asarray(polynomial.polyval(x, self.values))
 
     def roots(self) -> np.ndarray:
-        return np.sort_complex(polynomial.polyroots(self.values))
+        return np.sort_complex(polynomial.polyroots(polynomial.polytrim(self.values)))
 
 
 def narrowed(request: Request, ideal: "Rational", kind: NumberType) -> "Rational":
@@ -46,6 +46,8 @@ def narrowed(request: Request, ideal: "Rational", kind: NumberType) -> "Rational
 
     def values_of(free: np.ndarray, t: np.ndarray) -> np.ndarray:
         own = quotient(free)
+        if not np.isfinite(free).all() or not own.denominator.values.any():
+            return np.full(len(t), np.inf)
         poles = own.denominator.roots()
         has_pole = ((abs(poles.imag) <= 1e-7 * abs(poles)) & (low <= poles.real) & (poles.real <= high)).any()
         return np.full(len(t), np.inf) if has_pole else own.numerator(t) / own.denominator(t)

@@ -108,3 +108,10 @@ def test_refusals(curves):
             curve_fit(decay, T, curves, **options)
     with pytest.raises(ValueError, match="returned shape"):
         curve_fit(decay, T[1:], curves)
+
+
+@pytest.mark.filterwarnings("ignore::chebgpu.ConvergenceWarning")
+@pytest.mark.parametrize("unit", [1e8, 1e9, 1e12])
+def test_differences_find_the_scale_of_a_parameter_that_starts_at_0(unit):
+    result = curve_fit(decay, T * unit, decay(T, 3, 1, 0.5), [1, 0, 0])
+    assert result.converged and result.error < 1e-12

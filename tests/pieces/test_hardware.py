@@ -132,3 +132,8 @@ def test_refusals():
         with pytest.raises(ValueError, match=message):
             chebgpu.approximate(np.exp, (0, 3), 2, dtype=dtype)
     assert number_type("q15").largest == 1 - 2**-15
+
+
+def test_a_denominator_that_rounds_to_nothing_is_refused():
+    with pytest.raises(ValueError, match="pole enters"):
+        chebgpu.rational(lambda x: np.cos(500 * x), (0, 0.003), (2, 2), dtype="q3.12")

@@ -2,6 +2,7 @@
 
 import functools
 import pickle
+import shlex
 from pathlib import Path
 
 import numpy as np
@@ -160,3 +161,20 @@ def test_the_command(capsys):
     assert run("piecewise log.csv --x t --degree 2 --pieces 2 -o all.csv") == run("info a.npz") == 0
     assert run("expand a.npz -o a.npy") == run("piecewise log.csv --x a --pieces 2") == 2
     assert "must rise" in capsys.readouterr().err
+
+
+def test_the_command_rounds_no_position(capsys):
+    for first, options, status in (
+        (17 * 10**17, "", 2),
+        (17 * 10**17, "--labels", 0),
+        (np.datetime64("2025-01-01"), "", 0),
+    ):
+        Path("log.csv").write_text("t,a\n" + "".join(f"{first + 1001 * k},{k}\n" for k in range(40)))
+        assert main(shlex.split(f"piecewise log.csv --x t --max-error 1e-6 -o a.npz {options}")) == status
+        assert status or len(chebgpu.load("a.npz")) == 1
+
+
+def test_months_and_frames():
+    result = piecewise(np.arange(9.0), np.datetime64("2025-01") + np.arange(9), max_error=1e-9)
+    assert result(np.datetime64("2025-02-15")) == pytest.approx(1.5)
+    assert len(piecewise(pd.DataFrame(np.ones((30, 2))), max_error=1)) == 2
