@@ -1,16 +1,20 @@
-"""Bytes and time at the same bound beside SZ3 and ZFP, and the picture of docs/compression.md."""
+"""Bytes and time at the same bound beside SZ3, SPERR and ZFP, and the picture of docs/compression.md."""
 
+import io
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from statistics import geometric_mean
 from typing import Any, NamedTuple
 
+import h5py
+import hdf5plugin
 import iris_sample_data
 import numpy as np
 import pysz
 import xarray as xr
 import zfpy
+from matplotlib import cbook
 from matplotlib.figure import Figure
 from scipy.spatial.distance import cdist
 from skimage import data
@@ -55,6 +59,26 @@ def _arrays() -> dict[str, np.ndarray]:
     return {name: np.ascontiguousarray(A, np.float32) for name, A in arrays.items()}
 
 
+def _fields() -> dict[str, np.ndarray]:
+    def from_iris(file: str, variable: str) -> np.ndarray:
+        return xr.open_dataset(f"{iris_sample_data.path}/{file}", decode_times=False)[variable].values
+
+    arrays = {
+        "potential temperature": from_iris("hybrid_height.nc", "air_potential_temperature"),
+        "elevation": cbook.get_sample_data("jacksboro_fault_dem.npz")["elevation"],  # type: ignore[index,call-overload,unused-ignore]
+        "moon": data.moon(),
+    }
+    return {name: np.ascontiguousarray(A, np.float32) for name, A in arrays.items()}
+
+
+def _sperr_bits(A: np.ndarray, tol: float) -> float:
+    """It takes two or three axes."""
+    A = A.reshape(-1, *A.shape[-2:]) if A.ndim > 3 else A
+    with h5py.File(io.BytesIO(), "w") as file:
+        stored = file.create_dataset("a", data=A, chunks=A.shape, **hdf5plugin.Sperr(absolute=tol, swap=True))
+        return float(8 * stored.id.get_storage_size() / A.size)
+
+
 def _codecs(A: np.ndarray, tol: float) -> dict[str, Codec]:
     def ours(effort: Any) -> Codec:
         return (
@@ -78,6 +102,7 @@ def _measured(A: np.ndarray, tol: float) -> dict[str, Outcome]:
         decoded, decoding = timed(decode, content, repeats=3)
         assert abs(decoded.astype(float) - A).max() <= tol * (1 if name in EFFORTS else 1.001)
         outcomes[name] = Outcome(8 * len(content) / A.size, encoding, decoding)
+    outcomes["peer"] = outcomes["SZ3"]._replace(bits=min(outcomes["SZ3"].bits, _sperr_bits(A, tol)))
     return outcomes
 
 
@@ -85,19 +110,20 @@ def _sizes(arrays: dict[str, np.ndarray], outcomes: Outcomes) -> Iterator[list[A
     for name, A in arrays.items():
         rows = [outcomes[name, share] for share in SHARES]
         cells = (
-            f"{own['balanced'].bits:.3g} ({own['SZ3'].bits / own['balanced'].bits:.2f}, "
+            f"{own['balanced'].bits:.3g} ({own['peer'].bits / own['balanced'].bits:.2f}, "
             f"{own['ZFP'].bits / own['balanced'].bits:.1f})"
             for own in rows
         )
         yield [f"{name} {' × '.join(map(str, A.shape))}", *cells]
 
 
-def _efforts(outcomes: Outcomes) -> Iterator[list[Any]]:
-    for effort in EFFORTS:
-        bits, *times = map(
-            geometric_mean, np.array([np.divide(own[effort], own["SZ3"]) for own in outcomes.values()]).T
-        )
-        yield [effort, 1 / bits, *times]
+def _efforts(groups: dict[str, list[str]], outcomes: Outcomes) -> Iterator[list[Any]]:
+    for group, names in groups.items():
+        rows = [outcomes[name, share] for name in names for share in SHARES]
+        for effort in EFFORTS:
+            shares = np.array([np.divide(own[effort], own["peer"]) for own in rows]).T
+            bits, *times = map(geometric_mean, shares)
+            yield [group, effort, 1 / bits, 1 / shares[0].max(), *times]
 
 
 def _growth(side: int) -> list[Any]:
@@ -121,12 +147,16 @@ def _draw(names: list[str], outcomes: Outcomes) -> None:
 
 
 def run(_: Namespace) -> None:
-    arrays = _arrays()
+    arrays = _arrays() | _fields()
+    fields = [*_fields(), "photograph"]
+    groups = {"fields": fields, "low rank": [name for name in arrays if name not in fields]}
     outcomes = {(name, share): _measured(A, share * float(np.ptp(A))) for name, A in arrays.items() for share in SHARES}
     header = " | ".join(["array", *(f"bound {share:g}" for share in SHARES)])
-    table("Bits for each entry, and SZ3's and ZFP's size over ours", header, _sizes(arrays, outcomes))
-    header = "effort | SZ3's size over ours | time over SZ3's, to compress | to decompress"
-    table("Geometric means", header, _efforts(outcomes))
+    table("Bits for each entry, and the better peer's and ZFP's size over ours", header, _sizes(arrays, outcomes))
+    header = (
+        "data | effort | the better peer's size over ours | at worst | time over SZ3's, to compress | to decompress"
+    )
+    table("Geometric means", header, _efforts(groups, outcomes))
     header = "turbulence | input MB | s to compress | added MB | s to decompress"
     table("Ten times the entries", header, (in_new_process(_growth, side) for side in (160, 345)))
-    _draw(list(arrays), outcomes)
+    _draw(list(arrays)[:6], outcomes)

@@ -5,11 +5,13 @@ import os
 import shutil
 import warnings
 from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ._backends.cpu import thread_count
 from ._checks import as_number, check_choice
 from ._compress.api import chunk_shape
 from ._compress.search import EFFORTS
@@ -60,7 +62,7 @@ def _with_bound(name: str, variable: Any, tol: float, effort: EffortName) -> Any
         scale, offset = (
             np.asarray(attributes.get(key, own)).ravel()[0] for key, own in zip(_PACKING, (1.0, 0.0), strict=False)
         )
-        top = abs(offset) + abs(scale) * (np.iinfo if variable.dtype.kind in "iu" else np.finfo)(variable.dtype).max  # type: ignore[operator]
+        top = abs(offset) + abs(scale) * (np.iinfo if variable.dtype.kind in "iu" else np.finfo)(variable.dtype).max
         rounding = 2 * float(np.finfo(np.result_type(scale, offset, np.float32)).eps) * float(top)  # of unpacking
         tol = max(tol - rounding, 0) / abs(float(scale))
     is_packed = (
@@ -110,7 +112,9 @@ def _new_directory(path: Path) -> Iterator[Path]:
         raise FileNotFoundError(f"cannot write {path}: there is no directory {path.parent}")
     temporary = path.with_name(f".{path.name[:100]}.{os.urandom(4).hex()}")
     try:
-        yield temporary
+        # The pool waits for its tasks, or after a failure they would write the directory anew.
+        with ThreadPoolExecutor(thread_count()) as pool, require("dask", "netcdf").config.set(pool=pool):
+            yield temporary
         temporary.rename(path)
     finally:
         shutil.rmtree(temporary, ignore_errors=True)

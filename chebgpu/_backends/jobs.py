@@ -151,7 +151,7 @@ def batch_job(xp: Any, batch: MatrixBatch, address: Address) -> tuple[np.ndarray
     arrays = {"entries": batch.entries, "table": integers, "steps": integers[table.size :], "tols": tols}
     for name, array in (arrays | output._asdict()).items():
         job[name] = 0 if array is None else address(array)
-    return job, output, [integers, tols]
+    return job, output, [own for own in (integers, tols) if own is not None]
 
 
 def basis_bytes(rows: int, unknowns: int) -> int:

@@ -4,6 +4,8 @@ A matrix of rank r is singular there. If it is within ε D of M entrywise, then 
 |inv(M)| D is at least 1. With D all ones, that radius is the sum of |inv(M)|.
 """
 
+from typing import Any
+
 import numpy as np
 
 from .._linalg import EPS
@@ -36,7 +38,7 @@ def minor_bound(M: np.ndarray, allowances: np.ndarray | None = None) -> float:
 
 def crosses(A: np.ndarray, most: int, least: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
     """The pivots of Gaussian elimination with full pivoting, for as long as they are above `least`."""
-    rest, pivots = A.copy(), []
+    rest, pivots = A.copy(), list[Any]()
     while len(pivots) < min(most, *A.shape):
         row, column = np.unravel_index(abs(rest).argmax(), rest.shape)
         if not abs(rest[row, column]) > least:
@@ -54,7 +56,7 @@ def _with_one_exchange(A: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> 
     shares = A[:, columns] @ inverse
     scores = abs(shares)  # by which an exchange multiplies the determinant
     scores[rows] = 0
-    count = min(max(_TRIED_EXCHANGES, 4096 // order**2), np.count_nonzero(scores))
+    count = min(max(_TRIED_EXCHANGES, 4096 // order**2), int(np.count_nonzero(scores)))
     new, old = np.unravel_index(np.argpartition(-scores, count, axis=None)[:count], scores.shape)
     change = (shares[new] - np.eye(order)[old]) / shares[new, old, None]
     best = np.argsort(abs(inverse - inverse.T[old, :, None] * change[:, None]).sum(axis=(1, 2)))[:_PAIRED_EXCHANGES]

@@ -149,8 +149,8 @@ def fixed_lattice(values: np.ndarray, tol: float, unit_bits: int) -> Lattice:
             Lattice(Kind.WHOLE, float(unit), first * unit - half, span, 1) if span < 2**64 else lattice_for(values, 0)
         )
     mantissa, exponent = math.frexp(2 * min(tol, 2.0**1000))
-    unit, top = math.ldexp(math.floor(mantissa * 2**unit_bits), exponent - unit_bits), max(-low, high)
-    is_too_fine = not unit > max(float(np.finfo(values.dtype).eps) * top / 2, top / _MOST_CODE, 2.0**-1000)
-    if is_too_fine or (unit < 1 and _are_whole(values)):
+    step, top = math.ldexp(math.floor(mantissa * 2**unit_bits), exponent - unit_bits), max(-low, high)
+    is_too_fine = not step > max(float(np.finfo(values.dtype).eps) * top / 2, top / _MOST_CODE, 2.0**-1000)
+    if is_too_fine or (step < 1 and _are_whole(values)):
         return lattice_for(values, 0)
-    return Lattice(Kind.SCALED, unit, round(low / unit), round(high / unit) - round(low / unit), 1)
+    return Lattice(Kind.SCALED, step, round(low / step), round(high / step) - round(low / step), 1)

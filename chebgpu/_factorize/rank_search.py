@@ -161,7 +161,7 @@ class RankSearch:
         def last_within(error: float) -> int:
             return bisect.bisect(range(len(ladder)), error, key=lambda step: rounded(step).error) - 1
 
-        met, failed, gain = last_within(self.goal), len(ladder), FIRST_GAIN
+        met, failed, gain = last_within(self.goal), len(ladder), float(FIRST_GAIN)
         if met >= 0:
             self._meets_goal(rounded(met))
         self.monitor.milestone()

@@ -100,7 +100,7 @@ class Run:
             )
         # At a given rank, freeing the factors from the sketch gains about a tenth of the error.
         is_freed = is_final and self.tol is None and self.effort != "fast" and check == "all" and given.is_in_memory
-        if is_freed and result.converged:
+        if is_freed and result is not None and result.converged:
             self.first_stage = _STAGE_AFTER_A_SKETCH
             return result, False
         return result, is_final

@@ -73,9 +73,10 @@ class Workbench:
         return fit_least_squares(self._target, start, steps, self.balanced, lambda: None)
 
     def swept(self, vectors: Parts, count: int) -> tuple[Parts, float]:
-        return next(
+        found = next(
             itertools.islice(sweeps(self._target, self._form, vectors, self.rng, lambda: None), count - 1, None)
         )
+        return found.parts, found.error
 
     def result(self, vectors: Parts, history: list[float], finished: bool, lower_bound: float, optimal: bool) -> Any:
         best, shown = Candidate(self.balanced(vectors), history[-1]), list(map(self.unscaled, history))

@@ -39,7 +39,7 @@ def _upright(array: np.ndarray, rows: int, orientation: int) -> np.ndarray:
     if orientation in (5, 6, 7, 8):
         array = array.swapaxes(rows, rows + 1)
     mirrored = [rows] * (orientation in (3, 4, 7, 8)) + [rows + 1] * (orientation in (2, 3, 6, 7))
-    return np.flip(array, mirrored) if mirrored else array
+    return np.flip(array, tuple(mirrored)) if mirrored else array
 
 
 def _check_codecs(page: Any) -> None:

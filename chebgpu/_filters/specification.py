@@ -79,7 +79,7 @@ class Specification:
             raise ValueError(f"weight must not be negative, nor all 0: {self.weight.tolist()}")
         self.used = np.flatnonzero(self.weight)
         for one, other in zip(self.used, self.used[1:], strict=False):
-            if self.bands[one, 1] == self.bands[other, 0] and self._differ_at_edge(one, other):
+            if self.bands[one, 1] == self.bands[other, 0] and self._differ_at_edge(int(one), int(other)):
                 edge = self.bands[one, 1] * self.fs
                 raise ValueError(
                     f"two bands overlap at {edge:g}, and ask for different gains: leave a gap between them"

@@ -41,4 +41,5 @@ class Certificate:
         if (kind := str(found["kind"])) not in KINDS:
             raise ValueError(f"its certificate's kind, {kind!r}, is unknown")
         found |= {"kind": kind, "rank": int(found["rank"]), "bound": float(found["bound"])}
-        return Certificate(**found | {"axes": tuple(np.ravel(found["axes"]).tolist())})
+        arguments: dict[str, Any] = found | {"axes": tuple(np.ravel(found["axes"]).tolist())}
+        return Certificate(**arguments)

@@ -36,7 +36,7 @@ def _alike(operand: Any, factors: Parts) -> list[Any]:
         if isinstance(factor, torch.Tensor):
             return factor
         factor = adopt(factor, "a factor")
-        return torch.from_dlpack(factor if on_device(factor) else np.require(factor, requirements="CW"))
+        return torch.from_dlpack(factor if on_device(factor) else np.require(factor, requirements=["C", "W"]))
 
     tensors = [as_tensor(factor).to(operand.device) for factor in factors]
     dtype = torch.promote_types(operand.dtype, tensors[0].dtype)

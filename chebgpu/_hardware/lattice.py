@@ -22,7 +22,7 @@ _MOST_SWAPS = 20_000
 
 def reduction(columns: np.ndarray) -> np.ndarray:
     """A matrix of integers with determinant ±1, which makes the columns short and nearly orthogonal."""
-    R = np.linalg.qr(columns, mode="r")
+    R = np.asarray(np.linalg.qr(columns, mode="r"))
     count, k = R.shape[1], 1
     mixing = np.eye(count)
     for _ in range(_MOST_SWAPS):

@@ -77,7 +77,7 @@ class Program(NamedTuple):
         tables = {"breaks": np.append(breaks, breaks[-1:] if len(breaks) else np.zeros(1, breaks.dtype))}
         for label, values in (tables | columns | ({} if origins is None else {"origin": origins})).items():
             if values.dtype.kind == "f":
-                kind, entries = style.stored or style.type, map(style.literal, values.tolist())
+                kind, entries = style.stored or style.type, (style.literal(own) for own in values.tolist())
             else:
                 is_unsigned = values.dtype.kind == "u"
                 kind = "unsigned " * is_unsigned + "long long"

@@ -129,8 +129,8 @@ def minimise(model: Model, whole: Curves, tol: float, most_steps: int, backend: 
         live, curves, wide = (
             live[is_open],
             curves if is_open.all() else curves.part(is_open),
-            [own[is_open] for own in wide],
-        )  # type: ignore[assignment]
+            _Linear(*(own[is_open] for own in wide)),
+        )
         box = xp.minimum(radius[live, None] * curves.scales, reach[is_open])
         lows, highs = xp.maximum(below[is_open], -box), xp.minimum(above[is_open], box)
         slopes = slopes if is_open.all() else slopes[is_open]

@@ -42,7 +42,8 @@ def steps_of(result: "Rational") -> Steps:
     """Powers where they lose nothing of the accuracy."""
     if isinstance(result._quotient.numerator, Powers):
         return _in_powers(result)
-    x = result._zeros.nudged(np.r_[np.linspace(*result._domain.hull[0], 1025), result.points])
+    low, high = result._domain.hull[0]
+    x = result._zeros.nudged(np.r_[np.linspace(low, high, 1025), result.points])
     values = result(x)
     allowed = 1e-3 * result.error * (abs(values) if result.relative else 1) + 64 * EPS * abs(values).max()
     with np.errstate(all="ignore"):

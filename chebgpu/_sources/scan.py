@@ -62,7 +62,7 @@ def _scanned(backend: Backend, block: Block, factors: Sequence[Any]) -> tuple[tu
         data = block.data if block.weights is None else backend.xp.where(block.weights > 0, block.data, 0)
         with np.errstate(all="ignore"):
             found += [data @ by_columns.astype(data.dtype), by_rows.astype(data.dtype) @ data]
-    return block.origin, found
+    return block.origin, list[Any](found)
 
 
 def _check_rows(source: Source, rows: np.ndarray) -> None:

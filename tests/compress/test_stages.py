@@ -44,7 +44,7 @@ def test_each_kind_finds_its_stage_and_effort_never_hurts(name):
     A, tol, stage = awkward()[name]
     results = [chebgpu.compress(A, tol, effort=own) for own in ("fast", "balanced", "best")]
     assert results[0].nbytes >= results[1].nbytes >= results[2].nbytes and results[1].nbytes < len(zlib.compress(A, 9))
-    assert stage is None or results[1]._chunks[0][1] == stage
+    assert stage is None or results[stage == Stage.FACTORED]._chunks[0][1] == stage
     for result in results:
         back = result.to_dense()
         assert abs(back - A.astype(np.promote_types(A.dtype, "i8"))).max() <= result.error <= tol

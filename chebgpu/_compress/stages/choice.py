@@ -71,7 +71,7 @@ def _by_interpolation(task: Task) -> Iterator[tuple[Stage, Coded | None]]:
 def _deflates_to(task: Task) -> float:
     content = task.values.ravel().view(np.uint8)
     part = content[max(len(content) - _DEFLATED_SAMPLE, 0) // 2 :][:_DEFLATED_SAMPLE]
-    return len(zlib.compress(part, 1)) * len(content) / len(part)
+    return len(zlib.compress(part.data, 1)) * len(content) / len(part)
 
 
 def _suits_low_rank(task: Task) -> bool:

@@ -32,7 +32,7 @@ def encode(task: Task, inner: Callable[[Task], Coded]) -> bytes | None:
     low, high = present.min(), present.max()
     if not (tol := math.log1p(room) / math.log(2) * (1 - 1e-9) - 2.0**-48 * (1 + max(-low, high))) > 0:
         return None
-    signs = wire.flags(values < 0) if task.low < 0 else b""
+    signs = wire.flags(values < 0) if task.low.item() < 0 else b""
     coded = inner(task._replace(values=exponents, low=low, high=high, tol=tol))
     return wire.numbers(values.dtype, task.low, task.high) + signs + coded.content
 

@@ -49,7 +49,7 @@ def _features(known: np.ndarray, axis: int, count: int, orders: tuple[int, ...])
     for order, more in zip(orders, (2, 3), strict=True):
         order = min(order, known.shape[axis] - 1)
         for _ in range(more):
-            lines.insert(0, sum(((-1) ** n * math.comb(order + 1, n + 1) * lines[n] for n in range(order + 1)), 0.0))  # type: ignore[arg-type]
+            lines.insert(0, sum(((-1) ** n * math.comb(order + 1, n + 1) * lines[n] for n in range(order + 1)), 0.0))
         lines.reverse()
     c = [np.stack(lines[n : n + count], axis) for n in range(6)]
     sums = c[2] + c[3]

@@ -242,7 +242,7 @@ class SketchedRun:
         if not 0 < len(rows) <= self.search.mendable_rows:
             return checked
         entries = submatrices(self.source, [(rows, None)])[0]
-        batch = FitBatch(*(backend.asarray(own) for own in (V[None], entries)), start_x=backend.asarray(U[rows]))
+        batch = FitBatch(backend.asarray(V[None]), backend.asarray(entries), start_x=backend.asarray(U[rows]))
         fitted = self._as_returned(to_host(backend.fit(batch).x))
         new_errors = abs(entries - fitted @ V.T).max(axis=1)
         is_better, U = new_errors < errors[rows], U.copy()

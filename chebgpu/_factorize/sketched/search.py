@@ -148,8 +148,10 @@ class Search:
 
     def _meets(self, peaks: Peaks, goal: float) -> bool:
         """Or does so but for as many rows as exact fits can mend."""
-        misses = np.count_nonzero(peaks.of_rows > goal)
-        return misses <= self._foreseen_misses() and (self._foreseen_misses() > 0 or peaks.of_columns.max() <= goal)
+        misses = int(np.count_nonzero(peaks.of_rows > goal))
+        return misses <= self._foreseen_misses() and (
+            self._foreseen_misses() > 0 or float(peaks.of_columns.max()) <= goal
+        )
 
     def attempt(self, mixes: Mixes, goal: float | None, first_level: int = 1, is_final: bool = False) -> Found:
         """Stops once the goal is met, or out of reach. Unless it `is_final`, it goes on until it has an outlook."""

@@ -79,7 +79,7 @@ def _remainder(batch: FitBatch, real: bool) -> _Remainder | None:
     free = (
         (null - null @ seen @ adjoint(seen))
         * scales.swapaxes(1, 2)
-        * ~to_directions.any(axis=1).all(axis=1)[:, None, None]
+        * (to_directions == 0).all(axis=1).any(axis=1)[:, None, None]
     )
     return _Remainder(is_zero, is_rounding, np.concatenate([kept, directions], axis=2), to_x, free)
 
