@@ -22,6 +22,7 @@ from ._types import EffortName, FilePath
 _CHUNK_ENTRIES = 1 << 22
 _PACKING = ("scale_factor", "add_offset", "_Unsigned")
 _MARKS = ("_FillValue", "missing_value")
+_VALID = ("valid_min", "valid_max", "valid_range")
 _RAW = {"mask_and_scale": False, "decode_times": False, "decode_timedelta": False, "decode_coords": False}
 _RAW |= {"concat_characters": False}
 
@@ -47,6 +48,22 @@ def _full_name(group: str, name: Any) -> str:
     return f"{group.strip('/')}/{name}".lstrip("/")
 
 
+def _valid_range(attributes: Mapping[str, Any]) -> tuple[float, float]:
+    low, high = attributes.get(
+        "valid_range", (attributes.get("valid_min", -np.inf), attributes.get("valid_max", np.inf))
+    )
+    return float(np.ravel(low)[0]), float(np.ravel(high)[0])
+
+
+def _all_valid(block: np.ndarray, name: str, ends: tuple[float, float], kept: list[float]) -> np.ndarray:
+    """Then they stay valid, since decoded values keep to the range of their chunk."""
+    if (((block < ends[0]) | (block > ends[1])) & ~np.isin(block, kept)).any():
+        raise ValueError(
+            f"{name} has cells outside its valid range, which an error could carry across: mask them first"
+        )
+    return block
+
+
 def _with_bound(name: str, variable: Any, tol: float, effort: EffortName) -> Any:
     """The bound is in the variable's own units, after any scale factor."""
     from .codecs import ZarrCodec
@@ -69,7 +86,16 @@ def _with_bound(name: str, variable: Any, tol: float, effort: EffortName) -> Any
         any(key in variable.encoding for key in _PACKING)
         or variable.encoding.get("dtype", variable.dtype) != variable.dtype
     )
-    marks = {} if is_packed else {key: variable.encoding[key] for key in _MARKS if key in variable.encoding}
+    if is_packed:  # it is stored unpacked
+        scale, offset = variable.encoding.get("scale_factor", 1), variable.encoding.get("add_offset", 0)
+        if any(key in attributes for key in _VALID):
+            low, high = np.sort(np.array(_valid_range(attributes), variable.dtype) * scale + offset).astype(
+                variable.dtype
+            )
+            variable.attrs = {key: own for key, own in attributes.items() if key not in _VALID}
+            variable.attrs |= {key: own for key, own in zip(_VALID, (low, high), strict=False) if np.isfinite(own)}
+    blank = {"_FillValue": np.nan} if variable.dtype.kind == "f" and "_FillValue" not in attributes else {}
+    marks = blank if is_packed else {key: variable.encoding[key] for key in _MARKS if key in variable.encoding}
     kept = [
         own
         for place in (attributes, marks)
@@ -100,6 +126,9 @@ def _prepared(group: str, dataset: Any, tols: Mapping[str, float], effort: Effor
         if own.ndim and own.size and own.dtype.kind != "O" and name not in dataset.indexes:
             own.encoding["chunks"] = steps = chunk_shape(own.shape, _CHUNK_ENTRIES)
             own = own.chunk(dict(zip(own.dims, steps, strict=True)))
+        if tols.get(full) and own.chunks and any(key in own.attrs for key in _VALID):
+            checks = (full, _valid_range(own.attrs), list(own.encoding["serializer"].keep))
+            own = own.copy(data=own.data.map_blocks(_all_valid, *checks, meta=np.empty((0,) * own.ndim, own.dtype)))
         variables[name] = own
     return xr.Dataset(variables, attrs=dataset.attrs).set_coords(list(dataset.coords))
 
@@ -169,8 +198,14 @@ def expand_dataset(store: FilePath, path: FilePath, progress: bool = False) -> l
             own = _prepared(group, dataset, {}, "fast")
             for variable in own.variables.values():
                 variable.encoding.pop("chunks", None)
-                if variable.dtype.kind == "S":  # xarray would add another axis for the characters
-                    variable.encoding["char_dim_name"] = variable.dims[-1] if variable.ndim else None
+                for key in (*_MARKS, *_VALID):  # Zarr's attributes have no widths
+                    if key in variable.attrs and variable.dtype.kind in "iuf":
+                        given = np.asarray(variable.attrs[key])
+                        if (
+                            given.dtype.kind == variable.dtype.kind.replace("u", "i")
+                            and (given.astype(variable.dtype) == given).all()
+                        ):
+                            variable.attrs[key] = given.astype(variable.dtype)[()]
             characters = [name for name, variable in own.variables.items() if variable.dtype == "S1" and variable.ndim]
             joined = require("xarray", "netcdf").decode_cf(own[characters], **_RAW | {"concat_characters": True})
             own = own.assign({name: joined[name].variable for name in characters})

@@ -49,7 +49,7 @@ def _encoded(codec: Any, values: np.ndarray, is_exact: bool, fill: Sequence[Any]
     with np.errstate(all="ignore"):  # a value beyond the type marks nothing
         named = [np.asarray(value).astype(values.dtype)[()] for value in (*fill, *codec.keep)]
     kept = [value for value in named if np.isfinite(value)] + sentinels(values, codec.tol)
-    bound = Bound(codec.tol, kept, unit_bits=0 if codec.write_once else _UNIT_BITS)
+    bound = Bound(codec.tol, kept, unit_bits=0 if codec.write_once else _UNIT_BITS, guards_zero=0 in codec.keep)
     return compress_within(values, bound, effort=codec.effort).to_bytes()
 
 

@@ -75,7 +75,7 @@ def _range_of(given: _Input, boxes: list[tuple[slice, ...]]) -> float:
         for own, part in zip(ends, (present.real, present.imag)[: 1 + (values.dtype.kind == "c")], strict=False):
             own += [part.min().item(), part.max().item()] if part.size else []
     if not math.isfinite(size := math.hypot(*(max(own) - min(own) for own in ends if own))):
-        raise ValueError("the range of A is beyond float64: give an absolute tol")
+        raise ValueError("the range of A is beyond float64: give an absolute tol, and no ratio")
     return size
 
 

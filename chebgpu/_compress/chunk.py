@@ -34,10 +34,16 @@ class Has(enum.IntFlag):
 
 class Bound(NamedTuple):
     tol: float
-    kept: Sequence[Any] = ()  # values that stay exact. No other entry becomes one of them, unless it is 0.
+    kept: Sequence[Any] = ()  # values that stay exact
     unit_bits: int = 0  # above 0, of the unit of a fixed lattice
     largest: float = math.inf  # that a narrower type than the chunk's holds
     is_pointwise: bool = False  # tol is a share of each entry
+    guards_zero: bool = False
+
+    @property
+    def guarded(self) -> list[Any]:
+        """The kept values that no other entry may become."""
+        return [own for own in self.kept if own or self.guards_zero]
 
 
 class Encoded(NamedTuple):
@@ -104,7 +110,7 @@ def largest_error(values: np.ndarray, decoded: np.ndarray, skipped: np.ndarray |
 
 def _spoilt(values: np.ndarray, decoded: np.ndarray, bound: Bound) -> np.ndarray:
     """The entries whose decoded value breaks a promise."""
-    flags = np.isin(values, bound.kept) | np.isin(decoded, [own for own in bound.kept if own])
+    flags = np.isin(values, bound.kept) | np.isin(decoded, bound.guarded)
     if bound.unit_bits:
         limit = bound.tol if values.dtype.kind == "f" else np.uint64(min(bound.tol, 2.0**63))
         flags |= ~(distances(values, decoded) <= limit)

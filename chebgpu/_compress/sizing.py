@@ -13,7 +13,7 @@ def for_ratio(compress: Callable[[float], Compressed], ratio: float, largest_tol
     """By secants in logarithms, within a bracket. Sizes need not fall with every rise of the bound."""
     tol, low, best, before = largest_tol * min(2 ** (-24 / ratio - 4), 0.1), 0.0, None, None
     for _ in range(_MOST_STEPS):
-        result = compress(tol)
+        result = compress(tol := max(tol, math.ulp(0)))
         best, low = (result, low) if result.ratio >= ratio else (best, tol)
         if best is not None and (best.ratio <= _ENOUGH * ratio or best.tol <= 1.002 * low):
             return best

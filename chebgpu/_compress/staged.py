@@ -91,10 +91,10 @@ def _encode_real(
     elif bound.is_pointwise and (content := logarithms.encode(task, choice.encode)) is not None:
         body, error = wire.counts(choice.Stage.LOGARITHMS) + content, math.nan
     else:
-        body, error = choice.encode(task._replace(tol=0.0) if bound.is_pointwise else task)
-    if error != error or (error and any(bound.kept)):
+        body, error, _ = choice.encode(task._replace(tol=0.0) if bound.is_pointwise else task)
+    if error != error or (error and bound.guarded):
         choice.decode(wire.Reader(body), decoded := np.empty_like(values), each)
-        skipped = _either(skipped, np.isin(decoded, [own for own in bound.kept if own]))
+        skipped = _either(skipped, np.isin(decoded, bound.guarded))
         if bound.is_pointwise:
             errors = _relative_errors(values, decoded)
             skipped = _either(skipped, ~(errors <= bound.tol))

@@ -149,3 +149,29 @@ def test_a_failed_run_leaves_no_store(source):
     with pytest.raises(ZeroDivisionError):
         chebgpu.compress_dataset(data, "small.zarr", {"other": 1})
     assert [own.name for own in Path().iterdir()] == ["in.nc"]
+
+
+def test_effort_does_not_skip_an_exact_stage():
+    rng = np.random.default_rng(10)
+    A = (rng.integers(1, 100, (200, 2)) * (rng.random((200, 2)) < 0.04)).astype("u2")
+    assert chebgpu.compress(A, 1.84, keep=[0]).nbytes <= chebgpu.compress(A, 1.84, keep=[0], effort="fast").nbytes
+
+
+@pytest.mark.parametrize("opened", [str, xr.open_dataset])
+@pytest.mark.parametrize("is_valid", [True, False])
+def test_missing_cells_and_characters_survive(opened, is_valid):
+    raw = np.rint(900 * (field(30, 40) - field(30, 40).mean())).astype("i2")
+    xr.Dataset({"c": ("x", np.array([b"ab", b"wxyz"] * 15)), "k": (("x", "y"), raw)}).to_netcdf("in.nc")
+    with netCDF4.Dataset("in.nc", "a") as file:
+        (packed := file.createVariable("a", "i2", ["x", "y"], fill_value=0))[:] = raw
+        packed.scale_factor, packed.add_offset = 0.01, 2000.0
+        packed.valid_range = np.array([-999, 999 if is_valid else 50], "i2")
+    if not is_valid:
+        with pytest.raises(ValueError, match="valid range"):
+            chebgpu.compress_dataset(opened("in.nc"), "small.zarr", {"a": 0.1})
+        return
+    chebgpu.compress_dataset(opened("in.nc"), "small.zarr", {"a": 0.1})
+    assert main(["expand", "small.zarr", "-o", "back.nc"]) == 0
+    with netCDF4.Dataset("in.nc") as before, netCDF4.Dataset("back.nc") as after:
+        assert (after["a"][:].mask == (raw == 0)).all() and abs(after["a"][:] - before["a"][:]).max() <= 0.1
+        assert after["c"][:].tolist() == before["c"][:].tolist()

@@ -35,6 +35,7 @@ class Task(NamedTuple):
 class Coded(NamedTuple):
     content: bytes
     error: float
+    gain: int = 0  # bytes that effort has saved over the quickest attempt
 
 
 # Fills the array. A stage that holds another passes on the last argument, which reads one.

@@ -83,18 +83,21 @@ def _suits_low_rank(task: Task) -> bool:
 
 def _candidates(task: Task, is_inner: bool, sizes: list[float]) -> Iterator[tuple[Stage, Coded | None]]:
     """Those of a lower effort are among them. `sizes` has the least so far at its end."""
-    yield from _by_interpolation(task)
+    quick = math.inf  # what decides on the exact stages must not depend on the effort
+    for stage, coded in _by_interpolation(task):
+        yield stage, coded
+        quick = quick if coded is None else min(quick, len(coded.content) + coded.gain)
     modelled = sizes[-1]
-    if sizes[-1] > _TINY / 4:
+    if quick > _TINY / 4:
         has_few, background = exact.census(task)
         if background is not None and not is_inner:
             yield Stage.SPARSE, exact.encode_sparse(task, background, functools.partial(encode, is_inner=True))
         # Deflate needs a bit for an entry unless they repeat, and at a loose bound the model needs less.
-        if has_few or 8 * sizes[-1] > 4 * task.values.size:
+        if has_few or 8 * quick > 4 * task.values.size:
             deflated = _deflates_to(task)
-            if has_few and deflated < 8 * sizes[-1]:
+            if has_few and deflated < 8 * quick:
                 yield Stage.PALETTE, exact.encode_palette(task)
-            if deflated < 1.5 * sizes[-1]:
+            if deflated < 1.5 * quick:
                 yield Stage.DEFLATED, exact.encode_plain(task)
     is_needed = modelled == math.inf  # the bins are too fine for doubles
     if not is_needed and (task.effort == "fast" or task.values.ndim < 2 or sizes[-1] <= _TINY):

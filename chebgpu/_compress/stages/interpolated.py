@@ -84,11 +84,14 @@ def encode_floats(values: np.ndarray, frame: Frame, effort: str, each: Each) -> 
         others = (
             _encoded_band(band, frame, own) for own in _further_attempts(effort, 8 * len(quick.content) / band.size)
         )
-        return min([quick, *others], key=lambda own: len(own.content))
+        least = min([quick, *others], key=lambda own: len(own.content))
+        return least._replace(gain=len(quick.content) - len(least.content))
 
     best = each(best_for, _bands(_arranged(values)))
     head = wire.real(frame.width) + wire.numbers(values.dtype, frame.low, frame.high)
-    return Coded(head + b"".join(own.content for own in best), max(own.error for own in best))
+    return Coded(
+        head + b"".join(own.content for own in best), max(own.error for own in best), sum(own.gain for own in best)
+    )
 
 
 def decode_floats(reader: wire.Reader, out: np.ndarray, is_whole: bool, each: Each) -> None:

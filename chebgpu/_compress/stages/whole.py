@@ -45,7 +45,7 @@ def _coded(task: Task, head: bytes, codes: np.ndarray, half: int) -> Coded | Non
     if high - low > min(MOST_BINS * (2 * half + 1), _MOST_EXACT):
         return None
     coded = encode_floats(codes, Frame(True, 2.0 * min(half, high - low) + 1, 1, low, high, 0), task.effort, task.each)
-    return Coded(head + coded.content, coded.error)
+    return coded._replace(content=head + coded.content)
 
 
 def encode_decimals(task: Task, places: int) -> Coded | None:
