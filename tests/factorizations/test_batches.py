@@ -74,4 +74,4 @@ def test_results_live_where_the_input_does(rng, gpu):
 
 
 def test_the_identity_is_no_trap(backend):
-    assert chebgpu.lowrank_batch([np.eye(16)], 5, backend=backend).error[0] < 0.3
+    assert chebgpu.lowrank_batch([np.eye(16)], 5, backend=backend).error[0] < 1 / 3

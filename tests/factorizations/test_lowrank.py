@@ -150,7 +150,7 @@ def test_tol_at_both_extremes(backend, rng):
     with pytest.raises(ValueError, match="below the rounding error of this array in float32"):
         chebgpu.lowrank(A.astype("f"), tol=1e-9, backend=backend)
     with pytest.warns(chebgpu.ConvergenceWarning, match="still above tol"):
-        assert not chebgpu.lowrank(A, tol=0.01, time_limit=0, backend=backend).converged
+        assert not chebgpu.lowrank(A, tol=0.5, time_limit=0, backend=backend).converged
 
 
 def test_stopping_keeps_the_best_so_far(rng, capsys):

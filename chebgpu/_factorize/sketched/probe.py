@@ -1,5 +1,6 @@
 """Judges by a random submatrix whether a sketch will pay, and what rank a tolerance takes."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from ..._sources.submatrices import submatrices
 
 _FIRST_SIZE, _MOST_SIZE = 64, 1024
 _SIZE_OVER_RANK = 3.5
+_BYTES_AN_ENTRY = 48  # of a sample, with the copies that its SVD makes
 # Of the tail, when the rank doubles. Photographs give 0.55 and more, and are never symmetric.
 _SLOWEST_FALL = {False: 0.4, True: 0.56}
 
@@ -31,11 +33,16 @@ class Probe(NamedTuple):
 
 
 def probe(
-    source: Source, rank: int | None, tail_for: Callable[[float], float], most_rank: int, rng: np.random.Generator
+    source: Source,
+    rank: int | None,
+    tail_for: Callable[[float], float],
+    most_rank: int,
+    limit: int,
+    rng: np.random.Generator,
 ) -> Probe | None:
     """Without a rank, finds the one that leaves the tail for its fall. None if that is above `most_rank`."""
     (m, n), size, fall = source.shape, _FIRST_SIZE, 0.0
-    most = min(m, n, max(_MOST_SIZE, 4 * (rank or 0)))
+    most = min(m, n, max(min(_MOST_SIZE, math.isqrt(int(limit) // _BYTES_AN_ENTRY)), _FIRST_SIZE, 4 * (rank or 0)))
     rows = rng.choice(m, most, replace=False)
     columns = rows if m == n else rng.choice(n, most, replace=False)
     is_cheap = source.in_memory or isinstance(getattr(source, "data", None), FunctionArray)

@@ -92,7 +92,12 @@ class SketchedRun:
             return None
         self.source = given.source(given.limit // 6, keeps_copy=not self.is_formula)
         found = probe(
-            self.source, wish.rank, lambda fall: (wish.tol or 0) / self._plan_for(fall).spread, self.most_rank, wish.rng
+            self.source,
+            wish.rank,
+            lambda fall: (wish.tol or 0) / self._plan_for(fall).spread,
+            self.most_rank,
+            given.limit,
+            wish.rng,
         )
         if found is None or found.rank < least_rank or not (found.falls or self.is_sampled):
             return None
