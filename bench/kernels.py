@@ -48,7 +48,7 @@ def cross_approximation(A: np.ndarray, most: int) -> Factors:
             column = abs(A[row] - U[:k, row] @ V[:k]).argmax()
             U[k] = A[:, column] - V[:k, column] @ U[:k]
             row = abs(U[k]).argmax()
-        V[k] = (A[row] - U[:k, row] @ V[:k]) / U[k, row]
+        V[k] = (A[row] - U[:k, row] @ V[:k]) / (U[k, row] or np.inf)  # a row that is used up adds nothing
         row = int(np.argsort(abs(U[k]))[-2] if k % 2 else np.random.default_rng(k).integers(len(A)))
     return U.T, V.T
 
