@@ -24,6 +24,8 @@ set(CMAKE_CXX_STANDARD 17)
 find_package(Threads REQUIRED)
 find_package(nanobind CONFIG REQUIRED)
 set(warnings -Wall -Wextra $<$<BOOL:${CHEBGPU_WERROR}>:-Werror>)
+# Clang leaves some maxima of an `omp simd` loop scalar, which costs only time.
+list(APPEND warnings $<$<CXX_COMPILER_ID:Clang,AppleClang>:-Wno-pass-failed>)
 
 nanobind_add_module(_native NB_SUPPRESS_WARNINGS cpu/binding.cpp cpu/pool.cpp)
 target_compile_options(_native PRIVATE ${warnings})
