@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from ._checks import as_number, check_choice
-from ._compress.api import compress_within
+from ._compress.api import Uncompressed, compress_within
 from ._compress.chunk import Bound
 from ._compress.compressed import Compressed
 from ._compress.search import EFFORTS
 from ._compress.sentinels import sentinels
-from ._errors import require
-from ._types import EffortName
+from ._core.checks import as_number, check_choice
+from ._core.errors import require
+from ._core.types import EffortName
 
 require("zarr", "zarr")
 from numcodecs.abc import Codec  # noqa: E402
@@ -45,12 +45,14 @@ def _configuration(codec: Any) -> dict[str, Any]:
 
 def _encoded(codec: Any, values: np.ndarray, is_exact: bool, fill: Sequence[Any] = ()) -> bytes:
     if is_exact or values.dtype.kind not in "iuf":
-        return compress_within(values, Bound(0.0 if is_exact else codec.tol), effort=codec.effort).to_bytes()
+        return compress_within(
+            Uncompressed(values), Bound(0.0 if is_exact else codec.tol), effort=codec.effort
+        ).to_bytes()
     with np.errstate(all="ignore"):  # a value beyond the type marks nothing
         named = [np.asarray(value).astype(values.dtype)[()] for value in (*fill, *codec.keep)]
     kept = [value for value in named if np.isfinite(value)] + sentinels(values, codec.tol)
     bound = Bound(codec.tol, kept, unit_bits=0 if codec.write_once else _UNIT_BITS, guards_zero=0 in codec.keep)
-    return compress_within(values, bound, effort=codec.effort).to_bytes()
+    return compress_within(Uncompressed(values), bound, effort=codec.effort).to_bytes()
 
 
 def _callers() -> Iterator[Any]:

@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from ._arrays import adopt, to_host
-from ._continuous.domain import Domain
-from ._errors import require
+from ._core.arrays import adopt, to_host
+from ._core.checks import spelled
+from ._core.errors import require
 from ._factorize.alternance import alternance
 from ._factorize.svd import svd_errors
-from ._filters.response import Response
+from ._functions.core.alternation import search_points
+from ._functions.core.domain import Domain
+from ._functions.filters.response import Response
 from ._lowrank.api import lowrank
-from ._remez.alternation import search_points
 
 __all__ = [
     "approximation",
@@ -45,13 +46,25 @@ def _axes(ax: Any, xlabel: str, ylabel: str) -> Any:
 
 
 def fit_error(V: Any, a: Any, result: Any, *, points: Any = None, weights: Any = None, ax: Any = None) -> Any:
-    """The residual of one fit over `points` or the row numbers, with the rows of its support marked."""
+    """The residual of one fit over `points` or the row numbers, with the rows of its support marked.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ImportError: Without Matplotlib, which the `plot` extra brings.
+
+    Examples:
+        >>> V, a = np.array([[1.0, 0], [1, 1], [1, 2]]), np.array([0.0, 1, 0])
+        >>> axes = chebgpu.plot.fit_error(V, a, chebgpu.fit(V, a))
+    """
     x, support = _host(result.x, "x"), _host(result.support, "support")
     if x.ndim != 1:
         raise ValueError(f"this plots one fit, and the result is a batch of shape {x.shape[:-1]}")
     residual = (_host(a, "a") - _host(V, "V") @ x) * (1 if weights is None else _host(weights, "weights"))
     is_complex = np.iscomplexobj(residual)
-    residual, support = abs(residual) if is_complex else residual, support[support >= 0]
+    residual = abs(residual) if is_complex else residual
+    support = support[support >= 0]
     ax = _axes(ax, "row" if points is None else "point", "|residual|" if is_complex else "residual")
     is_curve = points is not None or np.nanmean(abs(np.diff(residual, prepend=residual[0]))) < 0.2 * np.nanmax(
         abs(residual)
@@ -67,8 +80,26 @@ def fit_error(V: Any, a: Any, result: Any, *, points: Any = None, weights: Any =
     return ax.figure
 
 
-def error_curve(result: Any, f: Callable[[np.ndarray], Any], *, weight: Any = None, ax: Any = None) -> Any:
-    """The error of a result of `approximate` or `rational` in one variable, with the points that prove its bound."""
+def error_curve(
+    result: Any,
+    f: Callable[[np.ndarray], Any],
+    *,
+    weight: Any = None,
+    ax: Any = None,
+    weights: Any = None,
+) -> Any:
+    """The error of a result of `approximate` or `rational` in one variable, with the points that prove its bound.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ImportError: Without Matplotlib, which the `plot` extra brings.
+
+    Examples:
+        >>> axes = chebgpu.plot.error_curve(chebgpu.approximate(np.exp, (0, 1), 3), np.exp)
+    """
+    weight = spelled(weights=weights, weight=weight)
     domain, marks = result._domain, result.points
     if domain.dimension > 1 or np.ndim(result.error):
         raise ValueError("this plots one function of one variable")
@@ -96,14 +127,25 @@ def error_curve(result: Any, f: Callable[[np.ndarray], Any], *, weight: Any = No
 
 
 def pieces(result: Any, y: Any, x: Any = None) -> Any:
-    """A result of `piecewise` with its breaks, above its error. y is the function, or the samples at x."""
+    """A result of `piecewise` with its breaks, above its error. y is the function, or the samples at x.
+
+    Returns:
+        The figure.
+
+    Raises:
+        ImportError: Without Matplotlib, which the `plot` extra brings.
+
+    Examples:
+        >>> figure = chebgpu.plot.pieces(chebgpu.piecewise(np.exp, (0, 1), pieces=3), np.exp)
+    """
     if callable(y):
         count = max(_PIECE_POINTS // len(result), 8)
         x = np.linspace(result.breaks[:-1], np.nextafter(result.breaks[1:], -np.inf), count).T.ravel()
         y = Domain(result.breaks[[0, -1]]).sample(y, x[:, None], "f")
     y = np.ma.filled(np.ma.asarray(y, float), np.nan)
     x = np.arange(len(y)) if x is None else np.asarray(x)
-    values, (upper, lower) = np.where(np.isnan(y), np.nan, result(x)), _figure(6.4, 5).subplots(2, sharex=True)
+    values = np.where(np.isnan(y), np.nan, result(x))
+    upper, lower = _figure(6.4, 5).subplots(2, sharex=True)
     _axes(upper, "", "value").plot(x, y, color=_OTHER, linewidth=1)
     upper.plot(x, values, color=_OURS, linewidth=1.2)
     if len(result) <= _MOST_MARKS:
@@ -117,9 +159,20 @@ def pieces(result: Any, y: Any, x: Any = None) -> Any:
 
 
 def filter_response(result: Any) -> Any:
-    """The gain of a result of `signal.design` in decibels, and its weighted error on the bands."""
+    """The gain of a result of `signal.design` in decibels, and its weighted error on the bands.
+
+    Returns:
+        The figure.
+
+    Raises:
+        ImportError: Without Matplotlib, which the `plot` extra brings.
+
+    Examples:
+        >>> figure = chebgpu.plot.filter_response(chebgpu.signal.design(21, [0, 0.2, 0.3, 0.5], [1, 0]))
+    """
     specification, (upper, lower) = result._specification, _figure(6.4, 5).subplots(2, sharex=True)
-    response, count = Response(result.taps, specification.is_odd_symmetric), 16 * len(result.taps) + 200
+    response = Response(result.taps, specification.is_odd_symmetric)
+    count = 16 * len(result.taps) + 200
     f = np.linspace(0, 0.5, count)
     gain = 20 * np.log10(np.maximum(abs(response(f)), 1e-3 * result.ripple + 1e-300))
     _axes(upper, "", "gain in dB").plot(f * specification.fs, gain, color=_OURS, linewidth=1)
@@ -133,7 +186,17 @@ def filter_response(result: Any) -> Any:
 
 
 def convergence(result: Any, *, ax: Any = None) -> Any:
-    """The best error after each stage or sweep of a factorization."""
+    """The best error after each stage or sweep of a factorization.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ImportError: Without Matplotlib, which the `plot` extra brings.
+
+    Examples:
+        >>> axes = chebgpu.plot.convergence(chebgpu.lowrank(np.eye(8), 3))
+    """
     ax = _axes(ax, "stage or sweep", "largest error")
     ax.plot(result.history, "o-", color=_OURS)
     ax.set_yscale("log" if len(result.history) and result.history.min() > 0 else "linear")
@@ -143,7 +206,17 @@ def convergence(result: Any, *, ax: Any = None) -> Any:
 
 
 def error_against_rank(A: Any, ranks: Iterable[int], *, ax: Any = None, **options: Any) -> Any:
-    """Runs `lowrank` with these options at each rank, and plots its largest error beside truncated SVD's."""
+    """Runs `lowrank` with these options at each rank, and plots its largest error beside truncated SVD's.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ImportError: Without Matplotlib, which the `plot` extra brings.
+
+    Examples:
+        >>> axes = chebgpu.plot.error_against_rank(np.eye(8), [2, 4])
+    """
     ranks = sorted(ranks)
     ours = [lowrank(A, rank, **options).error for rank in ranks]
     ax = _axes(ax, "rank", "largest error")
@@ -154,15 +227,31 @@ def error_against_rank(A: Any, ranks: Iterable[int], *, ax: Any = None, **option
     return ax.figure
 
 
-def approximation(A: Any, result: Any, *, tol: float = 1e-3) -> Any:
-    """A matrix or colour image, its approximation, and a map of the entries within `tol` of the largest error."""
+def approximation(
+    A: Any,
+    result: Any,
+    *,
+    tol: float | None = None,
+    gap: float | None = None,
+) -> Any:
+    """A matrix or colour image, its approximation, and a map of the entries within `gap` of the largest error.
+
+    Returns:
+        The figure.
+
+    Raises:
+        ImportError: Without Matplotlib, which the `plot` extra brings.
+
+    Examples:
+        >>> figure = chebgpu.plot.approximation(np.eye(8), chebgpu.lowrank(np.eye(8), 3))
+    """
     original, approximate = _host(A, "A"), np.asarray(result)
     is_colour = original.ndim == 3 and original.shape[2] == 3
     if not (original.ndim == 2 or is_colour) or np.iscomplexobj(original):
         raise ValueError(
             f"this plots a real matrix or an image of 3 colours, not {original.dtype} of shape {original.shape}"
         )
-    found, (rows, columns) = alternance(A, result, tol=tol), original.shape[:2]
+    found, (rows, columns) = alternance(A, result, gap=gap, tol=tol), original.shape[:2]
     low, high = float(np.nanmin(original)), float(np.nanmax(original))
     figure = _figure(11, 4.6)
     axes = figure.subplots(1, 3, sharex=True, sharey=True)

@@ -6,10 +6,10 @@ from typing import Literal, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ._checks import as_number
-from ._errors import ConvergenceWarning, FilterWarning, warn
-from ._filters.design import Filter, design_filter
-from ._filters.specification import Specification
+from ._core.checks import as_number, check_choice, spelled
+from ._core.errors import ConvergenceWarning, FilterWarning, warn
+from ._functions.filters.design import Filter, design_filter
+from ._functions.filters.specification import Specification
 
 __all__ = ["Filter", "FilterWarning", "design", "remez"]
 
@@ -28,6 +28,8 @@ def design(
     type: FilterType = "bandpass",
     fs: float | None = None,
     max_gain: float | None = None,
+    weights: Gains | None = None,
+    backend: Literal["auto", "cpu", "numpy"] = "auto",
 ) -> Filter:
     """The linear-phase filter with the least weighted ripple on the continuous bands, and its figures.
 
@@ -36,11 +38,24 @@ def design(
         bands: Two edges for each band, in rising order, from 0 to fs / 2.
         desired: The gain in each band. For a differentiator, its slope over the frequency in units of fs.
             A function of the frequency may stand for one band's number, or for all.
-        weight: Multiplies the error in each band. It may have functions too, which are above 0.
+        weights, weight: Multiplies the error in each band. It may have functions too, which are above 0.
         type: "bandpass" has symmetric taps. Those of "differentiator" and "hilbert" are antisymmetric.
         fs: The sampling frequency; by default 1.
         max_gain: A cap on the gain outside the bands.
+        backend: With "numpy", the same steps run without the C++ kernel. There is no CUDA kernel for this.
+
+    Returns:
+        A Filter, with `taps`, `error` and `lower_bound`.
+
+    Raises:
+        ValueError: For bad input; the message names the cause.
+
+    Examples:
+        >>> print(chebgpu.signal.design(41, [0, 0.2, 0.3, 0.5], [1, 0]).error < 1e-3)
+        True
     """
+    weight = spelled(weights=weights, weight=weight)
+    check_choice(backend, "backend", ("auto", "cpu", "numpy"))
     specification = Specification(numtaps, bands, desired, weight, type, fs)
     cap = None if max_gain is None or max_gain == np.inf else as_number(max_gain, "max_gain")
     if cap is not None and not cap > specification.largest_desired:
@@ -52,7 +67,7 @@ def design(
             + ("Use one more tap." if null else "Start the band above 0."),
             FilterWarning,
         )
-    result = design_filter(specification, cap)
+    result = design_filter(specification, cap, backend)
     if not result.converged:
         warn(
             f"the ripple {result.ripple:.6g} has not met its lower bound {result.lower_bound:.6g}. The best filter may "
@@ -78,9 +93,22 @@ def remez(
     grid_density: int | None = None,
     fs: float | None = None,
     max_gain: float | None = None,
+    weights: Gains | None = None,
+    backend: Literal["auto", "cpu", "numpy"] = "auto",
 ) -> NDArray[np.float64]:
     """The taps of `design`, in place of scipy.signal.remez.
 
     `maxiter` and `grid_density` are accepted, and have no effect: there is no grid, and the exchange runs to its end.
+
+    Returns:
+        The taps.
+
+    Raises:
+        ValueError: For bad input; the message names the cause.
+
+    Examples:
+        >>> chebgpu.signal.remez(41, [0, 0.2, 0.3, 0.5], [1, 0]).shape
+        (41,)
     """
-    return design(numtaps, bands, desired, weight=weight, type=type, fs=fs, max_gain=max_gain).taps
+    weight = spelled(weights=weights, weight=weight)
+    return design(numtaps, bands, desired, weights=weight, type=type, fs=fs, max_gain=max_gain, backend=backend).taps

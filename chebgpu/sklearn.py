@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ._checks import as_integer
-from ._errors import SizeWarning, require
+from ._core.checks import as_integer
+from ._core.errors import SizeWarning, require
+from ._core.types import BackendName, EffortName
 from ._fits.fit import fit
 from ._lowrank.api import lowrank
-from ._types import BackendName, EffortName
 
 require("sklearn", "sklearn")
 from sklearn.base import (  # noqa: E402

@@ -21,7 +21,7 @@ def main() -> None:
     points = rng.random((5000, 2))
     y = np.sin(5 * points[:, 0]) * np.cos(4 * points[:, 1]) + 0.2 * rng.standard_normal(len(points))
     K = chebgpu.lowrank(
-        lambda i, j: kernel(points[i.ravel()], points[j.ravel()]), tol=1e-4, shape=(5000, 5000), structure="psd"
+        lambda i, j: kernel(points[i.ravel()], points[j.ravel()]), max_error=1e-4, shape=(5000, 5000), structure="psd"
     )
     assert isinstance(K, chebgpu.SymmetricLowRank)
 

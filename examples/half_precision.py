@@ -14,7 +14,7 @@ import chebgpu
 
 def main() -> None:
     ideal, narrow = (
-        chebgpu.approximate(np.exp2, (0, 1), powers=range(5), relative=True, dtype=own) for own in (None, "float16")
+        chebgpu.approximate(np.exp2, (0, 1), powers=range(5), pointwise=True, dtype=own) for own in (None, "float16")
     )
     print(narrow.to_source("cuda", "exp2_half"), narrow.source_error(np.exp2), sep="\n")
 

@@ -29,7 +29,7 @@ def main() -> None:
     z = np.exp(2j * np.pi * np.arange(POINTS) / POINTS)
     A = np.log(abs(z[:, None] - z) + np.eye(POINTS))
     places = list(far_blocks(0, 0, POINTS))
-    blocks = chebgpu.lowrank_batch([A[place] for place in places], tol=TOL)
+    blocks = chebgpu.lowrank_batch([A[place] for place in places], max_error=TOL)
 
     approximation, ranks = A.copy(), np.full(A.shape, np.nan)
     for place, block in zip(places, blocks, strict=True):

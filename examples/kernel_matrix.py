@@ -19,7 +19,7 @@ def main() -> None:
     points = np.random.default_rng(0).random((300, 2))
     distances = 4 * cdist(points, points)
     K = (1 + distances) * np.exp(-distances)
-    result = chebgpu.lowrank(K, tol=TOL)
+    result = chebgpu.lowrank(K, max_error=TOL)
     assert abs(K - result.U @ result.V.T).max() <= TOL
 
     U, sigma, Vt = np.linalg.svd(K)

@@ -15,7 +15,7 @@ POWERS, DIGITS = range(1, 14, 2), 40
 
 
 def main() -> None:
-    sine = chebgpu.approximate(mpmath.sin, (0, np.pi / 4), powers=POWERS, relative=True, digits=DIGITS)
+    sine = chebgpu.approximate(mpmath.sin, (0, np.pi / 4), powers=POWERS, pointwise=True, digits=DIGITS)
     print(sine.to_source("c", "sine_kernel"))
 
     points, terms = np.linspace(1e-9, np.pi / 4, 400), list(zip(sine.coefficients, POWERS, strict=True))

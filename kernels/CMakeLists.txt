@@ -4,9 +4,8 @@ project(chebgpu LANGUAGES NONE)
 option(CHEBGPU_WERROR "Treat compiler warnings as errors" OFF)
 
 # CuPy compiles these at run time.
-file(GLOB shared_headers *.h)
-install(FILES ${shared_headers} DESTINATION chebgpu/_kernels)
-install(DIRECTORY batch cuda general DESTINATION chebgpu/_kernels)
+install(DIRECTORY batch common fit interpolation pnorm DESTINATION chebgpu/_kernels
+        FILES_MATCHING PATTERN "*.h" PATTERN "*.cu" PATTERN "*cpu*" EXCLUDE)
 
 # The kernels use GCC's vector extensions and POSIX. Without those the package installs all the same.
 include(CheckLanguage)
@@ -27,7 +26,7 @@ set(warnings -Wall -Wextra $<$<BOOL:${CHEBGPU_WERROR}>:-Werror>)
 # Clang leaves some maxima of an `omp simd` loop scalar, which costs only time.
 list(APPEND warnings $<$<CXX_COMPILER_ID:Clang,AppleClang>:-Wno-pass-failed>)
 
-nanobind_add_module(_native NB_SUPPRESS_WARNINGS cpu/binding.cpp cpu/pool.cpp)
+nanobind_add_module(_native NB_SUPPRESS_WARNINGS extension/binding.cpp extension/pool.cpp)
 target_compile_options(_native PRIVATE ${warnings})
 target_link_libraries(_native PRIVATE Threads::Threads)
 
@@ -39,16 +38,16 @@ function(add_part name source)
   target_link_libraries(_native PRIVATE ${name})
 endfunction()
 
-add_part(filters cpu/filters/design.cpp -fopenmp-simd)
-add_part(pieces cpu/pieces/greedy.cpp -fopenmp-simd -ffp-contract=off)
+add_part(filters filters/design.cpp -fopenmp-simd)
+add_part(pieces pieces/greedy.cpp -fopenmp-simd -ffp-contract=off)
 set(unfused -fopenmp-simd -ffp-contract=off -fno-trapping-math)
-add_part(unfused_baseline cpu/interpolation/codec.cpp ${unfused})
-add_part(baseline cpu/kernels.cpp)
+add_part(unfused_baseline interpolation/codec.cpp ${unfused})
+add_part(baseline extension/kernels.cpp)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64")
   target_compile_definitions(_native PRIVATE CHEB_X86)
-  add_part(unfused_avx2 cpu/interpolation/codec.cpp ${unfused} -mavx2 -mbmi -mbmi2)
-  add_part(avx2 cpu/kernels.cpp -mavx2 -mfma -mpopcnt -mbmi -mbmi2)
-  add_part(avx512 cpu/kernels.cpp -mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma -mpopcnt -mbmi -mbmi2)
+  add_part(unfused_avx2 interpolation/codec.cpp ${unfused} -mavx2 -mbmi -mbmi2)
+  add_part(avx2 extension/kernels.cpp -mavx2 -mfma -mpopcnt -mbmi -mbmi2)
+  add_part(avx512 extension/kernels.cpp -mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma -mpopcnt -mbmi -mbmi2)
 endif()
 
 install(TARGETS _native LIBRARY DESTINATION chebgpu)

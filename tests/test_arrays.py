@@ -10,7 +10,7 @@ from scipy import sparse
 from sklearn.utils.estimator_checks import check_estimator
 
 import chebgpu
-from chebgpu._arrays import adopt
+from chebgpu._core.arrays import adopt
 
 
 @pytest.mark.parametrize(

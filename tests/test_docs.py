@@ -1,11 +1,14 @@
 """Runs every example of the manual and of examples/."""
 
+import doctest
+import inspect
 import re
 import runpy
 import shlex
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 import chebgpu
@@ -49,3 +52,14 @@ def test_pages(page, request):
             exec(code, names)
         for line in re.findall(r"^chebgpu (.*)", code if language == "sh" else "", re.MULTILINE):
             assert main(shlex.split(line, comments=True)) == 0
+
+
+PUBLIC = [getattr(module, name) for module in (chebgpu, chebgpu.plot, chebgpu.signal) for name in module.__all__]
+
+
+@pytest.mark.parametrize("function", [*filter(inspect.isfunction, PUBLIC)], ids=lambda own: own.__name__)
+def test_a_docstring_has_its_returns_its_errors_and_an_example_that_runs(function):
+    assert all(f"{heading}:" in function.__doc__ for heading in ("Returns", "Raises", "Examples"))
+    example = doctest.DocTestParser().get_doctest(function.__doc__, {"np": np, "chebgpu": chebgpu}, "", None, 0)
+    failed, tried = doctest.DocTestRunner().run(example)
+    assert tried and not failed

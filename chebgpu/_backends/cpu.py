@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, MaybeArray
-from .._errors import BackendError
-from .._resources import usable_cores
-from .._serial_blas import serial_blas
+from .._core.arrays import Array, MaybeArray
+from .._core.errors import BackendError
+from .._core.resources import usable_cores
+from .._core.serial_blas import serial_blas
 from . import jobs
 from .host import HostBackend
 from .interface import BatchFactors, FitBatch, FitOutput, MatrixBatch, Penalty
@@ -83,7 +83,9 @@ class CpuBackend(HostBackend):
     def pnorm(
         self, data: Array, weights: MaybeArray, left: Array, right: Array, planes: int, penalty: Penalty
     ) -> tuple[Array, MaybeArray, MaybeArray]:
-        left, right, totals = np.ascontiguousarray(left), np.ascontiguousarray(right), np.empty(2)
+        left = np.ascontiguousarray(left)
+        right = np.ascontiguousarray(right)
+        totals = np.empty(2)
         left_out, right_out = (np.empty_like(left), np.empty_like(right)) if penalty.derivative else (None, None)
         job = jobs.pnorm_job(
             (data, weights, left, right), planes, penalty, (left_out, right_out, totals), self.native.address

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, to_host
+from .._core.arrays import Array, to_host
 
-# The rows of the vectors: the last steps, the changes of the gradient over them, and these. As in kernels/jobs.h.
+# The rows of the vectors: the last steps, the changes of the gradient over them, and these. As in kernels/common/jobs.h.
 MEMORY = 6
 OLD_GRADIENT, STEP, GRADIENT = range(2 * MEMORY, 2 * MEMORY + 3)
 MOST_ENERGY, MOST_PULL = 1e6, 1e30

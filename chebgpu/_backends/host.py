@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, to_host
-from .._resources import free_host_memory
+from .._core.arrays import Array, to_host
+from .._core.resources import cached_entries, free_host_memory
 from .interface import Backend
 
 
 class HostBackend(Backend):
     xp = np
     panel_bytes = 64 << 20
-    part_entries = 1 << 17  # stays in cache
+    part_entries = 2 * cached_entries()
 
     def asarray(self, array: Array, dtype: Any = None) -> Array:
         return np.asarray(to_host(array), dtype)

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, MaybeArray, float_dtype, is_single, to_host
+from .._core.arrays import Array, MaybeArray, float_dtype, is_single, to_host
 from .descent import Descent, Preconditioner
 
 
 class Status:
-    """How a fit ended; the values are those of kernels/jobs.h."""
+    """How a fit ended; the values are those of kernels/common/jobs.h."""
 
     CONVERGED, UNCONVERGED, INFEASIBLE, NOT_FINITE, OUT_OF_RANGE, PAUSED, PENDING = range(7)
 
@@ -65,6 +65,9 @@ class FitBatch:
     def on_host(self) -> "FitBatch":
         return self._mapped(to_host)
 
+    def on(self, backend: "Backend") -> "FitBatch":
+        return self._mapped(backend.asarray)
+
 
 def share(array: MaybeArray, problems: Any) -> MaybeArray:
     """The part of a per-problem or shared array that some problems need."""
@@ -84,7 +87,8 @@ class FitOutput(NamedTuple):
 
     @staticmethod
     def allocate(xp: Any, problems: int, unknowns: int, is_complex: bool) -> "FitOutput":
-        wide, slots = float_dtype(is_complex, False), (1 + is_complex) * unknowns + 1
+        wide = float_dtype(is_complex, False)
+        slots = (1 + is_complex) * unknowns + 1
         return FitOutput(
             xp.empty((problems, unknowns), wide),
             xp.empty(problems, np.float64),
@@ -101,6 +105,9 @@ class FitOutput(NamedTuple):
 
     def part(self, problems: Any) -> "FitOutput":
         return FitOutput(*(field[problems] for field in self))
+
+    def on_host(self) -> "FitOutput":
+        return FitOutput(*map(to_host, self))
 
     def put(self, problems: Any, part: "FitOutput") -> None:
         for whole, values in zip(self, part, strict=True):

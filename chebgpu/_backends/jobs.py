@@ -1,73 +1,34 @@
-"""The structs of kernels/jobs.h, for both compiled backends."""
+"""The structs of kernels/common/jobs.h, as that header declares them, for both compiled backends."""
 
+import re
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, MaybeArray, float_dtype, is_single
+from .._core.arrays import Array, MaybeArray, float_dtype, is_single
 from .interface import BatchFactors, FitBatch, FitOutput, MatrixBatch, Penalty
 
 Address = Callable[[Array], int]
 
 
-def _struct(names: str, doubles: str = "") -> np.dtype:
-    return np.dtype([(name, "f8" if name in doubles.split() else "i8") for name in names.split()])
+def kernel_directory() -> Path:
+    package = Path(__file__).resolve().parents[1]
+    return package / "_kernels" if (package / "_kernels").is_dir() else package.parent / "kernels"
 
 
-FIT_JOB = _struct(
-    """problems rows columns limits planes basis basis_stride basis_single data data_stride data_step data_single
-    weights weights_stride limit_rows limit_rows_stride limit_values limit_values_stride start_x start_support
-    round_to_single enough_gap pause_after resume x error lower_bound support dual iterations status""",
-    doubles="enough_gap",
-)
-FIT_LAUNCH = _struct(
-    """first last lanes basis scratch scratch_bytes shared_bytes shared_arenas inverse_bytes working_bytes rows_bytes
-    leftovers"""
-)
-LEAN_LAUNCH = _struct("first last depth pieces bases basis_bytes partial_grams residuals leftovers")
-PNORM_JOB = _struct(
-    """rows columns rank planes single data data_stride data_single data_factor weights weights_stride weights_step
-    weights_single weights_factor left right inverse_scale squarings least_square most_square mode left_out
-    right_out totals""",
-    doubles="data_factor weights_factor inverse_scale least_square most_square",
-)
-PNORM_SUMS = _struct("band_rows left left_count right right_count totals total_count")
-BATCH_JOB = _struct(
-    """first last planes single entries table tols most_rows most_columns most_rank stages steps attempts stall factors
-    ranks errors scratch scratch_bytes""",
-    doubles="stall",
-)
-CODE_JOB = _struct(
-    """decodes planes rows columns width dead_zone is_sparse near_share row_share column_share plane_share plane_rate
-    weights weight_sets weight_bits values symbols bits sizes"""
-)
-INTERPOLATION_JOB = _struct(
-    """decodes planes rows columns is_single is_whole width shrinking low high first sparseness looks_in_row values out
-    error symbols bits sizes""",
-    doubles="width shrinking low high first",
-)
-ENTRIES_JOB = _struct(
-    """batches rows columns depth left left_row_step left_term_step right right_batch_step right_term_step
-    right_column_step corrections least most offset unit out single part parts""",
-    doubles="least most offset unit",
-)
-FILTER_JOB = _struct(
-    """tap_count degree is_odd_symmetric is_sloped least_slope tol piece_count pieces desired weights gap_count gaps
-    taps ripples figures""",
-    doubles="least_slope tol",
-)
-PIECES_JOB = _struct(
-    """count first degree is_relative has_integer_positions tol positions values most_pieces stops origins scales
-    powers errors proofs""",
-    doubles="tol",
-)
-DESCENT_JOB = _struct(
-    """length vectors tiles tile_count whitening row_scale restraint restraint_power energies products here trial
-    first_slopes first_length other_slopes totals scale""",
-    doubles="scale",
-)
+def _structs() -> dict[str, np.dtype]:
+    header = (kernel_directory() / "common" / "jobs.h").read_text(encoding="utf-8")
+    return {
+        name: np.dtype([(field, "f8" if kind == "double" else "i8") for kind, field in _FIELD.findall(body)])
+        for name, body in re.findall(r"^struct (\w+) {(.*?)^};", header, re.MULTILINE | re.DOTALL)
+    }
+
+
+_FIELD = re.compile(r"^ +([\w *]+) (\w+);", re.MULTILINE)
+STRUCTS = _structs()
 
 
 def step(array: Array, axis: int) -> int:
@@ -107,7 +68,7 @@ def fit_job(batch: FitBatch, output: FitOutput, address: Address) -> np.ndarray:
         *(batched(batch.start_x)[0], batched(batch.start_support)[0], batch.single, batch.enough_gap, 0, 0),
         *map(address, output),
     )
-    return np.array(fields, FIT_JOB)
+    return np.array(fields, STRUCTS["FitJob"])
 
 
 def pnorm_job(
@@ -130,7 +91,7 @@ def pnorm_job(
         *(penalty.least_square, 1 / penalty.least_square, penalty.derivative),
         *(0 if array is None else address(array) for array in outputs),
     )
-    return np.array(fields, PNORM_JOB)
+    return np.array(fields, STRUCTS["PnormJob"])
 
 
 def batch_job(xp: Any, batch: MatrixBatch, address: Address) -> tuple[np.ndarray, BatchFactors, list[Array]]:
@@ -140,7 +101,7 @@ def batch_job(xp: Any, batch: MatrixBatch, address: Address) -> tuple[np.ndarray
     integers = xp.asarray(np.r_[table.ravel(), batch.steps].astype(np.int64))
     tols = None if batch.tols is None else xp.asarray(batch.tols)
     output = BatchFactors(xp.empty(int(starts[-1]), batch.entries.dtype), xp.empty(count, np.int64), xp.empty(count))
-    job = np.zeros((), BATCH_JOB)
+    job = np.zeros((), STRUCTS["BatchJob"])
     job["last"], job["planes"], job["single"] = (
         count,
         1 + (batch.entries.dtype.kind == "c"),

@@ -1,11 +1,11 @@
-"""What may be claimed of a fit: the rules of kernels/verdict.h, for arrays of problems."""
+"""What may be claimed of a fit: the rules of kernels/fit/verdict.h, for arrays of problems."""
 
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._arrays import Array, namespace
-from .._linalg import EPS, EPS_SINGLE, largest, orthonormalise
+from .._core.arrays import Array, namespace
+from .._core.linalg import EPS, EPS_SINGLE, largest, orthonormalise
 
 Figures: TypeAlias = Any  # a number, or an array with one for each problem
 ACCEPTED_GAP = 1e-9
@@ -30,7 +30,8 @@ class Evidence(NamedTuple):
         return namespace(bound).where(bound > 0, namespace(bound).minimum(bound, self.error), 0.0)
 
     def allowed_gap(self, single: bool, share: float = ACCEPTED_GAP) -> Array:
-        xp, unit = namespace(self.error), ROUNDING_UNITS * (EPS_SINGLE if single else EPS)
+        xp = namespace(self.error)
+        unit = ROUNDING_UNITS * (EPS_SINGLE if single else EPS)
         from_data = unit * xp.minimum(self.terms, HARMLESS_GROWTH * self.size)
         from_coefficients = unit * self.terms + 2 * self.leak * self.error
         return share * self.error + from_data + xp.minimum(from_coefficients, MOST_EXCUSED_GAP * self.error)
@@ -46,7 +47,8 @@ def leak_of(matrices: Array, T: Array, coarse: bool = False) -> Array:
     xp, (_, rows, columns) = namespace(T), matrices.shape
     spread = (abs(T) * largest(matrices, 1).swapaxes(1, 2)).sum(axis=1)
     growth = xp.sqrt(rows * (spread**2).sum(axis=1))
-    leak, rank = xp.minimum(EPS * growth, 1.0), T.any(axis=1).sum(axis=1)
+    leak = xp.minimum(EPS * growth, 1.0)
+    rank = T.any(axis=1).sum(axis=1)
     if not (rank < min(rows, columns)).any():
         return leak
     # A few heavy rows can make independent columns look dependent.

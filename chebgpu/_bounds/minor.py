@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg import EPS
-from .._precision import accurate_product
+from .._core.linalg import EPS
+from .._core.precision import accurate_product
 
 MOST_ORDER = 40  # of a minor; beyond it the bound is weak, and exchanges cost its fourth power
 _MOST_EXCHANGES = 12  # for each row
@@ -29,7 +29,8 @@ def minor_bound(M: np.ndarray, allowances: np.ndarray | None = None) -> float:
         return 0.0
     # The true inverse is this one, plus the defect times the true one.
     above = abs(inverse) + defect.sum(axis=1, keepdims=True) * abs(inverse).max(axis=0) / (1 - spill)
-    growth, x = above @ (np.ones(M.shape) if allowances is None else allowances), np.ones(order)
+    growth = above @ (np.ones(M.shape) if allowances is None else allowances)
+    x = np.ones(order)
     for _ in range(30):
         x = growth @ x
         x /= x.max()
@@ -52,7 +53,8 @@ def crosses(A: np.ndarray, most: int, least: float = 0.0) -> tuple[np.ndarray, n
 
 def _with_one_exchange(A: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """The rows as they are, and then the few exchanges that leave the least sum of the inverse."""
-    inverse, order = np.linalg.inv(A[np.ix_(rows, columns)]), len(rows)
+    inverse = np.linalg.inv(A[np.ix_(rows, columns)])
+    order = len(rows)
     shares = A[:, columns] @ inverse
     scores = abs(shares)  # by which an exchange multiplies the determinant
     scores[rows] = 0

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg import EPS
+from .._core.linalg import EPS
 
 _STEP, _RELAXATION = 2.0, 1.5
 _PROBABILITY_STEP, _LEAST_PROBABILITY = 0.3, 1e-4  # the latter over the even one
@@ -34,7 +34,9 @@ def _solved(
 
 def spectral_bounds(A: np.ndarray, witness: Witness, allowances: np.ndarray | None = None) -> np.ndarray:
     """For each rank from 0 on, with rounding allowed for. A has entries of about 1."""
-    Z, p, q = witness.Z, witness.p / witness.p.sum(), witness.q / witness.q.sum()
+    Z = witness.Z
+    p = witness.p / witness.p.sum()
+    q = witness.q / witness.q.sum()
     sigma = np.linalg.svd(np.sqrt(p)[:, None] * Z * np.sqrt(q), compute_uv=False)
     # LAPACK's values are exact for a matrix within a modest multiple of eps. That moves a tail by no more.
     tails = np.sqrt(np.cumsum(sigma[::-1] ** 2)[::-1]) - (8 + sum(A.shape)) * EPS * np.linalg.norm(sigma)
@@ -57,7 +59,9 @@ def _stepped(probabilities: np.ndarray, gains: np.ndarray, costs: np.ndarray) ->
 def best_witness(A: np.ndarray, rank: int, steps: int, allowances: np.ndarray | None = None) -> Witness:
     """For a rank below both sides of A."""
     p, q = (np.full(length, 1 / length) for length in A.shape)
-    best, highest, idle = Witness(A, p, q), float(spectral_bounds(A, Witness(A, p, q), allowances)[rank]), 0
+    best = Witness(A, p, q)
+    highest = float(spectral_bounds(A, Witness(A, p, q), allowances)[rank])
+    idle = 0
     left, sigma, right = np.linalg.svd(A, full_matrices=False)
     reach = 1.0 if allowances is None else allowances
     # The state is held without √p and √q, so that it keeps its meaning as they change.
@@ -73,14 +77,16 @@ def best_witness(A: np.ndarray, rank: int, steps: int, allowances: np.ndarray | 
         gaps = np.maximum(sizes - 2 * _STEP * level * reach, 0)
         change = pull * (gaps / (sizes + 1e-300))
         state += _RELAXATION * (A + change - Z)
-        rests, costs = (1 - shares) * sigma**2, (gaps + level * reach) ** 2
+        rests = (1 - shares) * sigma**2
+        costs = (gaps + level * reach) ** 2
         level = max(float(_solved(rests.sum(), abs(Z - A), p, q, allowances)), highest)
         if step % _CHECK_INTERVAL == 0:
             options = [Witness(own, p, q) for own in (Z, A + change)]
             bounds = [float(spectral_bounds(A, own, allowances)[rank]) for own in options]
             idle = 0 if max(bounds) > highest * (1 + _LEAST_GAIN * 100 / steps) else idle + 1
             if max(bounds) > highest:
-                best, highest = options[int(np.argmax(bounds))], max(bounds)
+                best = options[int(np.argmax(bounds))]
+                highest = max(bounds)
             if idle == _PATIENCE or not math.isfinite(level):
                 break
         p, q = (

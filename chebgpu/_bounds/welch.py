@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._linalg import EPS
+from .._core.linalg import EPS
 
 
 def welch_bound(order: int, rank: int, least_diagonal: float, largest_other: float) -> float:

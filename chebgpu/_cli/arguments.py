@@ -76,7 +76,7 @@ def _add_factorizing(command: argparse.ArgumentParser, needs_size: bool, has_pla
         size.add_argument("--rank", type=_ranks, help="one number, or one for each place, as 4,8,4")
     else:
         size.add_argument("--rank", type=int, help="the number of components")
-    size.add_argument("--tol", type=float, help="find the least rank that keeps every entry within this")
+    size.add_argument("--tol", "--max-error", type=float, help="find the least rank that keeps every entry within this")
     command.add_argument("--effort", choices=("fast", "balanced", "best"), default="balanced")
     command.add_argument("--method", choices=("auto", "smoothing", "alternating"), default="auto")
     command.add_argument("--seed", type=_count, default=0)
@@ -133,7 +133,9 @@ def parser() -> argparse.ArgumentParser:
     goal.add_argument("--max-error", "--tol", type=float, help="the bound on every sample")
     goal.add_argument("--pieces", type=int, help="find the least error for so many")
     command.add_argument("--degree", type=_count, default=1)
-    command.add_argument("--relative", action="store_true", help="divide each error by the size of its sample")
+    command.add_argument(
+        "--relative", "--pointwise", action="store_true", help="divide each error by the size of its sample"
+    )
     command.add_argument("--x", metavar="COLUMN", help="the positions; by default, the rows count from 0")
     command.add_argument("--y", metavar="COLUMN", action="append", help="a series to take; by default, all")
     command.add_argument("-o", "--output", metavar="FILE", help="save the pieces as .npz, or as a table in .csv")
@@ -145,6 +147,7 @@ def parser() -> argparse.ArgumentParser:
     goal = command.add_mutually_exclusive_group(required=True)
     goal.add_argument(
         "--tol",
+        "--max-error",
         type=_bound,
         action="append",
         help="the largest absolute error; 0 loses nothing. For a whole data set, NAME=BOUND for each variable",
@@ -152,7 +155,9 @@ def parser() -> argparse.ArgumentParser:
     goal.add_argument("--ratio", type=float, help="find the least bound that makes it so many times smaller")
     command.add_argument("--pointwise", action="store_true", help="--tol is a share of each entry")
     command.add_argument("--keep", type=float, action="append", default=[], metavar="VALUE", help="keep this exact")
-    command.add_argument("--relative", action="store_true", help="--tol is a share of the range of the entries")
+    command.add_argument(
+        "--relative", "--of-range", action="store_true", help="--tol is a share of the range of the entries"
+    )
     command.add_argument("--effort", choices=("fast", "balanced", "best"), default="balanced")
     _add_solving(command, "by default, the input's name and .chz, in this folder", plots=False)
     _add_reading(command)

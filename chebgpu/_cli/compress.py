@@ -8,13 +8,13 @@ from pathlib import Path
 
 from .._compress import api, container
 from .._compress.compressed import Compressed
-from .._resources import format_bytes
+from .._core.resources import format_bytes
 from . import paths
 from .report import dimensions, report
 
 
 def _whole_data_set(options: Namespace) -> int:
-    from .._datasets import compress_dataset
+    from .._stored.datasets import compress_dataset
 
     if not all(name for name, _ in options.tol) or options.relative or options.pointwise or options.keep:
         raise ValueError("a whole data set takes only absolute bounds, each as --tol NAME=BOUND")

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
-from .._arrays import to_host
 from .._backends import select_backend
 from .._backends.interface import Backend, Derivative, Penalty
+from .._core.arrays import to_host
 from .._fits.fit import fit
 from .._lowrank.api import lowrank
 from .info import backend_states
@@ -30,7 +30,9 @@ def _checks() -> dict[str, tuple[Check, float]]:
         return lambda backend: fit(V, a, backend=backend.name, **options).error, 1e-8
 
     def smoothing(dtype: Any, rank: int) -> tuple[Check, float]:
-        A, U, V = normal((150, 100)), (0.1 * normal((150, rank))).astype(dtype), normal((100, rank)).astype(dtype)
+        A = normal((150, 100))
+        U = (0.1 * normal((150, rank))).astype(dtype)
+        V = normal((100, rank)).astype(dtype)
 
         def check(backend: Backend) -> np.ndarray:
             with backend.activate():

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from .._compress.compressed import Compressed
+from .._core.resources import format_bytes, free_host_memory, require_memory
 from .._files.atomic import replacing
 from .._files.writers import ARRAY_SUFFIXES, TEXT_DELIMITERS, write_image, write_table
-from .._loading import load_with_notes
-from .._resources import format_bytes, free_host_memory, require_memory
 from .._sources.blocks import cut
+from .._stored.loading import load_with_notes
 from . import paths
 from .report import dimensions, report
 
@@ -52,7 +52,7 @@ def _write_chunks(result: Compressed, path: str) -> None:
 
 def expand(options: Namespace) -> int:
     if Path(options.file).is_dir():
-        from .._datasets import expand_dataset
+        from .._stored.datasets import expand_dataset
 
         paths.check_outputs([options.file], (options.output, (".nc", ".nc4")))
         names = expand_dataset(options.file, options.output, sys.stderr.isatty())
@@ -65,7 +65,8 @@ def expand(options: Namespace) -> int:
         raise ValueError(
             f"{options.file} holds pieces, which are no array: call what chebgpu.load gives with positions"
         )
-    suffix, rank = Path(options.output).suffix.lower(), getattr(result, "rank", None)
+    suffix = Path(options.output).suffix.lower()
+    rank = getattr(result, "rank", None)
     if suffix == ".npy":
         (_write_chunks if isinstance(result, Compressed) else _write_factors)(result, options.output)
     else:

@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import mask_of
-from .._errors import Interrupted
+from .._core.arrays import mask_of
+from .._core.errors import Interrupted
+from .._core.resources import format_bytes
 from .._factorize.svd import svd_errors
 from .._files.dataset import Dataset
 from .._formats import archive
 from .._lowrank import api
-from .._resources import format_bytes
 from . import paths
 from .report import complain, dimensions, report
 
@@ -89,11 +89,9 @@ def _factorize(options: Namespace, name: str, dataset: Dataset) -> int:
         result = solve(array, options.rank, progress=sys.stderr.isatty(), **arguments)
     except Interrupted as interruption:
         spare_names = (f"{Path(name).stem}-interrupted{f'-{k}' * (k > 1)}.npz" for k in itertools.count(1))
-        result, status, output = (
-            interruption.result,
-            130,
-            output or next(itertools.filterfalse(os.path.lexists, spare_names)),
-        )
+        result = interruption.result
+        status = 130
+        output = output or next(itertools.filterfalse(os.path.lexists, spare_names))
     seconds = time.perf_counter() - started
     if output:
         archive.write(output, result._fields(), dataset.presentation)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import is_dask
+from .._core.arrays import is_dask
 from .._files.atomic import replacing
 from .._files.dataset import Dataset
 from .._files.writers import TEXT_DELIMITERS, write_table
@@ -78,7 +78,8 @@ def fit(options: Namespace) -> int:
         a = a[:, 0] if a.shape[1:] == (1,) and V.shape[-2:-1] == a.shape[:1] else a  # a text file's one column
     started = time.perf_counter()
     result = minimax_fit(V, a, strict=options.strict, backend=options.backend, memory_limit=options.memory_limit)
-    seconds, count = time.perf_counter() - started, np.size(result.error)
+    seconds = time.perf_counter() - started
+    count = np.size(result.error)
     if options.output:
         _save(result, names, labels, options.output)
     if plot:
@@ -88,7 +89,8 @@ def fit(options: Namespace) -> int:
             np.broadcast_to(x, np.shape(result.error) + x.shape[-core:])[worst] for x, core in ((V, 2), (a, 1))
         )
         paths.save_figure(plot.fit_error(basis, data, one), options.plot)
-    error, proven = float(np.max(result.error)), int(np.sum(result.converged))
+    error = float(np.max(result.error))
+    proven = int(np.sum(result.converged))
     facts = {"shape": V.shape[-2:], "rank": len(names), "problems": count, "error": error, "converged": proven == count}
     facts |= {"seconds": seconds, "output": options.output, "read_as": notes}
     lines: dict[str, Any] = {

@@ -7,10 +7,10 @@ from typing import Any
 
 from .. import __version__
 from .._backends import select_backend
-from .._errors import BackendError
-from .._loading import is_compressed, load_with_notes
-from .._pieces.result import Piecewise, PiecewiseBatch
-from .._resources import format_bytes
+from .._core.errors import BackendError
+from .._core.resources import format_bytes
+from .._functions.pieces.result import Piecewise, PiecewiseBatch
+from .._stored.loading import is_compressed, load_with_notes
 from . import paths
 from .report import dimensions, report
 

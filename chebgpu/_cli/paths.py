@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
 
-from .._errors import require
+from .._core.errors import require
 from .._files.atomic import check_writable, replacing
 from .._files.dataset import Dataset, ReadOptions
 from .._files.readers import read_dataset

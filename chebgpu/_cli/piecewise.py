@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from .._files.writers import TEXT_DELIMITERS, write_table
-from .._pieces.api import piecewise as cut_into_pieces
-from .._pieces.result import Piecewise
+from .._functions.pieces.api import piecewise as cut_into_pieces
+from .._functions.pieces.result import Piecewise
 from . import paths
 from .fit import column_names, column_of, whole_table
 from .report import report
@@ -66,7 +66,8 @@ def piecewise(options: Namespace) -> int:
     goal = {"max_error": options.max_error, "pieces": options.pieces, "relative": options.relative}
     started = time.perf_counter()
     batch = cut_into_pieces(y, x, options.degree, **goal)
-    seconds, members = time.perf_counter() - started, list(batch)
+    seconds = time.perf_counter() - started
+    members = list(batch)
     if options.output and Path(options.output).suffix.lower() == ".npz":
         (batch if len(members) > 1 else members[0]).save(options.output)
     elif options.output:

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, to_host
-from .._linalg import unfolding
-from .layouts import Layout
+from .._core.arrays import Array, to_host
+from .._core.linalg import unfolding
+from .layouts import Unfolding
 from .model import Model, rounded_core, rounded_factor
 from .products import along_axis, gram, product
 from .workers import Each
@@ -23,7 +23,10 @@ _SAMPLED = 1 << 14
 
 def _leading(xp: Any, matrix: Array, least: float, each: Each) -> np.ndarray:
     """The left singular vectors whose singular values are above `least`, and at least one."""
-    rows, width, rng, size = len(matrix), _SKETCH, np.random.default_rng(0), float(xp.linalg.norm(matrix))
+    rows = len(matrix)
+    width = _SKETCH
+    rng = np.random.default_rng(0)
+    size = float(xp.linalg.norm(matrix))
 
     def projected(probes: np.ndarray) -> tuple[np.ndarray, Array]:
         """An orthonormal basis of the matrix times the probes, and the matrix in that basis."""
@@ -54,14 +57,14 @@ def _correction_bits(spread: float) -> float:
     return math.log2(1 + (4.2 * spread) ** 2) / 2 / (1 + (0.2 / max(spread, 1e-9)) ** 4)
 
 
-class Plan(NamedTuple):
+class Analysed(NamedTuple):
     bits: float  # a guess that ignores prediction from neighbours
     step: float
     ranks: tuple[int, ...]
 
 
 class Analysis:
-    def __init__(self, xp: Any, layout: Layout, tensor: Array, width: int, each: Each) -> None:
+    def __init__(self, xp: Any, layout: Unfolding, tensor: Array, width: int, each: Each) -> None:
         self.xp, self.layout, self.tensor, self.width, self.vectors = xp, layout, tensor, width, []
         self.each, core = each, tensor
         for axis in layout.factored:
@@ -70,7 +73,8 @@ class Analysis:
             least = 0.25 * width * math.sqrt(len(matrix) + (matrix.shape[1] if len(layout.factored) == 1 else 0))
             self.vectors.append(_leading(xp, matrix, least, each))
             core = along_axis(xp.asarray(self.vectors[-1].T), core, axis, each)
-        self.core, self.energy = to_host(core), float(xp.linalg.norm(tensor)) ** 2
+        self.core = to_host(core)
+        self.energy = float(xp.linalg.norm(tensor)) ** 2
         squares = self.core**2
         self.energies = squares.sum(axis=layout.plain) if layout.plain else squares
         self.strengths = [np.sqrt(self._by_slice(self.energies, k)) + 1e-9 for k in range(len(layout.factored))]
@@ -89,7 +93,7 @@ class Analysis:
         ends = dict(zip(self.layout.factored, ranks, strict=True))
         return tuple(slice(ends.get(axis)) for axis in range(self.core.ndim))
 
-    def plan(self, step: float, most_ranks: Sequence[int] | None = None) -> Plan:
+    def plan(self, step: float, most_ranks: Sequence[int] | None = None) -> Analysed:
         """Keeps the components that save more squared error than their bits are worth."""
         scale = self.core.size / self.sample.size
         ratios = (self.sample if most_ranks is None else self.sample[self._box(most_ranks)]) * np.float32(step**-2)
@@ -117,12 +121,12 @@ class Analysis:
         )
         left = max(self.energy - self._kept_energy(ranks), 0) + step**2 * blur
         corrections = self.tensor.size * _correction_bits(math.sqrt(left / self.tensor.size) / self.width)
-        return Plan(total + scale * float(bits[tuple(box)].sum()) + corrections, step, tuple(ranks))
+        return Analysed(total + scale * float(bits[tuple(box)].sum()) + corrections, step, tuple(ranks))
 
     def _kept_energy(self, ranks: Sequence[int]) -> float:
         return float(self.energies[tuple(map(slice, ranks))].sum())
 
-    def best_plan(self) -> Plan:
+    def best_plan(self) -> Analysed:
         best = plan = self.plan(_FINEST_STEP * self.width)
         while plan.bits < 1.01 * best.bits and max(plan.ranks) > 1:
             plan = self.plan(_STEP_RATIO * plan.step, plan.ranks)
@@ -136,7 +140,7 @@ class Analysis:
             tensor = along_axis(self.xp.asarray(inverse), tensor, axis, self.each)
         return to_host(tensor)
 
-    def factors(self, plan: Plan) -> tuple[list[np.ndarray], bytes]:
+    def factors(self, plan: Analysed) -> tuple[list[np.ndarray], bytes]:
         rounded = [
             rounded_factor(vectors[:, :rank], strengths[:rank], plan.step)
             for vectors, strengths, rank in zip(self.vectors, self.strengths, plan.ranks, strict=True)

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import nvtx
 
-from .._arrays import adopt, is_sparse, mask_of, to_host
 from .._backends import select_backend
-from .._checks import as_integer, as_number, check_choice
-from .._precision import narrow_float_of
-from .._resources import free_host_memory, require_memory
+from .._core.arrays import adopt, is_sparse, mask_of, to_host
+from .._core.checks import as_integer, as_number, check_choice, spelled
+from .._core.precision import narrow_float_of
+from .._core.resources import free_host_memory, require_memory
+from .._core.types import BackendName, Data, EffortName
 from .._runs.monitor import progress_bar
 from .._sources.local import SparseArray, read_together
-from .._types import BackendName, Data, EffortName
 from . import chunk, container, staged
 from .compressed import Compressed
 from .search import EFFORTS
@@ -47,7 +47,7 @@ def _checked_chunks(chunks: Sequence[int], shape: tuple[int, ...]) -> tuple[int,
     return steps
 
 
-class _Input:
+class Uncompressed:
     def __init__(self, A: Any) -> None:
         self.array = SparseArray(A) if is_sparse(A) and A.ndim == 2 else adopt(A, "A", stored=True)
         self.narrow = narrow_float_of(A)
@@ -67,7 +67,7 @@ class _Input:
         return to_host(values).astype(self.dtype.newbyteorder("="), copy=False), mask[0] if mask else None
 
 
-def _range_of(given: _Input, boxes: list[tuple[slice, ...]]) -> float:
+def _range_of(given: Uncompressed, boxes: list[tuple[slice, ...]]) -> float:
     """Of the finite entries that are not masked. For complex ones, the diagonal of the box around them."""
     ends: list[list[Any]] = [[], []]
     for values, mask in map(given.piece, boxes):
@@ -103,15 +103,17 @@ def compress(
     progress: bool = False,
     memory_limit: float | None = None,
     chunks: Sequence[int] | None = None,
+    max_error: float | None = None,
+    of_range: bool = False,
 ) -> Compressed:
     """Compress an array so that every decoded entry is within `tol` of it.
 
     Args:
         A: Floats, integers or complex numbers, of any order: in memory, on a GPU, on disk or in Dask.
             NaN, infinities and masks are kept.
-        tol: The largest absolute error. At 0, or below the spacing of A's type, nothing is lost.
-        relative: `tol` is a share of the range, the largest finite entry less the least.
-        pointwise: `tol` is a share of each entry, below 1. Zeros and signs are kept.
+        max_error, tol: The largest absolute error. At 0, or below the spacing of A's type, nothing is lost.
+        of_range, relative: The bound is a share of the range, the largest finite entry less the least.
+        pointwise: The bound is a share of each entry, below 1. Zeros and signs are kept.
         keep: Values that stay exact. No other entry turns into one, unless it is 0.
         ratio: In place of `tol`, find about the least bound that makes A so many times smaller.
         effort: "fast", "balanced" or "best": more time for fewer bytes.
@@ -119,19 +121,32 @@ def compress(
         progress: Show a bar over the chunks, on stderr.
         memory_limit: Bytes of working memory, beside the result. By default, half of what is free.
         chunks: The shape of the pieces that are coded on their own. Smaller ones make slices faster, and files larger.
+
+    Returns:
+        A Compressed, which decodes whole or in slices.
+
+    Raises:
+        ValueError: For bad input; the message names the cause.
+
+    Examples:
+        >>> A = 1 / (np.arange(1, 21)[:, None] + np.arange(1, 21))
+        >>> print(abs(chebgpu.compress(A, 1e-3).to_dense() - A).max() <= 1e-3)
+        True
     """
+    tol = spelled(max_error=max_error, tol=tol)
+    relative = of_range or relative
     if (tol is None) == (ratio is None):
         raise ValueError("give either tol or ratio")
     if relative and (pointwise or ratio is not None):
-        raise ValueError("`relative` goes with neither `pointwise` nor `ratio`")
-    given = _Input(A)
+        raise ValueError("`of_range` (or `relative`) goes with neither `pointwise` nor `ratio`")
+    given = Uncompressed(A)
     kept = _kept_values(keep, given.dtype)
 
     def within(own: float) -> Compressed:
         if pointwise and not own < 1:
             raise ValueError(f"a pointwise tol must be below 1, not {own:g}")
         bound = chunk.Bound(own, kept, is_pointwise=bool(pointwise))
-        return compress_within(A, bound, relative, effort, backend, progress, memory_limit, chunks)
+        return compress_within(given, bound, relative, effort, backend, progress, memory_limit, chunks)
 
     if ratio is None:
         return within(as_number(tol, "tol"))
@@ -141,7 +156,7 @@ def compress(
 
 
 def compress_within(
-    A: Data,
+    given: Uncompressed,
     bound: chunk.Bound,
     relative: bool = False,
     effort: EffortName = "balanced",
@@ -150,7 +165,7 @@ def compress_within(
     memory_limit: float | None = None,
     chunks: Sequence[int] | None = None,
 ) -> Compressed:
-    given, notes = _Input(A), dict[str, Any]({"pointwise": True} if bound.is_pointwise else {})
+    notes: dict[str, Any] = {"pointwise": True} if bound.is_pointwise else {}
     if given.narrow:
         if bound.is_pointwise:
             raise ValueError(f"a pointwise bound is not offered for {given.narrow.name}: convert A to float32")

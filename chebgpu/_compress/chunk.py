@@ -14,11 +14,11 @@ import numpy as np
 
 from .._backends.interface import Backend
 from . import bands, corrections, entries, grid, wire
-from .corrections import Trial
+from .corrections import CorrectionTrial
 from .lattice import MOST_SPAN, Lattice, fixed_lattice, lattice_for
 from .layouts import simplified
 from .model import Model, StoredModel
-from .search import Effort, Search
+from .search import ModelSearch, SearchEffort
 from .workers import Each, scratch
 
 _OUTLYING = 1e3  # times all other entries
@@ -139,7 +139,7 @@ def _encode_wide(codes: np.ndarray, lattice: Lattice, each: Each) -> bytes:
     shift, pieces = np.uint64(_low_bits(lattice)), []
     for part in (codes >> shift, codes & ((np.uint64(1) << shift) - np.uint64(1))):
         planes = np.ascontiguousarray(corrections.as_planes(part), float)
-        pieces.append(bands.encode(planes, Trial(planes, 1).settings, each))
+        pieces.append(bands.encode(planes, CorrectionTrial(planes, 1).settings, each))
     return b"".join(pieces)
 
 
@@ -147,7 +147,7 @@ def with_codes(
     values: np.ndarray,
     mask: np.ndarray | None,
     bound: Bound,
-    effort: Effort,
+    effort: SearchEffort,
     backend: Backend,
     each: Each,
     ends: Any = None,
@@ -165,14 +165,16 @@ def with_codes(
     elif lattice.most_code:
         mean, predicted = round(float(codes.mean())), None
         codes -= mean
-        search = Search(backend, codes, lattice.width, skipped if skipped.any() else None, each)
+        search = ModelSearch(backend, codes, lattice.width, skipped if skipped.any() else None, each)
         best = search.run(effort)
         if best.model is not None:
             predicted, ties = _rounded_model(best.model, backend, values.shape, each)
             if np.count_nonzero(ties) > _MOST_TIES * ties.size or not abs(predicted).max() < MOST_SPAN:
                 best, predicted = search.without_model(), None
             else:
-                has, exceptions, skipped = has | Has.MODEL, exceptions | ties, skipped | ties
+                has = has | Has.MODEL
+                exceptions = exceptions | ties
+                skipped = skipped | ties
                 codes -= predicted
                 codes[skipped] = 0
         planes = np.ascontiguousarray(corrections.as_planes(codes))
@@ -191,7 +193,7 @@ def with_codes(
 
 
 def encode(
-    values: np.ndarray, mask: np.ndarray | None, bound: Bound, effort: Effort, backend: Backend, each: Each
+    values: np.ndarray, mask: np.ndarray | None, bound: Bound, effort: SearchEffort, backend: Backend, each: Each
 ) -> Encoded:
     values = np.ascontiguousarray(values).reshape(simplified(values.shape))
     mask = mask.reshape(values.shape) if mask is not None and mask.any() else None
@@ -214,7 +216,8 @@ def _decode_codes(reader: wire.Reader, has: Has, lattice: Lattice, out: np.ndarr
         high, low = (np.maximum(part, 0).astype(np.uint64) for part in (planes, low))
         lattice.write(corrections.from_planes(high << np.uint64(_low_bits(lattice)) | low, shape), out)
         return
-    mean, model = reader.count(grid.MOST_VALUE), StoredModel(reader, shape) if Has.MODEL in has else None
+    mean = reader.count(grid.MOST_VALUE)
+    model = StoredModel(reader, shape) if Has.MODEL in has else None
 
     each(lambda task: task(), bands.read(reader, planes) + (model.tasks if model else []))
     decoded = model.decoded() if model else None

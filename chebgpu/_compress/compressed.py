@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from .._core.resources import free_host_memory, require_memory
+from .._core.types import FilePath
 from .._files.atomic import replacing
-from .._resources import free_host_memory, require_memory
 from .._sources.blocks import basic_index
-from .._types import FilePath
 from . import container, staged
 from .workers import Each, map_chunks
 

@@ -65,12 +65,16 @@ def pack(header: Header, chunks: Sequence[bytes | memoryview]) -> bytes:
 
 
 def _read_header(reader: wire.Reader) -> Header:
-    name, order = TYPES[reader.count(len(TYPES) - 1)], "<>"[reader.count(1)]
-    is_masked, shape = bool(reader.count(1)), reader.listed(_MOST_ORDER)
+    name = TYPES[reader.count(len(TYPES) - 1)]
+    order = "<>"[reader.count(1)]
+    is_masked = bool(reader.count(1))
+    shape = reader.listed(_MOST_ORDER)
     chunks = tuple(reader.count(max(n, 1), 1) for n in shape)
     if all(shape) and math.prod(chunks) > MOST_CHUNK_ENTRIES:
         raise wire.Damaged(f"it claims chunks of {math.prod(chunks):,} entries, more than memory is meant to hold")
-    tol, error, text = reader.real(), reader.real(), bytes(reader.sized())
+    tol = reader.real()
+    error = reader.real()
+    text = bytes(reader.sized())
     try:
         notes = json.loads(text or b"{}")
     except (ValueError, RecursionError):

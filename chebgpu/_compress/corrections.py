@@ -44,7 +44,7 @@ def _sample(planes: np.ndarray) -> np.ndarray:
     return planes.take((starts[:, None] + np.arange(length)).ravel(), axis)
 
 
-class Trial:
+class CorrectionTrial:
     """The settings that do best on a sample of the residual, and the size that they promise."""
 
     def __init__(self, planes: np.ndarray, width: int, blend: int = grid.LOCAL) -> None:

@@ -3,11 +3,12 @@
 import numpy as np
 
 from .._backends import cpu, jobs
+from .._core.resources import cached_entries
 from .lattice import Kind, Lattice
 from .model import Model
 from .workers import Each, even_slices
 
-_CACHED_ENTRIES = 3 << 15
+_CACHED_ENTRIES = 3 * cached_entries() // 2
 _MOST_PARTS = 16
 
 
@@ -44,5 +45,5 @@ def write(
     scaling = (-mean, lattice.most_code - mean, lattice.low + mean, lattice.unit)
     fields = (*sizes, *operands, address(corrections), *scaling, address(out), out.itemsize == 4)
     parts = min(out.size // _CACHED_ENTRIES + 1, _MOST_PARTS)
-    packed = [np.array((*fields, part, parts), jobs.ENTRIES_JOB).tobytes() for part in range(parts)]
+    packed = [np.array((*fields, part, parts), jobs.STRUCTS["EntriesJob"]).tobytes() for part in range(parts)]
     each(lambda job: backend.native.write_entries(job, backend.instruction_set, 1), packed)

@@ -56,7 +56,8 @@ def _run(
     address, (*numbers, sets, bits) = backend.native.address, _options(settings)
     weighting = (0, 0, 0) if sets is None else (address(sets), len(sets), bits)
     job = np.array(
-        (decodes, *planes.shape, *numbers, *weighting, *map(address, (planes, *streams, sizes))), jobs.CODE_JOB
+        (decodes, *planes.shape, *numbers, *weighting, *map(address, (planes, *streams, sizes))),
+        jobs.STRUCTS["CodeJob"],
     )
     backend.native.code(job.tobytes(), backend.instruction_set, 1)
 
@@ -65,7 +66,8 @@ def _encoded(planes: np.ndarray, settings: Settings) -> Sequence[bytes]:
     if (backend := cpu.compiled()) is None:
         return reference_coder.encode(planes, _options(settings))
     # No entry can take more. Pages that stay untouched cost nothing.
-    streams, sizes = [np.empty(most * planes.size + _PADDING, np.uint8) for most in (20, 8)], np.zeros(2, np.int64)
+    streams = [np.empty(most * planes.size + _PADDING, np.uint8) for most in (20, 8)]
+    sizes = np.zeros(2, np.int64)
     _run(backend, planes, settings, streams, sizes, False)
     return [stream[:size].tobytes() for stream, size in zip(streams, sizes, strict=True)]
 
@@ -107,7 +109,8 @@ def _decoded_weights(count: int, bits: int, stream: Stream) -> Weights:
 
 
 def read(reader: wire.Reader, most_weight_sets: int) -> Stream:
-    width, (blend, is_sparse) = 2 * reader.count(_MOST_WIDTH) + 1, divmod(reader.count(2 * len(BLENDS) - 1), 2)
+    width = 2 * reader.count(_MOST_WIDTH) + 1
+    blend, is_sparse = divmod(reader.count(2 * len(BLENDS) - 1), 2)
     count = reader.count(0 if is_sparse else most_weight_sets)
     weights = functools.partial(_decoded_weights, count, reader.count(12, 6), read(reader, 0)) if count else None
     return Stream(Settings(width, blend, None, bool(is_sparse)), weights, reader.sized(), reader.sized())

@@ -67,11 +67,9 @@ class Lattice(NamedTuple):
 
     @staticmethod
     def read(reader: wire.Reader, dtype: np.dtype) -> "Lattice":
-        kind, span, width = (
-            Kind(reader.count(max(Kind))),
-            reader.count(2**64 - 1),
-            2 * reader.count(_MOST_HALF_WIDTH) + 1,
-        )
+        kind = Kind(reader.count(max(Kind)))
+        span = reader.count(2**64 - 1)
+        width = 2 * reader.count(_MOST_HALF_WIDTH) + 1
         low, unit = reader.signed(), reader.real()
         is_whole = 1 <= unit <= 2.0**53 and unit % 2 == 1
         if not (0 < unit < math.inf if kind == Kind.SCALED else is_whole) or (kind != Kind.WHOLE and dtype.kind != "f"):
@@ -80,12 +78,14 @@ class Lattice(NamedTuple):
 
 
 def ordered(values: np.ndarray) -> np.ndarray:
-    bits, sign = values.view(f"u{values.itemsize}"), 1 << (8 * values.itemsize - 1)
+    bits = values.view(f"u{values.itemsize}")
+    sign = 1 << (8 * values.itemsize - 1)
     return np.where(bits >= sign, ~bits, bits | sign).astype(np.uint64)
 
 
 def unordered(integers: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    bits, sign = integers.astype(f"u{dtype.itemsize}"), 1 << (8 * dtype.itemsize - 1)
+    bits = integers.astype(f"u{dtype.itemsize}")
+    sign = 1 << (8 * dtype.itemsize - 1)
     return np.where(bits >= sign, bits ^ sign, ~bits).view(dtype)
 
 
@@ -109,7 +109,8 @@ def _are_whole(values: np.ndarray) -> bool:
 
 def lattice_for(values: np.ndarray, tol: float) -> Lattice:
     """For finite values."""
-    low, high = values.min().item(), values.max().item()
+    low = values.min().item()
+    high = values.max().item()
     if values.dtype.kind != "f":
         return _for_integers(int(low), int(high), tol)
     top, info = max(-low, high), np.finfo(values.dtype)
@@ -139,7 +140,8 @@ def fixed_lattice(values: np.ndarray, tol: float, unit_bits: int) -> Lattice:
 
     With a unit of one bit, a power of two, each point is also a number of any float type that holds the entry.
     """
-    low, high = values.min().item(), values.max().item()
+    low = values.min().item()
+    high = values.max().item()
     if values.dtype.kind != "f":
         half = int(min(tol, 2.0**51))
         unit = 2 * half + 1
@@ -149,7 +151,8 @@ def fixed_lattice(values: np.ndarray, tol: float, unit_bits: int) -> Lattice:
             Lattice(Kind.WHOLE, float(unit), first * unit - half, span, 1) if span < 2**64 else lattice_for(values, 0)
         )
     mantissa, exponent = math.frexp(2 * min(tol, 2.0**1000))
-    step, top = math.ldexp(math.floor(mantissa * 2**unit_bits), exponent - unit_bits), max(-low, high)
+    step = math.ldexp(math.floor(mantissa * 2**unit_bits), exponent - unit_bits)
+    top = max(-low, high)
     is_too_fine = not step > max(float(np.finfo(values.dtype).eps) * top / 2, top / _MOST_CODE, 2.0**-1000)
     if is_too_fine or (step < 1 and _are_whole(values)):
         return lattice_for(values, 0)

@@ -14,7 +14,7 @@ _MOST_FACTOR_ROWS = 4096
 _LEAST_TILES = 64
 
 
-class Layout(NamedTuple):
+class Unfolding(NamedTuple):
     """With `tile`, the first axis runs within the tiles and the others across them. Otherwise it is a reshape."""
 
     shape: tuple[int, ...]
@@ -46,7 +46,7 @@ class Layout(NamedTuple):
         return wire.listed(self.tile) + (b"" if self.tile else wire.listed(self.shape) + wire.listed(self.factored))
 
     @staticmethod
-    def read(reader: wire.Reader, shape: tuple[int, ...]) -> "Layout":
+    def read(reader: wire.Reader, shape: tuple[int, ...]) -> "Unfolding":
         if tile := reader.listed(MOST_ORDER, max(shape), 1):
             if len(tile) != len(shape) or np.greater(tile, shape).any():
                 raise wire.Damaged("the tiles do not suit their chunk")
@@ -58,11 +58,11 @@ class Layout(NamedTuple):
             or sorted({*factored} & {*range(len(own))}) != [*factored]
         ):
             raise wire.Damaged("a layout does not suit its chunk")
-        return Layout(own, factored)
+        return Unfolding(own, factored)
 
 
-def tiled(shape: tuple[int, ...], tile: tuple[int, ...]) -> Layout:
-    return Layout((math.prod(tile), *(-(-n // side) for n, side in zip(shape, tile, strict=True))), (0,), tile)
+def tiled(shape: tuple[int, ...], tile: tuple[int, ...]) -> Unfolding:
+    return Unfolding((math.prod(tile), *(-(-n // side) for n, side in zip(shape, tile, strict=True))), (0,), tile)
 
 
 def simplified(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -74,31 +74,35 @@ def simplified(shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(lengths)
 
 
-def whole_axes(shape: tuple[int, ...]) -> Iterator[Layout]:
+def whole_axes(shape: tuple[int, ...]) -> Iterator[Unfolding]:
     """Tucker first, where the order allows it, and then the unfoldings."""
     entries, order = math.prod(shape), len(shape)
     short = tuple(axis for axis, n in enumerate(shape) if n * n <= entries and n <= _MOST_FACTOR_ROWS)
     if order == 2:
-        yield from (Layout(shape, (axis,)) for axis in short[-1:])
+        yield from (Unfolding(shape, (axis,)) for axis in short[-1:])
         return
     if len(short) > 1:
-        yield Layout(shape, short)
-    yield from (Layout(shape, (axis,)) for axis in short)
+        yield Unfolding(shape, short)
+    yield from (Unfolding(shape, (axis,)) for axis in short)
     for split in range(2, order - 1):
         rows, columns = math.prod(shape[:split]), math.prod(shape[split:])
         if min(rows, columns) <= _MOST_FACTOR_ROWS:
             yield (
-                Layout((rows, *shape[split:]), (0,)) if rows <= columns else Layout((*shape[:split], columns), (split,))
+                Unfolding((rows, *shape[split:]), (0,))
+                if rows <= columns
+                else Unfolding((*shape[:split], columns), (split,))
             )
 
 
-def pairs_of_axes(shape: tuple[int, ...]) -> Iterator[Layout]:
+def pairs_of_axes(shape: tuple[int, ...]) -> Iterator[Unfolding]:
     for layout in itertools.islice(whole_axes(shape), 1):
         if len(layout.factored) > 2:
-            yield from (Layout(shape, own) for own in itertools.combinations(layout.factored, len(layout.factored) - 1))
+            yield from (
+                Unfolding(shape, own) for own in itertools.combinations(layout.factored, len(layout.factored) - 1)
+            )
 
 
-def tilings(shape: tuple[int, ...], volumes: tuple[int, ...]) -> Iterator[Layout]:
+def tilings(shape: tuple[int, ...], volumes: tuple[int, ...]) -> Iterator[Unfolding]:
     """With tiles of about these many entries."""
     long_axes = max(1, sum(n > 4 for n in shape))
     for volume in volumes:

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, to_host
-from .._linalg import EPS
+from .._core.arrays import Array, to_host
+from .._core.linalg import EPS
 from . import bands, grid, prediction, products, wire
 from .lattice import FINE_WIDTH
-from .layouts import Layout
+from .layouts import Unfolding
 from .workers import Each, in_turn
 
 _DEAD_ZONE = 4  # of the 33 codes in a bin: a small coefficient costs more bits than it saves
@@ -25,7 +25,7 @@ def _column_steps(indices: np.ndarray) -> np.ndarray:
     return np.ldexp(_STEP_MANTISSAS[indices % 4], -(indices // 4))
 
 
-def _planes(layout: Layout, core_shape: Sequence[int]) -> tuple[int, int, int]:
+def _planes(layout: Unfolding, core_shape: Sequence[int]) -> tuple[int, int, int]:
     """The core is coded with its factored axes first, so that a plane or a row is one component."""
     ranks, plain = ([core_shape[axis] for axis in axes] for axes in (layout.factored, layout.plain))
     lengths = [1, 1, *ranks, *[1] * (len(ranks) == len(plain) == 1), *plain]
@@ -45,7 +45,7 @@ def rounded_factor(columns: np.ndarray, strengths: np.ndarray, step: float) -> t
     return (planes * units)[:, 0].T, wire.counts(len(indices)) + steps + content
 
 
-def rounded_core(layout: Layout, core: np.ndarray, step: float, each: Each) -> tuple[np.ndarray, bytes]:
+def rounded_core(layout: Unfolding, core: np.ndarray, step: float, each: Each) -> tuple[np.ndarray, bytes]:
     order, unit = (*layout.factored, *layout.plain), step / FINE_WIDTH
     turned = np.ascontiguousarray(
         np.clip(np.rint(core.transpose(order) / unit), -grid.MOST_VALUE / 2, grid.MOST_VALUE / 2)
@@ -60,7 +60,7 @@ def rounded_core(layout: Layout, core: np.ndarray, step: float, each: Each) -> t
 
 
 class Model(NamedTuple):
-    layout: Layout
+    layout: Unfolding
     factors: list[np.ndarray]
     core: np.ndarray
 
@@ -115,7 +115,7 @@ class StoredModel:
     """Read from the bytes of a layout, of its factors and of its core. It is `decoded` once its `tasks` have run."""
 
     def __init__(self, reader: wire.Reader, shape: tuple[int, ...]) -> None:
-        self.layout, self.tasks = Layout.read(reader, shape), list[Callable[[], object]]()
+        self.layout, self.tasks = Unfolding.read(reader, shape), list[Callable[[], object]]()
         self.core_shape, entries = list(self.layout.shape), math.prod(self.layout.shape)
         self.factors: list[np.ndarray] = []
         for axis in self.layout.factored:
@@ -124,7 +124,8 @@ class StoredModel:
             columns = np.empty((rank, 1, length))
             self.factors.append(columns[:, 0].T)
             self.tasks.append(functools.partial(_decode_factor, grid.read(reader, 0), grid.read(reader, rank), columns))
-        self.unit, self.core = reader.real(), np.empty(_planes(self.layout, self.core_shape))
+        self.unit = reader.real()
+        self.core = np.empty(_planes(self.layout, self.core_shape))
         if not 0 < self.unit < grid.MOST_VALUE:
             raise wire.Damaged("a core has no valid unit")
         self.tasks[:0] = bands.read(reader, self.core)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-# Back by planes, rows and columns, in the order of kernels/cpu/coding/grid.h.
+# Back by planes, rows and columns, in the order of kernels/coding/grid.h.
 TAPS = np.array(
     [
         *((0, 0, 1), (0, 0, 2), (0, 0, 3), (0, 1, 0), (0, 1, 1), (0, 1, -1), (0, 2, 0)),
@@ -45,7 +45,9 @@ def _solved(neighbours: np.ndarray, wanted: np.ndarray, width: int, bits: int, e
     """A set for each of a batch, or zeros where it would not pay for itself on this many entries."""
     neighbours, wanted = np.ascontiguousarray(neighbours), np.ascontiguousarray(wanted)
     (samples, count), by_taps = neighbours.shape[1:], np.ascontiguousarray(neighbours.mT)
-    noise, weights, emphasis = (width**2 - 1) / 12, np.zeros((len(wanted), count, 1)), np.ones_like(wanted)
+    noise = (width**2 - 1) / 12
+    weights = np.zeros((len(wanted), count, 1))
+    emphasis = np.ones_like(wanted)
     for _ in range(2):  # the second time, as the coder sees it: a miss counts by the size of those around it
         weighted = by_taps * emphasis[:, None]
         gram = weighted @ neighbours
@@ -65,7 +67,8 @@ def _solved(neighbours: np.ndarray, wanted: np.ndarray, width: int, bits: int, e
 def _in_planes(planes: np.ndarray, width: int, bits: int, samples: int) -> np.ndarray:
     count, rows, columns = planes.shape
     (chosen, taps), flat = _places(rows, columns, samples), planes.reshape(count, -1)
-    used, sets = IN_PLANE if rows > 1 else IN_ROW, np.zeros((count, len(TAPS)))
+    used = IN_PLANE if rows > 1 else IN_ROW
+    sets = np.zeros((count, len(TAPS)))
     sets[:, :used] = _solved(flat[:, taps[:, :used]], flat[:, chosen], width, bits, rows * columns)
     return sets
 
@@ -86,7 +89,8 @@ def shared_weights(planes: np.ndarray, width: int) -> Weights | None:
         chosen, taps = _places(rows, columns, _SAMPLES)
         repeats = min(count - 1, max(1, _SAMPLES // len(chosen)))
         chosen, taps = np.tile(chosen, repeats), np.tile(taps, (repeats, 1))
-        plane, flat = np.random.default_rng(0).integers(1, count, len(chosen)), planes.reshape(count, -1)
+        plane = np.random.default_rng(0).integers(1, count, len(chosen))
+        flat = planes.reshape(count, -1)
         used = np.flatnonzero((TAPS[:, 1] == 0) | (rows > 1))
         neighbours = flat[np.maximum(plane[:, None] - TAPS[used, 0], 0), taps[:, used]]
         sets = np.vstack([sets, np.zeros(len(TAPS))])

@@ -4,8 +4,8 @@ import functools
 
 import numpy as np
 
-from .. import _linalg
-from .._arrays import Array, on_device
+from .._core import linalg as _linalg
+from .._core.arrays import Array, on_device
 from .workers import Each, even_slices
 
 _LEAST_PIECE_WORK = 1 << 22  # multiplications

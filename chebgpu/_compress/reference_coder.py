@@ -56,7 +56,9 @@ class _Model:
 
 class Encoder:
     def __init__(self, states: int) -> None:
-        self.states, self.shares, self.digits = [_LEAST_STATE] * states, list[tuple[int, int]](), list[int]()
+        self.states = [_LEAST_STATE] * states
+        self.shares = list[tuple[int, int]]()
+        self.digits = list[int]()
 
     def symbol(self, model: _Model, symbol: int) -> int:
         self.shares.append(model.share(symbol))
@@ -135,7 +137,8 @@ class Integers:
 def _predict_row(planes: np.ndarray, plane: int, row: int, options: Options, folded: list[int] | None) -> list[int]:
     """Finds the corrections unless they are given, and writes the values that they give."""
     _, rows, columns = planes.shape
-    weights, sums = np.zeros(len(TAPS)), np.full(columns, float(1 << options.weight_bits >> 1))
+    weights = np.zeros(len(TAPS))
+    sums = np.full(columns, float(1 << options.weight_bits >> 1))
     if options.weights is not None:
         weights = options.weights[min(plane, len(options.weights) - 1)].copy()
     if row == 0:
@@ -144,8 +147,11 @@ def _predict_row(planes: np.ndarray, plane: int, row: int, options: Options, fol
         if weight and (plane or not back) and (row or up <= 0):
             source = planes[max(plane - back, 0), min(max(row - up, 0), rows - 1)]
             sums += weight * source[np.clip(np.arange(columns) - left, 0, columns - 1)]
-    (first, second, third), values = map(int, weights[:IN_ROW]), [int(planes[plane, row - 1, 0]) if row else 0] * IN_ROW
-    found, half, most = [], options.width // 2, 1 << _VALUE_BITS - 1
+    first, second, third = map(int, weights[:IN_ROW])
+    values = [int(planes[plane, row - 1, 0]) if row else 0] * IN_ROW
+    found = []
+    half = options.width // 2
+    most = 1 << _VALUE_BITS - 1
     for k, total in enumerate(sums.astype(np.int64).tolist()):
         predicted = total + first * values[-1] + second * values[-2] + third * values[-3] >> options.weight_bits
         if folded is None:
@@ -167,18 +173,24 @@ class _Grid:
         self.above, self.by_column, self.by_place = (
             np.zeros(own, np.int64) for own in (columns, columns, (rows, columns))
         )
-        self.run_models, self.flags = [_Model(_ONE // 8) for _ in range(4)], [0] * (columns // _RUN + 1)
+        self.run_models = [_Model(_ONE // 8) for _ in range(4)]
+        self.flags = [0] * (columns // _RUN + 1)
 
     def _code_runs(self, over: list[int], known: list[int], folded: list[int]) -> list[int]:
         """Returns the magnitudes."""
-        options, sizes, average, flag = self.options, [0] * len(folded), int(self.by_column[0]), 0
+        options = self.options
+        sizes = [0] * len(folded)
+        average = int(self.by_column[0])
+        flag = 0
         for number, first in enumerate(range(0, len(folded), _RUN)):
-            end, model = min(first + _RUN, len(folded)), self.run_models[2 * self.flags[number] + flag]
+            end = min(first + _RUN, len(folded))
+            model = self.run_models[2 * self.flags[number] + flag]
             flag = self.flags[number] = (
                 not options.is_sparse or model.learn(self.coder.symbol(model, any(folded[first:end]))) > 0
             )
             for odd, integers in enumerate(self.integers if flag else ()):
-                columns, some = range(first + odd, end, 2), slice(first + odd, end, 2)
+                columns = range(first + odd, end, 2)
+                some = slice(first + odd, end, 2)
                 beside = [
                     options.near_share * (_ONE // 4) * (sizes[k - 1] + sizes[k + 1 if k + 1 < end else k - 1])
                     for k in columns

@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, to_host
 from .._backends.interface import Backend
-from .._linalg import unfolding
+from .._core.arrays import Array, to_host
+from .._core.linalg import unfolding
 from . import corrections, layouts
-from .analysis import Analysis, Plan
-from .corrections import Trial
+from .analysis import Analysed, Analysis
+from .corrections import CorrectionTrial
 from .model import Model
 from .workers import Each
 
 
-class Effort(NamedTuple):
+class SearchEffort(NamedTuple):
     unfoldings: int  # that are analysed, at most
     has_pairs: bool  # also layouts that leave one more axis plain
     tile_volumes: tuple[int, ...]
@@ -29,9 +29,39 @@ class Effort(NamedTuple):
 
 
 EFFORTS = {
-    "fast": Effort(1, False, (64,), 1, 1, (), 0, False, 0),
-    "balanced": Effort(6, False, (64,), 2, 1, (1.25,), 2, False, 3),
-    "best": Effort(12, True, (16, 64, 256), 5, 3, (1.3, 1.1), 6, True, 8),
+    "fast": SearchEffort(
+        unfoldings=1,
+        has_pairs=False,
+        tile_volumes=(64,),
+        finalists=1,
+        refined=1,
+        step_ratios=(),
+        pushes=0,
+        smooths=False,
+        blends=0,
+    ),
+    "balanced": SearchEffort(
+        unfoldings=6,
+        has_pairs=False,
+        tile_volumes=(64,),
+        finalists=2,
+        refined=1,
+        step_ratios=(1.25,),
+        pushes=2,
+        smooths=False,
+        blends=3,
+    ),
+    "best": SearchEffort(
+        unfoldings=12,
+        has_pairs=True,
+        tile_volumes=(16, 64, 256),
+        finalists=5,
+        refined=3,
+        step_ratios=(1.3, 1.1),
+        pushes=6,
+        smooths=True,
+        blends=8,
+    ),
 }
 _LEAST_ENTRIES = 256
 _PUSH = 1.5  # times an entry's excess over the bound, by which its target moves
@@ -42,7 +72,7 @@ class Option(NamedTuple):
     model: Model | None
     content: bytes
     residual: np.ndarray
-    trial: Trial
+    trial: CorrectionTrial
     analysis: Analysis | None = None
     step: float = 0.0
 
@@ -55,7 +85,7 @@ def _size(option: Option) -> float:
     return option.size
 
 
-class Search:
+class ModelSearch:
     def __init__(self, backend: Backend, codes: np.ndarray, width: int, skipped: np.ndarray | None, each: Each) -> None:
         self.backend, self.xp, self.codes, self.width, self.each = backend, backend.xp, codes, width, each
         self.skipped = skipped
@@ -63,19 +93,19 @@ class Search:
     def _option(self, model: Model | None, content: bytes, residual: np.ndarray) -> Option:
         if model is not None and self.skipped is not None:
             residual[self.skipped] = 0
-        return Option(model, content, residual, Trial(corrections.as_planes(residual), self.width))
+        return Option(model, content, residual, CorrectionTrial(corrections.as_planes(residual), self.width))
 
     def without_model(self) -> Option:
         return self._option(None, b"", self.codes)
 
-    def _analysed(self, layout: layouts.Layout) -> tuple[Plan, Analysis]:
+    def _analysed(self, layout: layouts.Unfolding) -> tuple[Analysed, Analysis]:
         with self.backend.activate():
             analysis = Analysis(
                 self.xp, layout, self.backend.asarray(layout.arranged(self.codes)), self.width, self.each
             )
         return analysis.best_plan(), analysis
 
-    def _coded(self, analysis: Analysis, plan: Plan, target: Array | None = None) -> Option:
+    def _coded(self, analysis: Analysis, plan: Analysed, target: Array | None = None) -> Option:
         """The model is fitted to `target`, by default the codes themselves."""
         with self.backend.activate():
             factors, content = analysis.factors(plan)
@@ -89,7 +119,7 @@ class Search:
     def _at_step(self, analysis: Analysis, step: float) -> Option:
         return self._coded(analysis, analysis.plan(step))
 
-    def _finalists(self, candidates: list[layouts.Layout], count: int) -> list[Option]:
+    def _finalists(self, candidates: list[layouts.Unfolding], count: int) -> list[Option]:
         ranked = sorted(self.each(self._analysed, candidates), key=lambda pair: pair[0])
         promising = [pair for pair in ranked[:count] if count > 2 or pair[0].bits < 1.3 * ranked[0][0].bits]
         return self.each(lambda pair: self._coded(pair[1], pair[0]), promising)
@@ -136,7 +166,7 @@ class Search:
         target, other.tensor = other.tensor, analysis.tensor
         return min(best, self._coded(other, other.plan(best.step), target), key=_size)
 
-    def _refined(self, best: Option, effort: Effort) -> Option:
+    def _refined(self, best: Option, effort: SearchEffort) -> Option:
         if (analysis := best.analysis) is None:
             return best
         for ratio in effort.step_ratios:
@@ -145,7 +175,7 @@ class Search:
         may_gain = effort.smooths and 0.003 < best.trial.share < 0.6
         return min(pushed, self._smoothed(best, analysis), key=_size) if may_gain else pushed
 
-    def run(self, effort: Effort) -> Option:
+    def run(self, effort: SearchEffort) -> Option:
         shape, plain = self.codes.shape, self.without_model()
         if self.codes.size < _LEAST_ENTRIES:
             return plain

@@ -13,8 +13,10 @@ def _standing_apart(values: np.ndarray, tol: float, side: int) -> list[np.generi
         end = outermost(values)
         others = values[values != end]
         if others.size:
-            nearest, farthest = outermost(others).item(), innermost(others).item()
-            gap, repeats = abs(end.item() - nearest), others.size < values.size - 1
+            nearest = outermost(others).item()
+            farthest = innermost(others).item()
+            gap = abs(end.item() - nearest)
+            repeats = others.size < values.size - 1
             if not (gap > 2 * tol and (repeats or gap > _LEAST_GAP * abs(nearest - farthest))):
                 break
         found.append(end)

@@ -11,14 +11,14 @@ from .chunk import Bound, Encoded
 from .layouts import simplified
 from .search import EFFORTS
 from .stages import choice, exact, logarithms
-from .stages.base import Task, sampled_places
+from .stages.base import Piece, sampled_places
 from .workers import Each
 
 _OUTLYING = 64  # times the range of a sample without its outermost hundredths
 _MOST_OUTLIERS = 0.002
 
 
-class Has(enum.IntFlag):
+class Holds(enum.IntFlag):
     MASK = 2
     EXCEPTIONS = 4
     STAGE = container.STAGED
@@ -30,7 +30,8 @@ def _outliers(values: np.ndarray, ends: tuple[float, float], skipped: np.ndarray
     sample = np.sort(values.ravel()[places if skipped is None else places[~skipped.ravel()[places]]])
     if len(sample) < 100:
         return None
-    low, high = float(sample[len(sample) // 100]), float(sample[-1 - len(sample) // 100])
+    low = float(sample[len(sample) // 100])
+    high = float(sample[-1 - len(sample) // 100])
     reach = _OUTLYING * (high - low)
     if not reach or (low - reach <= ends[0] and ends[1] <= high + reach):
         return None
@@ -83,9 +84,9 @@ def _relative_errors(values: np.ndarray, decoded: np.ndarray) -> np.ndarray:
 
 def _encode_real(
     values: np.ndarray, mask: np.ndarray | None, bound: Bound, effort: str, backend: Backend, each: Each
-) -> tuple[Has, bytes, float]:
+) -> tuple[Holds, bytes, float]:
     skipped, low, high = _set_apart(values, mask, bound)
-    task = Task(values, skipped, low, high, bound.tol, effort, backend, each)
+    task = Piece(values, skipped, low, high, bound.tol, effort, backend, each)
     if skipped is not None and skipped.all():
         body, error = wire.counts(choice.Stage.CONSTANT) + bytes(values.itemsize), 0.0
     elif bound.is_pointwise and (content := logarithms.encode(task, choice.encode)) is not None:
@@ -104,8 +105,8 @@ def _encode_real(
     flags = skipped if mask is None or skipped is None else skipped & ~mask
     head = _exceptions(values, flags) if flags is not None and flags.any() else b""
     if len(head) + len(body) > values.nbytes:
-        return Has.STAGE, wire.counts(choice.Stage.STORED) + wire.numbers(values.dtype, values), 0.0
-    return Has.STAGE | Has.EXCEPTIONS * bool(head), head + body, error
+        return Holds.STAGE, wire.counts(choice.Stage.STORED) + wire.numbers(values.dtype, values), 0.0
+    return Holds.STAGE | Holds.EXCEPTIONS * bool(head), head + body, error
 
 
 def _encode_complex(
@@ -141,23 +142,25 @@ def encode(
             values.view(np.uint8) if values.dtype == bool else values, mask, bound, effort, backend, each
         )
     masking = b"" if mask is None else wire.flags(mask)
-    return Encoded(wire.counts(has | Has.MASK * bool(masking)) + masking + body, error)
+    return Encoded(wire.counts(has | Holds.MASK * bool(masking)) + masking + body, error)
 
 
 def decode(
     content: memoryview, shape: tuple[int, ...], dtype: np.dtype, each: Each
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The entries, and their mask if any is masked. It takes chunks of either version."""
-    reader, values, mask = wire.Reader(content), np.empty(simplified(shape), dtype), None
+    reader = wire.Reader(content)
+    values = np.empty(simplified(shape), dtype)
+    mask = None
     if dtype.kind == "c":
         for part in (values.real, values.imag):
             part[...], mask = decode(reader.sized(), values.shape, part.dtype, each)
-    elif Has.STAGE not in (has := Has(reader.count(31))):
+    elif Holds.STAGE not in (has := Holds(reader.count(31))):
         mask, reader.at = chunk.decode_into(content, values, each), len(content)
     else:
-        mask = reader.flags(values.shape) if Has.MASK in has else None
+        mask = reader.flags(values.shape) if Holds.MASK in has else None
         out = values.view(np.uint8) if dtype.kind == "b" else values
-        if Has.EXCEPTIONS in has:
+        if Holds.EXCEPTIONS in has:
             flags = reader.flags(values.shape)
             kept = (
                 reader.numbers(out.dtype, 1)
@@ -166,7 +169,7 @@ def decode(
             )
         with np.errstate(all="ignore"):
             choice.decode(reader, out, each)
-        if Has.EXCEPTIONS in has:
+        if Holds.EXCEPTIONS in has:
             out[flags] = kept
         if dtype.kind == "b":
             out &= 1

@@ -132,10 +132,8 @@ class Reader:
                 .view(bool)
                 .reshape(shape)
             )
-        places, found = (
-            self.shuffled(np.dtype(np.uint32), self.count(size)).cumsum(dtype=np.int64),
-            np.zeros(size, bool),
-        )
+        places = self.shuffled(np.dtype(np.uint32), self.count(size)).cumsum(dtype=np.int64)
+        found = np.zeros(size, bool)
         if places.max(initial=0) >= size:
             raise Damaged("a flag lies beyond its chunk")
         found[places] = True

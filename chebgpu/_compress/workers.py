@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from .._backends.cpu import thread_count
-from .._serial_blas import serial_blas
+from .._core.serial_blas import serial_blas
 
 # The function of each item, in order.
 Each = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import to_host
-from .._checks import as_number, check_real
+from .._core.arrays import to_host
+from .._core.checks import as_gap, check_real
+from .._core.linalg import EPS, largest, orthonormalise
+from .._core.types import Data
 from .._formats import FORMATS, outer_products
-from .._linalg import EPS, largest, orthonormalise
-from .._types import Data
 from .inputs import Input, checked_parts
 
 
@@ -65,14 +65,32 @@ def _members(indices: np.ndarray, signs: np.ndarray, factors: list[np.ndarray]) 
     return members
 
 
-def alternance(A: Data, result: Any, *, tol: float = 1e-3, weights: Data | None = None) -> Alternance:
-    """Find the entries whose residual is within `tol` of the largest, relatively, and test them for an alternance.
+def alternance(
+    A: Data,
+    result: Any,
+    *,
+    tol: float | None = None,
+    weights: Data | None = None,
+    gap: float | None = None,
+) -> Alternance:
+    """Find the entries within a share `gap` (or `tol`; by default 1e-3) of the largest error, and test them.
 
     For a matrix of rank r, each member lies in r+1 members of its row, and of its column, on which no
     change of that row's or column's factor lowers all residuals. For a tensor of rank 1, each slice
     through a member has another one that pulls the opposite way. An exact result holds, with no entries.
+
+    Returns:
+        An Alternance, with the entries, their signs and whether it `holds`.
+
+    Raises:
+        ValueError: For bad input; the message names the cause.
+
+    Examples:
+        >>> A = 1 / (np.arange(1, 21)[:, None] + np.arange(1, 21))
+        >>> chebgpu.alternance(A, chebgpu.rank1(A)).holds
+        True
     """
-    tol = as_number(tol, "tol")
+    tol = as_gap(gap, tol, 1e-3)
     if tol >= 1:
         raise ValueError(f"tol is relative to the largest error, and must be below 1, not {tol}")
     given = Input(A, "A", weights, None, "auto", None)

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._arrays import gathered
 from .._backends.interface import Derivative, Penalty
+from .._core.arrays import gathered
 from .._formats.base import Candidate, Format
 from .._formats.target import Target
 
@@ -20,7 +20,9 @@ def bounded_stage(
     """Its end, and the p-norm there."""
     from scipy.optimize import fmin_l_bfgs_b
 
-    parts, p, xp = form.balanced(target.widened(start.parts)), Penalty(level, 1, Derivative.NONE).p, target.xp
+    parts = form.balanced(target.widened(start.parts))
+    p = Penalty(level, 1, Derivative.NONE).p
+    xp = target.xp
     sums = target.penalty(parts, level, start.error, Derivative.CURVATURE)
     totals, *bends = gathered([sums.totals, *map(sums.derivative, range(len(parts)))])
     # Variables in which the Hessian's diagonal is about 1.

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._arrays import Array, namespace, to_host
 from .._backends.interface import Backend, FitBatch
+from .._core.arrays import Array, namespace, to_host
 from .._formats.target import Target
 from .._sources.blocks import Block
 from .._sources.local import LocalSource

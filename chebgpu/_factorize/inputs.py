@@ -4,13 +4,23 @@ import bisect
 import math
 from typing import Any
 
-from .._arrays import adopt, home_of, is_dask, is_sparse, is_stored, mask_of, to_host, unmasked_weights, working_dtype
-from .._checks import as_integer, as_number, check_finite, check_not_empty, check_real, check_weights
+from .._core.arrays import (
+    adopt,
+    home_of,
+    is_dask,
+    is_sparse,
+    is_stored,
+    mask_of,
+    to_host,
+    unmasked_weights,
+    working_dtype,
+)
+from .._core.checks import as_integer, as_number, check_finite, check_not_empty, check_real, check_weights
+from .._core.precision import integer_loss, keeps_only_single
+from .._core.resources import require_memory
 from .._fits.working_sets import candidate_count
 from .._formats.base import Format, Rank
 from .._formats.target import Target
-from .._precision import integer_loss, keeps_only_single
-from .._resources import require_memory
 from .._sources import backend_for, open_source
 from .._sources.local import FunctionArray, SparseArray
 from .._sources.source import Source

@@ -33,7 +33,8 @@ class Lbfgs:
         new[k], new[OLD_GRADIENT] = products[STEP], products[GRADIENT]
         new[MEMORY + k] = products[GRADIENT] - products[OLD_GRADIENT]
         self.dots = new
-        sy, yy = new[k] - slope, 2 * new[MEMORY + k] - new[OLD_GRADIENT] + old[OLD_GRADIENT]
+        sy = new[k] - slope
+        yy = 2 * new[MEMORY + k] - new[OLD_GRADIENT] + old[OLD_GRADIENT]
         self.inverse[k] = self.inverse[:, k] = 0
         if not (sy > -1e-4 * slope and yy > 1e-6 * old[OLD_GRADIENT]):  # no curvature to learn from: be bolder
             self.gamma *= 2

@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 import nvtx
 
-from .._arrays import on_host_if_small
 from .._backends.interface import Derivative, Penalty
+from .._core.arrays import on_host_if_small
 from .._formats.base import Candidate
 from .._runs.effort import Effort
 from .._runs.monitor import Monitor
 from .._sources.structure import Parts
 from .bounded import bounded_stage
-from .smoothing import Stage
+from .smoothing import NormStage
 from .sweeps import sweeps
 
 UNKNOWN = 0.0  # an outlook, before there is one
@@ -46,13 +46,11 @@ class Follower:
     """Keeps the best parts that it passes. Its generators yield a low estimate of the final error, the outlook."""
 
     def __init__(self, monitor: Monitor, effort: Effort, rng: np.random.Generator) -> None:
-        self.monitor, self.target, self.form, self.effort, self.rng = (
-            monitor,
-            monitor.target,
-            monitor.format,
-            effort,
-            rng,
-        )
+        self.monitor = monitor
+        self.target = monitor.target
+        self.form = monitor.format
+        self.effort = effort
+        self.rng = rng
         self.best = Candidate([], math.inf)
 
     @property
@@ -80,7 +78,7 @@ class Follower:
             end, norm = bounded_stage(self.target, self.form, path.end, level, steps, self._pass_by)
             return Path(end, None, (*path.norms, (Penalty(level, 1, Derivative.NONE).p, norm)))
         with nvtx.annotate("smoothing", domain="chebgpu"):
-            stage = Stage(
+            stage = NormStage(
                 self.target, self.form, path.end, level, path.earlier if level >= _FIRST_LEVEL_AHEAD else None
             )
             values = [math.inf] * _STALL_WINDOW

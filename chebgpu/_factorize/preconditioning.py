@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, float_dtype, gathered, is_single, namespace, on_device, to_host
 from .._backends.descent import Preconditioner
 from .._backends.interface import Derivative, Penalty
+from .._core.arrays import Array, float_dtype, gathered, is_single, namespace, on_device, to_host
 from .._formats.base import Format
 from .._formats.target import Target
 from .._sources.structure import Parts
@@ -32,7 +32,8 @@ def precondition(
     target: Target, form: Format, parts: Parts, narrow: Parts, level: int, error: float
 ) -> tuple[Preconditioner, float]:
     """Also returns the sum of powers at this point. `narrow` are on the backend; `parts` may be on the host."""
-    xp, real = namespace(parts[0]), float_dtype(False, is_single(narrow[0].dtype))
+    xp = namespace(parts[0])
+    real = float_dtype(False, is_single(narrow[0].dtype))
 
     def bends_at(own_level: int) -> tuple[list[Array], Array]:
         sums = target.penalty(narrow, own_level, error, Derivative.CURVATURE)
@@ -51,6 +52,7 @@ def precondition(
     unit = (Penalty(level, 1, Derivative.NONE).p - 1) / total
     row_scale = (error * (xp.concatenate([metric.row_weights for metric in metrics]) * unit) ** -0.5).astype(real)
     whitening = [_whitening(gram).astype(real) for gram in gathered([metric.gram for metric in metrics])]
-    heights, restraint = [len(metric.row_weights) for metric in metrics], form.restraint(target, parts)
+    heights = [len(metric.row_weights) for metric in metrics]
+    restraint = form.restraint(target, parts)
     by_rows = None if restraint is None else target.xp.asarray(np.repeat(restraint, heights).astype(real))
     return Preconditioner(heights, whitening, target.xp.asarray(row_scale), by_rows, target.order), total

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._bounds.minor import proven_rank
+from .._core.linalg import EPS, EPS_SINGLE
 from .._formats.base import Candidate, Rank, Starter
 from .._formats.target import Target
-from .._linalg import EPS, EPS_SINGLE
 from .._runs.effort import EFFORTS, Effort
 from .._runs.monitor import Monitor
 from .._sources.structure import Parts
@@ -118,7 +118,8 @@ class RankSearch:
         while (top := min(self.high - 1, self.most_rank)) > low:
             rank = min(max(guess, low + 1), top)
             is_near = self.latest is not None and abs(self._highest(self.latest) - rank) <= NEARBY * rank
-            is_warm, is_last = is_near and self.warm_with == effort, rank == low + 1 and not roughly
+            is_warm = is_near and self.warm_with == effort
+            is_last = rank == low + 1 and not roughly
             success, estimate = self._try(self._usable(rank), effort, is_warm, roughly, is_last)
             if not success:
                 low = rank
@@ -161,7 +162,9 @@ class RankSearch:
         def last_within(error: float) -> int:
             return bisect.bisect(range(len(ladder)), error, key=lambda step: rounded(step).error) - 1
 
-        met, failed, gain = last_within(self.goal), len(ladder), float(FIRST_GAIN)
+        met = last_within(self.goal)
+        failed = len(ladder)
+        gain = float(FIRST_GAIN)
         if met >= 0:
             self._meets_goal(rounded(met))
         self.monitor.milestone()
@@ -180,7 +183,8 @@ class RankSearch:
         kept: set[int] = set()
         stride = 1
         while trials > 0 and (ladder := self.form.reductions(self.target.widened(self.monitor.best.parts), kept)):
-            stride, trials = min(stride, len(ladder)), trials - 1
+            stride = min(stride, len(ladder))
+            trials = trials - 1
             place, rank = ladder[stride - 1]
             self.latest = self.monitor.best.parts
             if self._try(rank, effort, is_warm=False, roughly=False, is_last=True, brief=brief)[0]:

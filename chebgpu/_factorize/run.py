@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import nvtx
 
-from .._arrays import gathered
-from .._checks import as_integer, as_number, check_choice
-from .._errors import ConvergenceWarning, Interrupted, SizeWarning, warn
+from .._core.arrays import gathered
+from .._core.checks import as_integer, as_number, check_choice
+from .._core.errors import ConvergenceWarning, Interrupted, SizeWarning, warn
+from .._core.resources import require_memory
 from .._files.atomic import check_writable
 from .._formats.base import Candidate, Format, Rank
 from .._formats.lowrank import LowRankFormat
-from .._resources import require_memory
 from .._runs.checkpoint import Checkpoint
 from .._runs.effort import EFFORTS
 from .._runs.monitor import Monitor, Stop, progress_bar

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, float_dtype, gathered, is_small, namespace
 from .._backends.interface import Derivative, Penalty
+from .._core.arrays import Array, float_dtype, gathered, is_small, namespace
+from .._core.linalg import EPS_SINGLE
 from .._formats.base import Candidate, Format
 from .._formats.target import Target
-from .._linalg import EPS_SINGLE
 from .._sources.structure import Parts
 from .lbfgs import Lbfgs
 from .preconditioning import precondition
@@ -31,7 +31,7 @@ class Point(NamedTuple):
     products: np.ndarray  # of the gradient with the descent's vectors
 
 
-class Stage:
+class NormStage:
     def __init__(
         self, target: Target, form: Format, start: Candidate, level: int, earlier: Parts | None = None
     ) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import nvtx
 
-from .._arrays import Array, on_host_if_small
+from .._core.arrays import Array, on_host_if_small
 from .._formats.base import Candidate, Format, random_like
 from .._formats.target import Target
 from .._sources.structure import Parts
@@ -42,7 +42,8 @@ def sweeps(
                     parts = on_host_if_small(functools.partial(in_units_of_the_data, axis=axis), scaled)
                 output = target.fit(parts, axis, supports[axis], between_blocks, enough_gap)
                 parts[axis], supports[axis] = output.x.reshape(parts[axis].shape), output.support
-            scaled, error = _rescaled(parts, inverses), target.scaled_error(float(output.error.max()))
+            scaled = _rescaled(parts, inverses)
+            error = target.scaled_error(float(output.error.max()))
         gain = max(1 - error / before, 0.0) if before else 0.0
         was_too_loose = enough_gap > max(gain, _LEAST_GAP)  # its small gain would pass for convergence
         enough_gap, before = float(min(_FIRST_GAP, _GAP_SHARE * gain)) * target.is_complex, error

@@ -6,8 +6,8 @@ from collections.abc import Generator, Iterator
 import numpy as np
 import nvtx
 
-from .._arrays import to_host
 from .._bounds.minor import bound_by_minors
+from .._core.arrays import to_host
 from .._formats.base import Candidate, Rank, Start, Starter
 from .._runs.effort import Effort
 from .._runs.monitor import Monitor

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import nvtx
 
-from .._arrays import Array, to_host
-from .._checks import check_real
+from .._core.arrays import Array, to_host
+from .._core.checks import check_real
+from .._core.resources import require_memory
 from .._formats import outer_products
 from .._formats.base import Candidate
 from .._formats.components import RANDOM_SIZE, with_random
 from .._formats.least_squares import fit_least_squares
 from .._formats.lowrank import with_singular_vectors
 from .._formats.target import Target
-from .._resources import require_memory
 from .._runs.monitor import Monitor, Stop
 from .._sources.local import LocalSource
 from .._sources.structure import OUTER_PRODUCTS, Parts
@@ -34,12 +34,10 @@ class Workbench:
     def __init__(self, target: Target, restore: Callable[[Array], Any] = to_host) -> None:
         self._target, self._form, self._restore = target, outer_products(target.order), restore
         self.backend, self.xp, self.shape, self.size = target.backend, target.xp, target.shape, target.size
-        self.dense, self.error, self.zeros, self.unscaled = (
-            target.dense,
-            target.error,
-            target.zero_vectors,
-            target.unscaled_error,
-        )
+        self.dense = target.dense
+        self.error = target.error
+        self.zeros = target.zero_vectors
+        self.unscaled = target.unscaled_error
         self.balanced, self.expand = self._form.balanced, OUTER_PRODUCTS.expand
         self.rng = np.random.default_rng(0)
 
@@ -79,7 +77,8 @@ class Workbench:
         return found.parts, found.error
 
     def result(self, vectors: Parts, history: list[float], finished: bool, lower_bound: float, optimal: bool) -> Any:
-        best, shown = Candidate(self.balanced(vectors), history[-1]), list(map(self.unscaled, history))
+        best = Candidate(self.balanced(vectors), history[-1])
+        shown = list(map(self.unscaled, history))
         found = Monitor(self._target, self._form, self._restore, history=shown, best=best).result(finished)
         found.lower_bound = min(self.unscaled(max(lower_bound - self._target.loss, 0.0)), found.error)
         found.optimal = optimal

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._errors import require
+from .._core.errors import require
 from . import hdf5
 from .dataset import Dataset, ReadOptions, choose, require_room
 from .numpy_files import read_npz

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._errors import require
+from .._core.errors import require
 from .dataset import Dataset, ReadOptions, choose
 
 _PACKING = ("scale_factor", "add_offset", "_Unsigned")

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from .._resources import free_host_memory, require_memory
+from .._core.resources import free_host_memory, require_memory
 
 _MOST_EAGER_BYTES = 64 << 20
 

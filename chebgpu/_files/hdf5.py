@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import require
+from .._core.errors import require
 from .conventions import Variable, as_text, data_name, is_numeric, read_variable
 from .dataset import Dataset, ReadOptions, choose, require_room
 
@@ -31,7 +31,8 @@ def _opened(path: Path) -> Any:
 def _items(file: Any, key: str | None) -> Iterator[tuple[str, Any]]:
     """Each object once, under a name of its own if it has one, and else under that of a link."""
     h5py, seen = require("h5py", "hdf5"), {file.id}
-    waiting, links = deque((name, file, False) for name in file), deque[tuple[str, Any, bool]]()
+    waiting = deque((name, file, False) for name in file)
+    links = deque[tuple[str, Any, bool]]()
     while waiting or links:
         name, group, is_put_off = waiting.popleft() if waiting else links.popleft()
         link = group.get(posixpath.basename(name), getlink=True)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._errors import require
+from .._core.errors import require
 from .dataset import Dataset, ReadOptions, require_room
 
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".pgm", ".ppm")
@@ -21,7 +21,8 @@ def grey(pixels: np.ndarray) -> np.ndarray:
 def _netpbm(path: Path, header: re.Match[bytes]) -> np.ndarray:
     kind, width, height, largest = map(int, header.groups())
     shape = (height, width, 3) if kind in (3, 6) else (height, width)
-    count, dtype = int(np.prod(shape, dtype=object)), np.dtype(">u2" if largest > 255 else "u1")
+    count = int(np.prod(shape, dtype=object))
+    dtype = np.dtype(">u2" if largest > 255 else "u1")
     require_room(count, f"an image of {width} x {height} pixels")
     body = path.read_bytes()[header.end() :]
     if kind < 4:

@@ -8,7 +8,7 @@ from typing import IO
 
 import numpy as np
 
-from .._resources import format_bytes, free_host_memory, require_memory
+from .._core.resources import format_bytes, free_host_memory, require_memory
 
 _HEADER_READERS = {1: np.lib.format.read_array_header_1_0, 2: np.lib.format.read_array_header_2_0}
 
@@ -21,7 +21,8 @@ def _checked_bytes(file: IO[bytes], length: int, name: str) -> int:
         raise ValueError(f"{name} is damaged, or is not in NumPy's format") from error
     if dtype.hasobject:
         raise ValueError(f"{name} holds pickled Python objects, which are never loaded")
-    claimed, present = math.prod(shape) * dtype.itemsize, length - file.tell()
+    claimed = math.prod(shape) * dtype.itemsize
+    present = length - file.tell()
     if not 0 <= claimed <= present:
         sizes = f"{format_bytes(claimed)} of data, and it has {format_bytes(present)}"
         raise ValueError(f"{name} is truncated: its header claims {sizes}")

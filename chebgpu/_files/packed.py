@@ -8,7 +8,7 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from .._resources import free_host_memory, require_memory
+from .._core.resources import free_host_memory, require_memory
 
 TEXT_GROWTH = 16  # cells as Python strings take that much more memory
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._arrays import mask_of
+from .._core.arrays import mask_of
 from . import containers, hdf5, images, sheets, stores, tiff
 from .dataset import Dataset, ReadOptions, require_room
 from .decoding import decode_lines
@@ -30,7 +30,8 @@ def _npy(path: Path, options: ReadOptions) -> Dataset:
 
 
 def _raw(path: Path, options: ReadOptions) -> Dataset:
-    name, size = options.dtype or _RAW_TYPES.get(path.suffix.lower()), path.stat().st_size
+    name = options.dtype or _RAW_TYPES.get(path.suffix.lower())
+    size = path.stat().st_size
     if options.shape is None or name is None:
         raise ValueError("a raw file needs --shape and --dtype, such as --shape 100,500,500 --dtype float32")
     try:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import require
+from .._core.errors import require
 from . import cells
 from .dataset import Dataset, ReadOptions, choose, require_room
 from .packed import require_room_for_text
@@ -42,7 +42,8 @@ def xlsx(path: Path, options: ReadOptions) -> Dataset:
 
 
 def parquet(path: Path, options: ReadOptions) -> Dataset:
-    types, file = require("pyarrow.types", "parquet"), require("pyarrow.parquet", "parquet").ParquetFile(path)
+    types = require("pyarrow.types", "parquet")
+    file = require("pyarrow.parquet", "parquet").ParquetFile(path)
     require_room(3 * file.metadata.num_rows * file.metadata.num_columns, "this table")
     table = file.read()
     index = [name for name in (table.schema.pandas_metadata or {}).get("index_columns", []) if isinstance(name, str)]

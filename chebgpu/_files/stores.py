@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from .._errors import require
+from .._core.errors import require
 from .conventions import Variable, is_numeric, read_variable
 from .dataset import Dataset, ReadOptions
 
@@ -15,7 +15,8 @@ def _from_xarray(groups: dict[str, Any], options: ReadOptions, zero_filled: froz
     variables = {}
     for group, dataset in groups.items():
         for name, variable in dataset.variables.items():
-            path, attributes = posixpath.join(group, name).lstrip("/"), dict(variable.attrs)
+            path = posixpath.join(group, name).lstrip("/")
+            attributes = dict(variable.attrs)
             if path in zero_filled:
                 attributes.pop("_FillValue", None)
             if is_numeric(variable):

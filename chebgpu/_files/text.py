@@ -85,9 +85,11 @@ class _Layout:
                 raise ValueError(
                     f"line {line}, column {k + 1}: {first[k]!r} is not a number; for column names use --header"
                 )
-        names, below = [first[k] for k in self.numeric], [row[k] for row in rest[:20] for k in self.numeric]
+        names = [first[k] for k in self.numeric]
+        below = [row[k] for row in rest[:20] for k in self.numeric]
         if len(names) > 1 and _counts_up(names) and not _counts_up(below[: len(names)]):
-            are_years, all_whole = int(names[0]) >= 1000, all(value.lstrip("-").isdecimal() for value in below)
+            are_years = int(names[0]) >= 1000
+            all_whole = all(value.lstrip("-").isdecimal() for value in below)
             if are_years or (not all_whole and (names[0] == "0" or (names[0] == "1" and len(names) > 3))):
                 raise ValueError(
                     f"line {line}, column {self.numeric[0] + 1}: {', '.join(names[:3])}... may be names or data; "

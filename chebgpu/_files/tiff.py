@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import require
+from .._core.errors import require
 from .dataset import Dataset, ReadOptions, choose, require_room
 from .images import grey, picture
 
@@ -82,7 +82,8 @@ def read(path: Path, options: ReadOptions) -> Dataset:
         no_data, orientation = page.tags.valueof(_NO_DATA), page.tags.valueof(_ORIENTATION, 1)
         is_colour = page.photometric in (_RGB, _YCBCR)
     if "S" in axes:  # a planar file has its bands in front
-        array, axes = np.moveaxis(array, axes.index("S"), -1), axes.replace("S", "") + "S"
+        array = np.moveaxis(array, axes.index("S"), -1)
+        axes = axes.replace("S", "") + "S"
     if "YX" in axes:
         array = _upright(array, axes.index("YX"), int(orientation))
     notes = [f"TIFF with the axes {axes}, values as stored ({array.dtype.name})"]

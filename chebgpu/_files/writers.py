@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._errors import require
+from .._core.errors import require
 from .atomic import replacing
 from .images import IMAGE_SUFFIXES
 
@@ -51,7 +51,8 @@ def _pixels(values: np.ndarray, pixel_type: str | None, is_tiff: bool) -> np.nda
 
 
 def write_image(path: str | os.PathLike[str], values: np.ndarray, pixel_type: str | None) -> None:
-    values, suffix = values[..., 0] if values.shape[2:] == (1,) else values, Path(path).suffix.lower()
+    values = values[..., 0] if values.shape[2:] == (1,) else values
+    suffix = Path(path).suffix.lower()
     is_tiff = suffix in (".tif", ".tiff")
     is_usual = values.ndim >= 2 and values.shape[2:] in ((), (3,))
     is_like_before = (

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._arrays import to_host
-from .._precision import accurate_product
+from .._core.arrays import to_host
+from .._core.precision import accurate_product
 from .._sources.local import read
 from .problems import Problems
 

@@ -3,20 +3,17 @@
 import sys
 from typing import Any
 
-import numpy as np
 import nvtx
 
-from .._arrays import Array, is_traced, to_host
-from .._backends.interface import Status
-from .._sources.local import SparseArray
-from .._types import BackendName, Data
-from .exact import exact_errors
+from .._core.arrays import is_traced
+from .._core.types import BackendName, Data
+from .._solvers.limits import Limits
+from .assembly import assemble
 from .gradients import has_transformed, is_compiling, tensors_with_gradients
 from .problems import Problems
-from .request import Request
+from .request import FitRequest
 from .result import Fit
 from .routes import solve_all
-from .variants.limits import Limits
 
 
 def fit(
@@ -50,8 +47,18 @@ def fit(
         backend: "auto", "cuda", "cpu" or "numpy".
         memory_limit: Bytes of working memory. By default, half of what is free.
 
+    Returns:
+        A Fit, with `x`, `error` and the proof of each problem.
+
     Raises:
         InfeasibleError: No x satisfies the bounds and constraints.
+        ValueError: For bad input; the message names the cause.
+
+    Examples:
+        >>> V, a = np.array([[1.0, 0], [1, 1], [1, 2]]), np.array([0.0, 1, 0])
+        >>> found = chebgpu.fit(V, a)
+        >>> print(f"{found.error:.3f}", found.method, found.outcome)
+        0.500 exchange proven
     """
     if is_compiling():  # the kernels are no part of a graph
         options = {"weights": weights, "bounds": bounds, "constraints": constraints, "strict": strict, "real": real}
@@ -65,8 +72,8 @@ def fit(
     def solve(V: Any, a: Any, weights: Any, narrows: bool = False) -> tuple[Fit, Problems]:
         problems = Problems(V, a, weights, backend, real, narrows)
         with problems.backend.activate(), nvtx.annotate("fit", domain="chebgpu"):
-            request = Request(problems, limits_for(problems.unknowns), start, strict, backend)
-            return _collect(request, memory_limit), problems
+            request = FitRequest(problems, limits_for(problems.unknowns), start, strict, backend)
+            return assemble(request, solve_all(request, memory_limit)), problems
 
     if is_traced(V) or is_traced(a) or is_traced(weights):
         from .gradients.traced import traced_fit
@@ -89,32 +96,3 @@ def fit(
     if variant := "complex" if problems.is_complex else "constrained" if is_constrained else "strict" * strict:
         return pytorch.refusing(result, variant, inputs)
     return pytorch.differentiable(result, problems, V, a, weights, inputs[0].device)
-
-
-def _collect(request: Request, memory_limit: float | None) -> Fit:
-    problems, xp = request.problems, request.backend.xp
-    fields: dict[str, Array] = {}
-    all_converged = True
-    for chunk, output, limit_dual in solve_all(request, memory_limit):
-        all_converged &= problems.check_status(output.status, chunk.start)
-        part = output._asdict()
-        part["converged"] = part.pop("status") == Status.CONVERGED
-        if request.limits and request.limits.constraint_count:
-            part["constraint_dual"] = limit_dual[:, : request.limits.constraint_count]
-        if request.limits and request.limits.bounds:
-            part["bound_dual"] = limit_dual[:, request.limits.constraint_count :]
-        if chunk.stop - chunk.start == problems.count:
-            fields = part
-            break
-        fields = fields or {name: xp.empty((problems.count, *v.shape[1:]), v.dtype) for name, v in part.items()}
-        for name, values in part.items():
-            fields[name][chunk] = values
-    if problems.is_rounded or not (all_converged or isinstance(problems.V, SparseArray)):
-        # An unproven fit may have coefficients so large that float64 misjudges its residual.
-        chosen = np.flatnonzero(problems.is_rounded | ~to_host(fields["converged"]))
-        errors = to_host(fields["error"]).copy()
-        exact = exact_errors(problems, to_host(fields["x"]), chosen)
-        errors[chosen] = np.where(np.isfinite(exact), exact, errors[chosen])  # splitting overflows before the sum does
-        fields["error"] = xp.asarray(errors)
-        fields["lower_bound"] = xp.minimum(fields["lower_bound"], fields["error"])
-    return problems.result(fields, all_converged)

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
-from .._arrays import (
+from .._backends.interface import FitBatch
+from .._core.arrays import (
     Array,
     MaybeArray,
     adopt,
@@ -21,13 +22,10 @@ from .._arrays import (
     unmasked_weights,
     working_dtype,
 )
-from .._backends.interface import FitBatch, Status
-from .._checks import check_finite, check_not_empty, check_real, check_weights
-from .._errors import ConvergenceWarning, InfeasibleError, warn
-from .._precision import integer_loss, keeps_only_single, rounded_to_single
+from .._core.checks import check_finite, check_not_empty, check_real, check_weights
+from .._core.precision import integer_loss, keeps_only_single
 from .._sources import backend_for
 from .._sources.local import SparseArray, read
-from .result import Fit
 
 
 def check_shapes(V: Any, a: Any) -> None:
@@ -129,7 +127,8 @@ class Problems:
         return float_dtype(self.is_complex, is_single(working_dtype(array.dtype)))
 
     def load(self, problems: slice) -> FitBatch:
-        data, count = self.flat(self.a, 1, problems, self.kernel_dtype(self.a)), problems.stop - problems.start
+        data = self.flat(self.a, 1, problems, self.kernel_dtype(self.a))
+        count = problems.stop - problems.start
         return FitBatch(
             self.flat(self.V, 2, problems, self.kernel_dtype(self.V)),
             data if len(data) == count else self.backend.xp.broadcast_to(data, (count, self.rows)),
@@ -146,36 +145,3 @@ class Problems:
                 part = self.backend.asarray(read(array, (*(slice(i, i + 1) for i in at), rows)))
                 used = None if weights is None else self.backend.asarray(weights[rows]).reshape(-1, *[1] * (core - 1))
                 check_finite(part, name, used, (*at, first, 0)[: part.ndim])
-
-    def _refuse(self, problem: int, status: int, conflict: str) -> NoReturn:
-        which = f" in problem {tuple(map(int, np.unravel_index(problem, self.shape)))}" if self.shape else ""
-        if status == Status.INFEASIBLE:
-            raise InfeasibleError(f"{conflict}{which}")
-        self.check_finite(problem)
-        raise ValueError(f"the fit{which} is beyond the range of {self.dtype}: rescale V, a or the weights")
-
-    def check_status(self, status: Array, first: int = 0, conflict: str = "no x satisfies all the constraints") -> bool:
-        """Raise for a problem that has no answer. True if all converged."""
-        worst = int(status.max())
-        if worst > Status.UNCONVERGED:
-            self._refuse(first + int(status.argmax()), worst, conflict)
-        return worst == Status.CONVERGED
-
-    def result(self, fields: dict[str, Array], all_converged: bool) -> Fit:
-        """The flat arrays as the caller's kind of array, in the batch shape."""
-        if not all_converged:
-            gaps = (fields["error"] - fields["lower_bound"])[~fields["converged"]]
-            warn(
-                f"{len(gaps)} of {self.count} fits are not proven optimal; the largest gap to the lower bound is "
-                f"{float(gaps.max()):.3g}. The columns of V may be nearly dependent in {self.dtype}: try a better "
-                "conditioned basis, fewer columns or double precision, or weights that span fewer orders of magnitude.",
-                ConvergenceWarning,
-            )
-        fields["x"] = fields["x"].astype(self.x_dtype, copy=False)
-        if self.is_narrowed:
-            for name, direction in (("error", 1), ("lower_bound", -1)):
-                fields[name] = rounded_to_single(to_host(fields[name]), direction)
-        if not self.shape and self.restore is to_host and self.backend.xp is np:  # the usual single fit, quickly
-            return Fit(**{name: value[0] for name, value in fields.items()})
-        shaped = {name: self.restore(value.reshape(self.shape + value.shape[1:])) for name, value in fields.items()}
-        return Fit(**{name: value[()] if isinstance(value, np.ndarray) else value for name, value in shaped.items()})

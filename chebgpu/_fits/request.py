@@ -1,26 +1,26 @@
-"""What a call of `fit` asks for beyond its problems, and what that adds to each answer."""
+"""What a call of `fit` asks for beyond its problems."""
 
+from dataclasses import replace
 from typing import Any
 
-from .._arrays import Array, MaybeArray, adopt, float_dtype, namespace
-from .._backends.interface import FitOutput
-from .._checks import check_finite, check_real
-from .._linalg import largest
+import numpy as np
+
+from .._backends.interface import FitBatch
+from .._core.arrays import Array, MaybeArray, adopt, float_dtype, namespace
+from .._core.checks import check_finite, check_real
+from .._solvers.limits import Limits
 from .problems import Problems
 from .result import Fit
-from .variants.complex import check_equalities, tidy_certificate
-from .variants.limits import Limits
+from .variants.complex import check_equalities
 
 
-class Request:
+class FitRequest:
     def __init__(self, problems: Problems, limits: Limits | None, start: Any, strict: bool, backend_name: str) -> None:
         self.problems, self.limits, self.strict, self.backend_name = problems, limits, strict, backend_name
         self.backend, self.planes = problems.backend, 1 + problems.is_complex
         self.has_complex_x = problems.x_dtype.kind == "c"
-        self.is_mixed, self.wide = (
-            problems.is_complex and not self.has_complex_x,
-            float_dtype(self.has_complex_x, False),
-        )
+        self.is_mixed = problems.is_complex and not self.has_complex_x
+        self.wide = float_dtype(self.has_complex_x, False)
         self.has_limits = limits is not None and len(limits.origin) > 0
         if strict and self.is_mixed:
             raise ValueError("a strict fit of complex data has a complex x: drop strict or real")
@@ -62,20 +62,7 @@ class Request:
         rows, values = self.problems.flat(self.limits.rows, 2, chunk), self.problems.flat(self.limits.values, 1, chunk)
         return {"limit_rows": rows, "limit_values": values}
 
-    def tidied(self, chunk: slice, output: FitOutput) -> tuple[FitOutput, MaybeArray]:
-        """The output as callers see it, and the multipliers of the constraints and bounds."""
-        problems, xp = self.problems, self.backend.xp
-        if problems.is_complex or self.limits:
-            problems.check_status(output.status, chunk.start)
-        if problems.is_complex:
-            output = tidy_certificate(self.backend, output)
-        if not self.limits:
-            return output, None
-        limit_dual = self.limits.split_dual(self.backend, output, problems.rows)
-        if self.limits.bounds:  # the exchange meets them up to rounding, and callers expect exactly
-            low, high = (problems.flat(end, 1, chunk) for end in self.limits.representable_bounds(problems.x_dtype))
-            pressure = limit_dual[:, self.limits.constraint_count :]
-            x = xp.clip(output.x, low, high)
-            touched = xp.where(pressure > 0, low, xp.where(pressure < 0, high, x))
-            output = output._replace(x=xp.where(abs(touched - x) <= 1e-13 * largest(x, 1), touched, x))
-        return output, limit_dual
+    def load(self, chunk: slice) -> FitBatch:
+        start_x = self.each(self.start_x, chunk, self.wide)
+        start_support = self.each(self.start_support, chunk, np.int64)
+        return replace(self.problems.load(chunk), start_x=start_x, start_support=start_support, **self.limits_of(chunk))

@@ -2,7 +2,36 @@
 
 from dataclasses import dataclass
 
-from .._arrays import Array, adopt, to_host
+import numpy as np
+
+from .._core.arrays import Array, adopt, to_host
+from .._solvers.task import METHODS
+
+# What to try. A Fit stores the place of its outcome here, so new ones go at the end.
+OUTCOMES = {
+    "proven": "",
+    "dependent columns": "The columns of V are nearly dependent: try a better conditioned basis, fewer columns or "
+    "double precision.",
+    "uneven weights": "The weights, or the rows of V, span many orders of magnitude: narrow them, or turn the "
+    "heaviest rows into constraints.",
+    "tight constraints": "The constraints may leave almost no room, or nearly repeat each other: loosen or rescale "
+    "them.",
+    "stalled": "Every method stalled: try double precision, or rows and columns of more equal size.",
+}
+_METHOD_BITS = 4
+
+
+def coded(methods: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
+    return methods | outcomes << _METHOD_BITS
+
+
+def advice_for(outcomes: np.ndarray) -> str:
+    advice = list(OUTCOMES.values())
+    return " ".join(advice[place] for place in np.unique(outcomes).tolist() if place)
+
+
+def _names(names: tuple[str, ...], places: np.ndarray) -> np.ndarray | str:
+    return np.array(names)[places] if np.ndim(places) else names[places]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,6 +60,32 @@ class Fit:
     """A multiplier for each constraint row: positive on its lower limit, negative on its upper."""
     bound_dual: Array | None = None
     """The same for the bounds on each unknown."""
+    codes: Array | None = None
+    """`method` and `outcome` as integers, which JAX and PyTorch can carry."""
+
+    def _places(self) -> tuple[np.ndarray, np.ndarray]:
+        """In METHODS and in OUTCOMES. A result of an older release has no codes, and gets the last of each."""
+        if self.codes is None:
+            converged = to_host(adopt(self.converged, "converged")).astype(bool)
+            return np.full(converged.shape, -1), np.where(converged, 0, -1)
+        outcomes, methods = np.divmod(to_host(adopt(self.codes, "codes")).astype(int), 1 << _METHOD_BITS)
+        return methods, outcomes
+
+    @property
+    def method(self) -> np.ndarray | str:
+        """What gave each x, such as "exchange" or "highs": a string, or a NumPy array of them."""
+        return _names((*METHODS, "unknown"), self._places()[0])
+
+    @property
+    def outcome(self) -> np.ndarray | str:
+        """For each problem "proven", or the likeliest reason why it is not."""
+        return _names((*OUTCOMES, "unknown"), self._places()[1])
+
+    @property
+    def message(self) -> str:
+        """How many problems are proven optimal, and what to try for the others."""
+        outcomes = self._places()[1]
+        return f"{np.count_nonzero(outcomes == 0)} of {outcomes.size} proven optimal. {advice_for(outcomes)}".strip()
 
     def __repr__(self) -> str:
         error, converged = (to_host(adopt(field, "a field")) for field in (self.error, self.converged))

@@ -1,54 +1,59 @@
-"""The ways from a request to the kernel: whole problems, working sets, or the workers of a cluster."""
+"""Cuts a request into tasks that memory can hold: whole problems, working sets, or blocks on a cluster's workers."""
 
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, adopt, is_single, working_dtype
-from .._backends.interface import Backend, FitBatch, FitOutput
-from .._checks import as_number
-from .._resources import require_memory
+from .._backends.interface import Backend, FitBatch
+from .._core.arrays import adopt, is_single, working_dtype
+from .._core.checks import as_number
+from .._core.resources import require_memory
+from .._solvers import table
+from .._solvers.task import Answer, Task
 from .._sources import open_source
 from .._sources.blocks import Block
 from .._sources.cluster import client_of
 from .._sources.survey import survey
-from .request import Request
-from .rescue import solve
-from .residuals import remeasured, with_limits_checked
-from .sparse_route import solve_sparse, sparse_basis
-from .variants.complex import Equalities, tidy_certificate
-from .variants.real import solve_real
+from .request import FitRequest
+from .sparse_basis import SparseBasis, sparse_matrix
+from .variants.complex import Equalities
 from .variants.strict import make_strict
-from .wide import with_wide_start
 from .working_sets import candidate_count, fit_by_working_sets
 
 _SMALL = 32 << 20  # bytes; below this nothing is worth planning
 
 
-def _memory(request: Request, memory_limit: float | None) -> int:
+class Solved(NamedTuple):
+    chunk: slice
+    answer: Answer
+    batch: FitBatch | None = None  # where it was loaded whole
+    equalities: Equalities | None = None  # the answer is to the problem that they have reduced
+
+
+def _memory(request: FitRequest, memory_limit: float | None) -> int:
     if memory_limit is None:
         return request.backend.free_memory() // 2
     return int(min(as_number(memory_limit, "memory_limit", 1), 2**62))
 
 
-def solve_all(request: Request, memory_limit: float | None) -> Iterator[tuple[slice, FitOutput, Array]]:
-    if (V := sparse_basis(request)) is None:
+def solve_all(request: FitRequest, memory_limit: float | None) -> Iterator[Solved]:
+    if (matrix := sparse_matrix(request)) is None:
         return _solve_dense(request, memory_limit)
-    limit, problems = _memory(request, memory_limit), request.problems
-
-    def densely(chunk: slice) -> tuple[slice, FitOutput, Array]:
-        problems.check_finite(chunk.start)
-        purpose = f"a fit on {problems.unknowns} nearly dependent sparse columns"
-        require_memory(32 * request.planes**2 * problems.rows * problems.unknowns, limit, purpose)
-        return _solve_whole(request, chunk)
-
-    return solve_sparse(request, V, limit, densely)
+    return _solve_sparse(request, SparseBasis(request, matrix, _memory(request, memory_limit)))
 
 
-def _solve_dense(request: Request, memory_limit: float | None) -> Iterator[tuple[slice, FitOutput, Array]]:
+def _solve_sparse(request: FitRequest, basis: SparseBasis) -> Iterator[Solved]:
+    problems = request.problems
+    for basis.chunk in problems.chunks(1):
+        data, weights = (problems.flat(array, 1, basis.chunk) for array in (problems.a, problems.weights))
+        batch = FitBatch(None, data, weights, single=is_single(problems.dtype))
+        yield Solved(basis.chunk, table.solve(Task(request.backend, batch, request.is_mixed, sparse=basis)))
+
+
+def _solve_dense(request: FitRequest, memory_limit: float | None) -> Iterator[Solved]:
     """Chooses between whole problems in the kernel and working sets, by the memory that each needs."""
     problems, backend = request.problems, request.backend
     rows, unknowns = request.planes * problems.rows, request.planes * problems.unknowns
@@ -83,32 +88,22 @@ def _solve_dense(request: Request, memory_limit: float | None) -> Iterator[tuple
         yield _solve_tall(request, chunk, together, panel)
 
 
-def _solve_whole(request: Request, chunk: slice) -> tuple[slice, FitOutput, Array]:
-    problems = request.problems
-    batch = problems.load(chunk)
-    batch.start_x = request.each(request.start_x, chunk, request.wide)
-    batch.start_support = request.each(request.start_support, chunk, np.int64)
-    if request.has_limits and request.has_complex_x:
-        return _solve_with_equalities(request, chunk, batch)
-    batch = replace(batch, **request.limits_of(chunk)) if request.has_limits else batch
-    output = (
-        solve_real(request.backend, batch) if request.is_mixed else _exchange(request.backend, batch, request.strict)
-    )
-    output, limit_dual = request.tidied(chunk, output)
-    return chunk, remeasured(batch, output) if request.limits and request.limits.bounds else output, limit_dual
+def _solve_whole(request: FitRequest, chunk: slice) -> Solved:
+    batch, equalities = request.load(chunk), None
+    if request.limits and request.has_limits and request.has_complex_x:
+        ranges = request.limits.ranges
+        matrix = request.problems.flat(ranges.matrix, 2, chunk, request.wide)
+        equalities = Equalities(request.backend, matrix, request.each(ranges.low, chunk, request.wide))
+    task = Task(request.backend, equalities.reduce(batch) if equalities else batch, request.is_mixed)
+    return Solved(chunk, _answer(task, request.strict), batch, equalities)
 
 
-def _solve_with_equalities(request: Request, chunk: slice, batch: FitBatch) -> tuple[slice, FitOutput, Array]:
-    assert request.limits
-    matrix = request.problems.flat(request.limits.ranges.matrix, 2, chunk, request.wide)
-    equalities = Equalities(request.backend, matrix, request.each(request.limits.ranges.low, chunk, request.wide))
-    output = _exchange(request.backend, equalities.reduce(batch), request.strict)
-    request.problems.check_status(output.status, chunk.start)
-    output, dual = equalities.restore(request.backend, batch, tidy_certificate(request.backend, output))
-    return chunk, remeasured(batch, output), dual
+def _answer(task: Task, strict: bool) -> Answer:
+    answer = table.solve(task)
+    return answer._replace(output=make_strict(task.backend, task.batch, answer.output)) if strict else answer
 
 
-def _solve_tall(request: Request, chunk: slice, together: bool, panel_bytes: int) -> tuple[slice, FitOutput, Array]:
+def _solve_tall(request: FitRequest, chunk: slice, together: bool, panel_bytes: int) -> Solved:
     problems, backend, count = request.problems, request.backend, chunk.stop - chunk.start
     V = problems.of_one(problems.V, 2, chunk.start)
     if together:
@@ -129,10 +124,10 @@ def _solve_tall(request: Request, chunk: slice, together: bool, panel_bytes: int
     start = request.each(request.start_x, chunk, request.wide)
     start = backend.xp.zeros((count, problems.unknowns), request.wide) if start is None else start
     output = fit_by_working_sets(source, [start, V], 0, single=is_single(problems.dtype), **request.limits_of(chunk))
-    return chunk, *request.tidied(chunk, output)
+    return Solved(chunk, Answer.by("working sets", output))
 
 
-def _solve_on_workers(request: Request) -> tuple[slice, FitOutput, Array]:
+def _solve_on_workers(request: FitRequest) -> Solved:
     problems, everything = request.problems, slice(0, request.problems.count)
     basis = problems.flat(problems.V, 2, everything, problems.kernel_dtype(problems.V))
     shared = FitBatch(basis, None, single=is_single(problems.dtype))
@@ -145,23 +140,13 @@ def _solve_on_workers(request: Request) -> tuple[slice, FitOutput, Array]:
     own = {name: value for name, value in own.items() if value is not None and len(value) > 1}
     source = open_source(request.backend, request.backend_name, problems.a, None, request.backend.panel_bytes, 0)
     parts = source.map(_solve_block, [tuple(own.values()), None], shared, list(own), request.strict)
-    return everything, *request.tidied(everything, FitOutput.joined(np, parts))
+    return Solved(everything, Answer.joined(np, parts))
 
 
-def _exchange(backend: Backend, batch: FitBatch, strict: bool) -> FitOutput:
-    output = solve(backend, with_wide_start(backend, batch))
-    if batch.limit_rows is not None:
-        with np.errstate(all="ignore"):  # the status already reports what is not finite
-            output = with_limits_checked(batch, output)
-    return make_strict(backend, batch, output) if strict else output
-
-
-def _solve_block(
-    backend: Backend, block: Block, own: Any, shared: FitBatch, names: list[str], strict: bool
-) -> FitOutput:
+def _solve_block(backend: Backend, block: Block, own: Any, shared: FitBatch, names: list[str], strict: bool) -> Answer:
     """`own[0]` has the block's part of the named fields."""
     data = block.data.astype(np.result_type(block.data.dtype, shared.basis.dtype), copy=False)
-    return _exchange(backend, replace(shared, data=data, **dict(zip(names, own[0], strict=True))), strict)
+    return _answer(Task(backend, replace(shared, data=data, **dict(zip(names, own[0], strict=True)))), strict)
 
 
 class _Rows:

@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .._arrays import Array, unbroadcast
 from .._backends.interface import Backend, FitBatch, FitOutput
+from .._core.arrays import Array, unbroadcast
 from .._sources.blocks import Block
 from .._sources.source import Source
 from .._sources.structure import Parts, Structure

@@ -7,16 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, MaybeArray, is_stored, to_host
 from .._backends.interface import Backend, FitBatch, FitOutput, Status, share
 from .._backends.verdict import Evidence
-from .._linalg import EPS, apply
+from .._core.arrays import Array, MaybeArray, is_stored, to_host
+from .._core.linalg import EPS, apply
+from .._solvers.table import solve
+from .._solvers.task import Task
 from .._sources.blocks import Block
 from .._sources.candidates import Candidates, find_candidates
 from .._sources.local import read
 from .._sources.source import Source
 from .._sources.structure import OUTER_PRODUCTS, Structure
-from .rescue import solve
 
 MOST_ROUNDS = 100
 
@@ -36,12 +37,14 @@ def _solve(
     backend: Backend, structure: Structure, parts: Sequence[Any], axis: int, position: Array, batch: FitBatch
 ) -> tuple[FitOutput, Array]:
     """The fits on their working sets, and the size of the rounding in their residuals. `parts` lacks that of `axis`."""
-    xp, used, count = backend.xp, batch.weights > 0, len(parts) - structure.shared_count
+    xp = backend.xp
+    used = batch.weights > 0
+    count = len(parts) - structure.shared_count
     indices = xp.unravel_index(position.ravel(), tuple(part.shape[0] for part in parts[:count]))
     rows = [_rows_of(backend, part, index) for part, index in zip(parts, indices, strict=False)]
     basis = structure.basis_rows(rows, list(parts[count:]), axis).astype(batch.start_x.dtype, copy=False)
     basis = xp.where(used[..., None], basis.reshape(*position.shape, -1), 0)
-    output = solve(backend, replace(batch, basis=basis))
+    output = solve(Task(backend, replace(batch, basis=basis))).output
     with np.errstate(all="ignore"):
         terms = xp.where(used, batch.weights * (abs(batch.data) + apply(abs(basis), abs(output.x))), 0)
     return output, EPS * terms.max(axis=1)
@@ -67,10 +70,12 @@ def fit_by_working_sets(
 ) -> FitOutput:
     """Fit each slice along `axis` by the other factors, starting from factors[axis]."""
     xp = source.backend.xp
-    x, order = factors[axis].reshape(len(factors[axis]), -1), len(source.shape)
+    x = factors[axis].reshape(len(factors[axis]), -1)
+    order = len(source.shape)
     others = [factor for k, factor in enumerate(factors) if k != axis]
     problems, unknowns = x.shape
-    rows, count = math.prod(source.shape) // problems, candidate_count(unknowns)
+    rows = math.prod(source.shape) // problems
+    count = candidate_count(unknowns)
     output = FitOutput.allocate(xp, problems, unknowns, x.dtype.kind == "c")
     output.x[...], output.support[...], output.iterations[...], output.error[...] = x, -1, 0, -1
     kept = Candidates.none(xp, problems, 0, x.dtype)

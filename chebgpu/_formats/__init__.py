@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._types import FilePath
+from .._core.types import FilePath
 from . import archive
 from .base import Format
 from .certificate import Certificate

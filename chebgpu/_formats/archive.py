@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from .._core.types import FilePath
 from .._files.atomic import replacing
-from .._types import FilePath
 
 NEWEST_VERSION = 3
 Loaded = TypeVar("Loaded")

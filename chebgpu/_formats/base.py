@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, namespace
+from .._core.arrays import Array, namespace
 from .._sources.structure import Parts, Structure
 from .result import Result
 from .target import Target

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, adopt, namespace, on_host_if_small, to_host
-from .._checks import as_integer
-from .._linalg import product
+from .._core.arrays import Array, adopt, namespace, on_host_if_small, to_host
+from .._core.checks import as_integer
+from .._core.linalg import product
 from .._sources.structure import OUTER_PRODUCTS, Parts
 from .base import Candidate, Format, Metric, Starter, random_like
 from .result import Result
@@ -96,7 +96,9 @@ class Components(Format):
 
     def exact(self, target: Target) -> Parts:
         """The entries along the longest axis, and unit vectors along the others."""
-        xp, longest, rank = target.xp, int(np.argmax(target.shape)), self.full_rank(target.shape)
+        xp = target.xp
+        longest = int(np.argmax(target.shape))
+        rank = self.full_rank(target.shape)
         others = [n for axis, n in enumerate(target.shape) if axis != longest]
         pairs = zip(others, np.unravel_index(np.arange(rank), others), strict=True)
         factors = [xp.asarray((np.arange(n)[:, None] == index).astype(target.wide)) for n, index in pairs]

@@ -5,9 +5,9 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .._arrays import Array, namespace, to_host
-from .._errors import require
-from .._linalg import product
+from .._core.arrays import Array, namespace, to_host
+from .._core.errors import require
+from .._core.linalg import product
 from .._sources.structure import Parts
 from .base import Start, Starter
 from .components import RANDOM_SIZE, Components, Factorization, column_sizes, with_random

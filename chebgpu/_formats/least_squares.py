@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import to_host
 from .._backends.interface import Derivative
+from .._core.arrays import to_host
 from .._sources.structure import Parts
 from .target import Target
 
@@ -64,7 +64,8 @@ def _gauss_newton_step(target: Target, factors: Parts, slopes: Parts, damping: f
     inside = _conjugate_gradients(
         lambda x: x @ own + cores @ (coupling * (x.mT @ conjugates)).sum(axis=1), inverse, -pulls
     )
-    correction, inverse = xp.asarray(inside + pulls @ inverse), xp.asarray(inverse)
+    correction = xp.asarray(inside + pulls @ inverse)
+    inverse = xp.asarray(inverse)
     return [basis @ correction[k, : basis.shape[1]] - slopes[k] @ inverse[k] for k, basis in enumerate(bases)]
 
 

@@ -6,12 +6,23 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .._arrays import Array, adopt, beside, device_of, home_of, is_traced, is_transformed, namespace, on_device, to_host
 from .._backends.interface import Derivative
-from .._linalg import times
+from .._core.arrays import (
+    Array,
+    adopt,
+    beside,
+    device_of,
+    home_of,
+    is_traced,
+    is_transformed,
+    namespace,
+    on_device,
+    to_host,
+)
+from .._core.linalg import times
+from .._core.types import Data
 from .._sources.structure import Parts
 from .._sources.submatrices import submatrices
-from .._types import Data
 from .base import Start, Starter, random_like
 from .components import Components, Factorization, column_sizes, joined
 from .result import CERTIFICATES
@@ -178,7 +189,8 @@ class LowRankFormat(Components):
         xp = namespace(parts[0])
         (left, r_left), (right, r_right) = (xp.linalg.qr(factor) for factor in parts)
         inner_left, sigma, inner_right = xp.linalg.svd(r_left @ r_right.T, full_matrices=False)
-        root, tilt = xp.sqrt(sigma), (len(left) / len(right)) ** 0.25
+        root = xp.sqrt(sigma)
+        tilt = (len(left) / len(right)) ** 0.25
         return [left @ (inner_left * (root * tilt)), right @ (inner_right.T * (root / tilt))]
 
     def as_basis(self, parts: Parts, number: int, spare: Parts) -> Parts:

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array
 from .._backends.interface import Derivative
-from .._checks import as_integer
+from .._core.arrays import Array
+from .._core.checks import as_integer
 from .._sources.structure import Parts
 from .base import Candidate, Format, Start, Starter, random_like
 from .target import Target
@@ -50,7 +50,9 @@ class Orthogonal(Format):
         return self.rounded(parts, self.rank_of(parts))[0]
 
     def reductions(self, parts: Parts, kept: Collection[int]) -> list[tuple[int, Ranks]]:
-        shape, ranks, ladder = self.structure.shape(parts), self.rank_of(parts), list[Any]()
+        shape = self.structure.shape(parts)
+        ranks = self.rank_of(parts)
+        ladder = list[Any]()
         sigma = self.rounded(parts, ranks)[1]
         while True:
             options = []

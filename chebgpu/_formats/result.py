@@ -8,11 +8,11 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from .._arrays import Array, adopt, device_of, home_of, namespace, to_host
-from .._precision import narrow_float_of
+from .._core.arrays import Array, adopt, device_of, home_of, namespace, to_host
+from .._core.precision import narrow_float_of
+from .._core.types import FilePath
 from .._sources.blocks import basic_index
 from .._sources.structure import Parts, Structure
-from .._types import FilePath
 from . import archive
 from .certificate import Certificate
 
@@ -123,7 +123,8 @@ class Result(ABC):
 
     def __getitem__(self, key: Any) -> Any:
         """Indexes as NumPy does, computing only the entries asked for."""
-        parts, key = self._parts(), key if isinstance(key, tuple) else (key,)
+        parts = self._parts()
+        key = key if isinstance(key, tuple) else (key,)
         with device_of(parts[0]):
             box = basic_index(key, self.shape)
             found = self._restored(self._scattered(parts, key) if box is None else self._box(parts, box))
@@ -141,7 +142,8 @@ class Result(ABC):
         xp, order = namespace(parts[0]), self.ndim
         key = tuple(to_host(adopt(item, "an index")) if hasattr(item, "shape") else item for item in key)
         indices = [np.broadcast_to(grid, self.shape)[key] for grid in np.indices(self.shape, sparse=True)]
-        flat, values = [xp.asarray(np.ravel(index)) for index in indices], xp.zeros(indices[0].size, self.dtype)
+        flat = [xp.asarray(np.ravel(index)) for index in indices]
+        values = xp.zeros(indices[0].size, self.dtype)
         step = max(1, _GATHERED_NUMBERS // (1 + sum(part[0].size for part in parts[:order])))
         for some in (slice(first, first + step) for first in range(0, len(values), step)):
             own, *others = (part[index[some]] for part, index in zip(parts, flat, strict=False))
@@ -156,7 +158,8 @@ class Result(ABC):
             del facts["estimated"]
         for name in set(CERTIFICATES) & set(facts):
             facts |= facts.pop(name)._fields(name)
-        header, narrow = self._header(), narrow_float_of(next(iter(self._named_arrays().values())))
+        header = self._header()
+        narrow = narrow_float_of(next(iter(self._named_arrays().values())))
         if narrow and narrow.name == "float16":
             arrays = {name: array.astype(np.float16) for name, array in arrays.items()}
         elif narrow and narrow.name == "bfloat16" and "U" in arrays:  # which a .npz file cannot name

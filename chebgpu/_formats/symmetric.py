@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, adopt, beside, device_of, home_of, library_of, namespace, to_host
-from .._checks import as_number
+from .._core.arrays import Array, adopt, beside, device_of, home_of, library_of, namespace, to_host
+from .._core.checks import as_number
+from .._core.types import Data
 from .._sources.structure import Parts
-from .._types import Data
 from .base import Candidate, Start, Starter
 from .components import joined
 from .lowrank import OVERSAMPLING, LowRank, LowRankFormat, with_singular_vectors
@@ -61,7 +61,8 @@ class SymmetricLowRank(LowRank):
 
     def _spectrum(self, shift: float) -> tuple[Array, np.ndarray, float]:
         """Orthonormal eigenvectors of the matrix, their eigenvalues in the shifted one, and the shift."""
-        shift, U = as_number(shift, "shift"), self._parts()[0].astype(float)
+        shift = as_number(shift, "shift")
+        U = self._parts()[0].astype(float)
         basis, triangle = namespace(U).linalg.qr(U)
         triangle = to_host(triangle)
         if (self.signs > 0).all():  # the SVD keeps small eigenvalues accurate, and none below 0

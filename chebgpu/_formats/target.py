@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .._arrays import Array, float_dtype, is_single, to_host
 from .._backends.interface import Backend, Derivative, FitOutput, Penalty
+from .._core.arrays import Array, float_dtype, is_single, to_host
+from .._core.linalg import EPS, EPS_SINGLE
 from .._fits.slices import fit_slices
-from .._linalg import EPS, EPS_SINGLE
 from .._sources.blocks import Block
 from .._sources.penalty import Sums, penalise
 from .._sources.source import Source

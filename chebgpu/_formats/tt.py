@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, adopt, namespace, to_host
-from .._errors import require
-from .._linalg import adjoint, positive_qr, times
+from .._core.arrays import Array, adopt, namespace, to_host
+from .._core.errors import require
+from .._core.linalg import adjoint, positive_qr, times
 from .._sources.structure import Parts, Structure
 from .base import Metric
 from .orthogonal import Orthogonal, Ranks
@@ -67,7 +67,8 @@ class Train(Structure):
     def basis(self, parts: Parts, axis: int) -> Array:
         if axis in (0, len(parts) - 1):
             return _lefts(parts[:-1])[-1] if axis else _rights(parts[1:])[0]
-        left, right = _lefts(parts[:axis])[-1], _rights(parts[axis + 1 :])[0]
+        left = _lefts(parts[:axis])[-1]
+        right = _rights(parts[axis + 1 :])[0]
         return (left[:, None, :, None] * right[:, None]).reshape(len(left) * len(right), -1)
 
     def basis_rows(self, rows: Parts, shared: Parts, axis: int) -> Array:

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, adopt, namespace, to_host
-from .._errors import require
-from .._linalg import adjoint, along_axis, positive_qr, times, unfolding
+from .._core.arrays import Array, adopt, namespace, to_host
+from .._core.errors import require
+from .._core.linalg import adjoint, along_axis, positive_qr, times, unfolding
 from .._sources.structure import Parts, Structure
 from .base import Metric
 from .orthogonal import Orthogonal, Ranks
@@ -71,7 +71,8 @@ class CoreAndFactors(Structure):
         for factor, given in zip(factors, inputs[::-1], strict=True):
             slope = slope.reshape(done, len(factor), -1)
             after.append((slope @ adjoint(given.reshape(done, factor.shape[1], -1))).sum(axis=0))
-            slope, done = adjoint(factor) @ slope, done * factor.shape[1]
+            slope = adjoint(factor) @ slope
+            done = done * factor.shape[1]
         return [by_left, *before[::-1], *after, slope.reshape(done, -1).T.reshape(parts[-1].shape)]
 
     def reversed(self, parts: Parts) -> Parts:

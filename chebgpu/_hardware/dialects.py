@@ -57,7 +57,8 @@ def _intrinsics(template: str, **others: str) -> dict[str, str]:
 
 
 def _fixed_point(language: str, bits: int) -> Dialect:
-    one, half = 1 << bits, (1 << bits) // 2
+    one = 1 << bits
+    half = (1 << bits) // 2
     quotient = f"({{}} * {one} {'//' if language == 'python' else '/'} {{}})"
     if language == "python":  # C's division rounds toward 0
         quotient = f"(lambda a, b: abs(a) * {one} // abs(b) * (1 if (a < 0) == (b < 0) else -1))({{}}, {{}})"

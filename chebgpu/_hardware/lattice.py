@@ -64,7 +64,8 @@ def best_in_type(
     """`residual_of` gives the weighted errors of coefficients, and V says how they fall as each one rises."""
     kind.check_range(start, "a coefficient of the best fit")
     best = kind.rounded(start)
-    least, heights = abs(residual_of(best)).max(), abs(V).max(axis=0)
+    least = abs(residual_of(best)).max()
+    heights = abs(V).max(axis=0)
     ideal_error = abs(residual_of(start)).max()
     if (
         not (ideal_error < np.inf and heights.all() and np.isfinite(heights).all())

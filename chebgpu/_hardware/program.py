@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from .._checks import check_choice
+from .._core.checks import check_choice
 from .dialects import LANGUAGES, Dialect, dialect, evaluated
 from .numbers import NumberType
 
@@ -162,7 +162,8 @@ class Program(NamedTuple):
                 if units.max() > ulps:
                     ulps, at = float(units.max()), float(x[units.argmax()])
                 errors = np.where(errors == 0, 0, errors / abs(true)) if self.is_relative else errors
-                error, count = max(error, float(errors.max())), count + len(x)
+                error = max(error, float(errors.max()))
+                count = count + len(x)
         if not count:
             raise ValueError(f"{self.kind.name} has no number in the domain")
         return SourceError(error, ulps, at, count, is_exhaustive)

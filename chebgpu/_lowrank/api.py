@@ -3,7 +3,8 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
-from .._checks import check_choice, check_real
+from .._core.checks import check_choice, check_real, spelled
+from .._core.types import BackendName, Data, EffortName, Entries, FilePath, MethodName, Seed
 from .._factorize.inputs import Input
 from .._factorize.run import Run, report
 from .._formats.base import Format
@@ -13,7 +14,6 @@ from .._formats.nonnegative import NONNEGATIVE_CP, NONNEGATIVE_LOW_RANK
 from .._formats.symmetric import PSD, SYMMETRIC
 from .._formats.tt import TT, TT_FORMAT
 from .._formats.tucker import TUCKER_FORMAT, Tucker
-from .._types import BackendName, Data, EffortName, Entries, FilePath, MethodName, Seed
 from .certify import certified
 from .narrow import Rounding, factor_type, within
 
@@ -42,18 +42,20 @@ def lowrank(
     check: Literal["all", "sample"] = "all",
     certify: bool = False,
     dtype: Any = None,
+    max_error: float | None = None,
+    start: LowRank | Sequence[Any] | None = None,
 ) -> LowRank:
     """Find U and V that make max(weights * |A - U @ V.T|) small. The result is a local optimum.
 
     Args:
         A: A real or complex matrix: in memory, sparse, on a GPU, on disk, on a Dask cluster, or a function f(i, j)
             of index arrays as from numpy.ix_, together with `shape`.
-        rank: The number of columns of U and V. Give this or `tol`.
-        tol: Search for the least rank whose error is at most this.
+        rank: The number of columns of U and V. Give this or `max_error`.
+        max_error, tol: Search for the least rank whose error is at most this.
         weights: Not negative, broadcast against A. An entry of weight 0, or a masked one, is missing.
         method: "smoothing" (p-norms with growing p), "alternating" (exact fits), or "auto" for both as needed.
         effort: "fast", "balanced" or "best".
-        init: An earlier result or a pair (U, V) to start from, of any rank.
+        start, init: An earlier result or a pair (U, V) to start from, of any rank.
         seed: For the random start.
         time_limit: Seconds after which the best factors so far are returned.
         progress: Show a bar with the current error, on stderr.
@@ -73,7 +75,16 @@ def lowrank(
 
     Raises:
         Interrupted: After Ctrl-C; a KeyboardInterrupt whose `result` has the best factors so far.
+        ValueError: For bad input; the message names the cause.
+
+    Examples:
+        >>> A = 1 / (np.arange(1, 21)[:, None] + np.arange(1, 21))
+        >>> small = chebgpu.lowrank(A, max_error=1e-4)
+        >>> print(abs(A - small.U @ small.V.T).max() <= 1e-4)
+        True
     """
+    tol = spelled(max_error=max_error, tol=tol)
+    init = spelled(start=start, init=init)
     run = Run(rank, tol, method, effort, seed, time_limit, callback, checkpoint_interval)
     given = Input(A, "A", weights, shape, backend, memory_limit)
     if len(given.shape) != 2:
@@ -92,8 +103,8 @@ def lowrank(
     if run.tol is None:
         return _finished(run, given, rounding(run(form, given, init, progress, None)), certify)
 
-    def solve(inner: float, start: LowRank | None) -> LowRank:
-        return run.within(inner)(form, given, start or init, progress, None)
+    def solve(inner: float, earlier: LowRank | None) -> LowRank:
+        return run.within(inner)(form, given, earlier or init, progress, None)
 
     return _finished(run, given, within(run.tol, solve, rounding), certify)
 
@@ -135,11 +146,27 @@ def cp(
     checkpoint_interval: float = 30.0,
     structure: Literal["nonnegative"] | None = None,
     certify: bool = False,
+    max_error: float | None = None,
+    start: CP | Sequence[Any] | None = None,
 ) -> CP:
     """Approximate a tensor of order 3 or more by a sum of `rank` outer products, with a small largest error.
 
-    The arguments are those of `lowrank`. `init` may also be a list of factors or TensorLy's CPTensor.
+    The arguments are those of `lowrank`. `start` may also be a list of factors or TensorLy's CPTensor.
+
+    Returns:
+        A CP, with `factors` and `error`.
+
+    Raises:
+        ValueError: For bad input; the message names the cause.
+        Interrupted: As in `lowrank`.
+
+    Examples:
+        >>> T = 1 / (1 + np.indices((6, 7, 8)).sum(axis=0))
+        >>> print(chebgpu.cp(T, 3).error < 0.01)
+        True
     """
+    tol = spelled(max_error=max_error, tol=tol)
+    init = spelled(start=start, init=init)
     run = Run(rank, tol, method, effort, seed, time_limit, callback, checkpoint_interval)
     given = Input(T, "T", weights, shape, backend, memory_limit)
     if len(given.shape) < 3:
@@ -175,13 +202,29 @@ def tt(
     checkpoint: FilePath | None = None,
     checkpoint_interval: float = 30.0,
     certify: bool = False,
+    max_error: float | None = None,
+    start: TT | Sequence[Any] | None = None,
 ) -> TT:
     """Approximate a tensor by a tensor train with a small largest error.
 
     `rank` is one number, or one for each pair of neighbouring axes, and is lowered to what the shape can use.
-    `tol` searches for the least storage that meets it. `init` may also be a list of cores or TensorLy's TTTensor.
+    `max_error` searches for the least storage within it. `start` may also be a list of cores or TensorLy's TTTensor.
     The other arguments are those of `lowrank`.
+
+    Returns:
+        A TT, with `cores` and `error`.
+
+    Raises:
+        ValueError: For bad input; the message names the cause.
+        Interrupted: As in `lowrank`.
+
+    Examples:
+        >>> T = 1 / (1 + np.indices((6, 7, 8)).sum(axis=0))
+        >>> print(chebgpu.tt(T, max_error=1e-3).error <= 1e-3)
+        True
     """
+    tol = spelled(max_error=max_error, tol=tol)
+    init = spelled(start=start, init=init)
     run = Run(rank, tol, method, effort, seed, time_limit, callback, checkpoint_interval)
     given = _tensor(T, weights, shape, backend, memory_limit)
     return _finished(run, given, run(TT_FORMAT, given, init, progress, checkpoint), certify)
@@ -206,13 +249,29 @@ def tucker(
     checkpoint: FilePath | None = None,
     checkpoint_interval: float = 30.0,
     certify: bool = False,
+    max_error: float | None = None,
+    start: Tucker | Sequence[Any] | None = None,
 ) -> Tucker:
     """Approximate a tensor by a small core and a factor for each axis, with a small largest error.
 
-    `rank` is one number, or one for each axis, and is lowered to what the shape can use. `tol` searches for the
-    least storage that meets it. `init` may also be a pair (core, factors) or TensorLy's TuckerTensor.
+    `rank` is one number, or one for each axis, and is lowered to what the shape can use. `max_error` searches for the
+    least storage that meets it. `start` may also be a pair (core, factors) or TensorLy's TuckerTensor.
     The other arguments are those of `lowrank`.
+
+    Returns:
+        A Tucker, with `core`, `factors` and `error`.
+
+    Raises:
+        ValueError: For bad input; the message names the cause.
+        Interrupted: As in `lowrank`.
+
+    Examples:
+        >>> T = 1 / (1 + np.indices((6, 7, 8)).sum(axis=0))
+        >>> chebgpu.tucker(T, 3).core.shape
+        (3, 3, 3)
     """
+    tol = spelled(max_error=max_error, tol=tol)
+    init = spelled(start=start, init=init)
     run = Run(rank, tol, method, effort, seed, time_limit, callback, checkpoint_interval)
     given = _tensor(T, weights, shape, backend, memory_limit)
     return _finished(run, given, run(TUCKER_FORMAT, given, init, progress, checkpoint), certify)

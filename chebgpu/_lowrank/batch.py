@@ -9,15 +9,15 @@ import numpy as np
 import nvtx
 from numpy.typing import ArrayLike
 
-from .._arrays import Array, adopt, device_of, home_of, is_single, mask_of, namespace, to_host, working_dtype
 from .._backends import select_backend
 from .._backends.interface import BatchFactors, MatrixBatch
-from .._checks import check_choice, check_finite, refuse
-from .._errors import SizeWarning
+from .._core.arrays import Array, adopt, device_of, home_of, is_single, mask_of, namespace, to_host, working_dtype
+from .._core.checks import check_choice, check_finite, refuse, spelled
+from .._core.errors import SizeWarning
+from .._core.precision import integer_loss, keeps_only_single
+from .._core.types import BackendName, Data, EffortName
 from .._formats.lowrank import LowRank
-from .._precision import integer_loss, keeps_only_single
 from .._runs.effort import EFFORTS
-from .._types import BackendName, Data, EffortName
 from .api import lowrank
 
 MOST_ENTRIES = 1 << 18  # of one matrix; one thread or block works on it, and `lowrank` uses them all
@@ -50,7 +50,9 @@ class LowRankBatch(Sequence[LowRank]):
         if isinstance(index, slice):
             return [self[k] for k in range(len(self))[index]]
         k = range(len(self))[index]
-        (rows, columns), rank, error = self._shapes[k].tolist(), int(self._ranks[k]), float(self._errors[k])
+        rows, columns = self._shapes[k].tolist()
+        rank = int(self._ranks[k])
+        error = float(self._errors[k])
         with device_of(self._factors):
             both = self._factors[self._starts[k] :][: (rows + columns) * rank].reshape(rows + columns, rank)
             return LowRank(
@@ -64,7 +66,8 @@ class LowRankBatch(Sequence[LowRank]):
         with device_of(self._factors):
             xp = namespace(self._factors)
             ranks, starts = (xp.asarray(own[:, None, None]) for own in (self._ranks, self._starts[:-1]))
-            k, lines = xp.arange(int(self._ranks.max(initial=0))), xp.arange(columns if is_right else rows)[:, None]
+            k = xp.arange(int(self._ranks.max(initial=0)))
+            lines = xp.arange(columns if is_right else rows)[:, None]
             places = xp.where(k < ranks, starts + (lines + is_right * rows) * ranks + k, 0)
             return home_of(self._like)(xp.where(k < ranks, self._factors[places], 0))
 
@@ -161,6 +164,7 @@ def lowrank_batch(
     tol: ArrayLike | None = None,
     effort: EffortName = "balanced",
     backend: BackendName = "auto",
+    max_error: ArrayLike | None = None,
 ) -> LowRankBatch:
     """Approximate many small matrices at low rank, each with a small largest error, in one kernel.
 
@@ -168,8 +172,8 @@ def lowrank_batch(
         matrices: A stack of shape (count, m, n), or a list of matrices of any shapes, with up to 2^18 entries each.
             All get one type: complex if any is, and single precision if all are.
         rank: One number, or one for each matrix. It is lowered to min(m, n). Give this or `tol`.
-        tol: One number, or one for each: search for the least rank within it. One below rounding gives the exact
-            factors, at rank min(m, n).
+        max_error, tol: One number, or one for each: search for the least rank within it. One below rounding gives
+            the exact factors, at rank min(m, n).
         effort, backend: As in `lowrank`.
 
     Returns:
@@ -177,7 +181,13 @@ def lowrank_batch(
 
     Raises:
         ValueError: A matrix is empty, too large or not finite. The message has its index.
+
+    Examples:
+        >>> A = 1 / (np.arange(1, 21)[:, None] + np.arange(1, 21))
+        >>> chebgpu.lowrank_batch(np.stack([A, 2 * A]), 3).U.shape
+        (2, 20, 3)
     """
+    tol = spelled(max_error=max_error, tol=tol)
     if (rank is None) == (tol is None):
         raise ValueError("give either rank or tol" + ("" if rank is None else ", not both"))
     check_choice(effort, "effort", EFFORTS)

@@ -9,19 +9,19 @@ from typing import Any, TypeVar
 import numpy as np
 import nvtx
 
-from .._arrays import to_host
-from .._checks import as_number, check_choice
+from .._core.arrays import to_host
+from .._core.checks import as_number, check_choice, spelled
+from .._core.precision import integer_loss
+from .._core.resources import require_memory
+from .._core.serial_blas import serial_blas
+from .._core.types import BackendName, Data, EffortName, Entries
 from .._factorize.inputs import Input
 from .._formats.certificate import Certificate
 from .._formats.cp import CP
 from .._formats.result import Result
 from .._formats.tt import TT
-from .._precision import integer_loss
-from .._resources import require_memory
 from .._runs.effort import EFFORTS
-from .._serial_blas import serial_blas
 from .._sources.submatrices import submatrices, whole_with_weights
-from .._types import BackendName, Data, EffortName, Entries
 from .excerpt import Reader, excerpt_of
 from .proofs import Prover, strongest
 
@@ -106,13 +106,14 @@ def certify(
     effort: EffortName = "balanced",
     backend: BackendName = "auto",
     memory_limit: float | None = None,
+    max_error: float | None = None,
 ) -> Certified:
     """Prove how far a low-rank result can be from the best.
 
     Args:
         A: The matrix or tensor that the result approximates, as in `lowrank`. A tensor is read into memory.
         result: From `lowrank`, `cp`, `tt` or `tucker`. The bound holds whatever its factors are.
-        tol: Also prove which ranks miss this error. That is for matrices and CP.
+        max_error, tol: Also prove which ranks miss this error. That is for matrices and CP.
         weights: Those that the result was found with.
         effort: More rows and columns, and more steps, for a tighter bound.
         backend, memory_limit: For reading A. The proof is found on the host.
@@ -123,7 +124,14 @@ def certify(
 
     Raises:
         ValueError: A does not have the result's shape, or is not finite where it is read.
+
+    Examples:
+        >>> A = 1 / (np.arange(1, 21)[:, None] + np.arange(1, 21))
+        >>> proven = chebgpu.certify(A, chebgpu.lowrank(A, 2))
+        >>> print(0.9 * proven.error < proven.lower_bound <= proven.error)
+        True
     """
+    tol = spelled(max_error=max_error, tol=tol)
     if not isinstance(result, Result):
         raise TypeError(f"result must come from lowrank, cp, tt or tucker, and not be a {type(result).__name__}")
     check_choice(effort, "effort", EFFORTS)

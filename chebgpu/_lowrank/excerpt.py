@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core.linalg import orthonormalise
 from .._factorize.sketched.sketch import farthest_points
-from .._linalg import orthonormalise
 
 _SPREAD_SHARE = 0.7  # of the rows; the others are where the error is concentrated
 _PEAK_POWER = 8
@@ -36,7 +36,8 @@ def _spread(factor: np.ndarray, count: int, rng: np.random.Generator) -> np.ndar
 
 def _complete(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Rows and columns without a missing entry, since nothing limits an approximation there."""
-    is_missing, kept = weights <= 1e-100 * weights.max(), [np.arange(length) for length in weights.shape]
+    is_missing = weights <= 1e-100 * weights.max()
+    kept = [np.arange(length) for length in weights.shape]
     while (part := is_missing[np.ix_(*kept)]).any():
         shares = [part.mean(axis=1), part.mean(axis=0)]
         side = int(shares[1].max() > shares[0].max())
@@ -62,7 +63,8 @@ def excerpt_of(read: Reader, factors: list[np.ndarray], size: int) -> Excerpt:
     allowances, heaviest = None, 1.0
     if weights is not None:
         kept = _complete(weights)
-        chosen, entries = [own[some] for own, some in zip(chosen, kept, strict=True)], entries[np.ix_(*kept)]
+        chosen = [own[some] for own, some in zip(chosen, kept, strict=True)]
+        entries = entries[np.ix_(*kept)]
         heaviest = float(weights[np.ix_(*kept)].max(initial=0)) or 1.0
         allowances = heaviest / weights[np.ix_(*kept)] * (1 + 2.0**-51)
     scale = math.ldexp(1, min(max(math.frexp(abs(entries).max(initial=0))[1], -1000), 1000))

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, library_of, to_host
-from .._errors import require
+from .._core.arrays import Array, library_of, to_host
+from .._core.errors import require
+from .._core.linalg import adjoint
 from .._factorize.inputs import Input, checked_parts
 from .._formats.base import Format
 from .._formats.lowrank import LowRank
 from .._formats.symmetric import SymmetricLowRank
 from .._hardware.numbers import FLOATS, NumberType
-from .._linalg import adjoint
 
 _MOST_ROUNDS = 6  # of tightening the tolerance
 _LEAST_SHARE = 0.2  # of the tolerance that rounding may leave to the approximation
@@ -57,7 +57,8 @@ def _with_feedback(values: np.ndarray, other: np.ndarray, kind: NumberType) -> n
     """Rounds column by column. The later ones take back what they can of each error, as in Babai's method."""
     lengths = np.linalg.norm(other, axis=0) + 1e-300
     cosines = adjoint(other / lengths) @ (other / lengths) + 1e-8 * np.eye(len(lengths))
-    steps, values = adjoint(np.linalg.cholesky(np.linalg.inv(cosines))) / lengths, values.copy()
+    steps = adjoint(np.linalg.cholesky(np.linalg.inv(cosines))) / lengths
+    values = values.copy()
     for k in range(values.shape[1]):
         column = kind.rounded(values[:, k])
         values[:, k + 1 :] -= np.outer(values[:, k] - column, steps[k, k + 1 :].conj() / steps[k, k].conj())
@@ -81,7 +82,8 @@ class Rounding:
             factors = self.form.balanced(factors)
         if self.is_nonnegative:
             return [factors]
-        signs, turn = getattr(result, "signs", np.ones(result.rank)), np.zeros((result.rank,) * 2)
+        signs = getattr(result, "signs", np.ones(result.rank))
+        turn = np.zeros((result.rank,) * 2)
         for group in (np.flatnonzero(signs == sign) for sign in (1, -1)):
             turn[np.ix_(group, group)] = np.linalg.qr(np.random.default_rng(0).standard_normal((len(group),) * 2))[0]
         return [factors, [factor @ turn for factor in factors]]

@@ -9,13 +9,33 @@ from typing import Any
 import numpy as np
 import nvtx
 
-from .._arrays import Array, adopt, beside, device_of, home_of, mask_of, namespace, on_device, to_host, unmasked_weights
-from .._checks import as_integer, as_number, check_finite, check_not_empty, check_real, check_weights
-from .._errors import ConvergenceWarning, warn
-from .._serial_blas import serial_blas
-from .._types import BackendName, Data
+from .._core.arrays import (
+    Array,
+    adopt,
+    beside,
+    device_of,
+    home_of,
+    mask_of,
+    namespace,
+    on_device,
+    to_host,
+    unmasked_weights,
+)
+from .._core.checks import (
+    as_gap,
+    as_integer,
+    check_finite,
+    check_not_empty,
+    check_real,
+    check_weights,
+    spelled,
+)
+from .._core.errors import ConvergenceWarning, warn
+from .._core.serial_blas import serial_blas
+from .._core.types import BackendName, Data
+from .._solvers.limits import lows_and_highs
 from .curves import Curves
-from .model import Model
+from .model import CurveModel
 from .trust_region import least_squares, minimise
 
 _HOST_ENTRIES, _DEVICE_ENTRIES = 1 << 18, 1 << 25  # of the slopes at once: a cache, and enough to fill a GPU
@@ -58,9 +78,7 @@ def _rows(value: Any, name: str, shape: tuple[int, ...], like: Array) -> Array:
 
 
 def _limits(bounds: Any, shape: tuple[int, ...], like: Array) -> list[Array]:
-    pair = (None, None) if bounds is None else (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
-    if not hasattr(pair, "__len__") or len(pair) != 2:
-        raise ValueError("bounds must be a pair (lows, highs)")
+    pair = (None, None) if bounds is None else lows_and_highs(bounds, shape[-1])
     ends = zip(pair, (-np.inf, np.inf), strict=True)
     lows, highs = (_rows(end if own is None else own, "a bound", shape, like) for own, end in ends)
     if not ((lows <= highs) & (lows < np.inf) & (highs > -np.inf)).all():
@@ -68,7 +86,7 @@ def _limits(bounds: Any, shape: tuple[int, ...], like: Array) -> list[Array]:
     return [lows, highs]
 
 
-def _solve(model: Model, whole: Curves, tol: float, most_steps: int, backend: Any) -> tuple[Array, Array]:
+def _solve(model: CurveModel, whole: Curves, tol: float, most_steps: int, backend: Any) -> tuple[Array, Array]:
     """In portions. The few curves that take many steps wait, and take them together."""
     xp, (count, unknowns) = model.xp, whole.p.shape
     at_once = max((_DEVICE_ENTRIES if on_device(whole.p) else _HOST_ENTRIES) // (model.length * unknowns), 1)
@@ -95,9 +113,11 @@ def curve_fit(
     jac: Callable[..., Any] | None = None,
     weights: Data | None = None,
     bounds: Any = None,
-    tol: float = 1e-7,
+    tol: float | None = None,
     max_iterations: int = 200,
     backend: BackendName = "auto",
+    start: Data | None = None,
+    gap: float | None = None,
 ) -> CurveFit:
     """Minimise max(weights * |y - model(x, *p)|) over p, for one curve or a batch. The optimum is a local one.
 
@@ -106,21 +126,32 @@ def curve_fit(
             for each curve, as NumPy's broadcasting does.
         x: Passed on to the model. If it has the shape of a batch y, each curve has its own row.
         y: Shape (..., n). With CuPy, PyTorch or JAX arrays, the model gets those too.
-        p0: The start, of shape (r,) or (..., r); by default, ones. It is moved into the bounds.
+        start, p0: The start, of shape (r,) or (..., r); by default, ones. It is moved into the bounds.
         jac: jac(x, *p) gives the derivatives, with the parameters on the last axis or as a list. Without it,
             PyTorch and JAX differentiate the model, and other arrays take central differences.
         weights: Not negative. A point of weight 0, or a masked one, is dropped and may hold NaN.
         bounds: (lows, highs) for p, or a scipy.optimize.Bounds.
-        tol: The share of the error that the linearised model may still gain at a stationary point.
+        gap, tol: The share of the error that the linearised model may still gain at the end; by default 1e-7.
         max_iterations: Of minimax steps.
         backend: Of the linear fits, as in `fit`.
 
+    Returns:
+        A CurveFit, with `x`, `error` and `converged` for each curve.
+
     Raises:
         ValueError: For bad input. A curve on which the model fails is flagged, with a warning.
+
+    Examples:
+        >>> t = np.linspace(0, 1, 30)
+        >>> chebgpu.curve_fit(lambda t, a, b: a * np.exp(b * t), t, 2 * np.exp(-t)).x.round(4).tolist()
+        [2.0, -1.0]
     """
+    p0 = spelled(start=start, p0=p0)
     if not callable(model) or not (jac is None or callable(jac)):
         raise TypeError("model and jac must be functions")
-    tol, most_steps, data = as_number(tol, "tol"), as_integer(max_iterations, "max_iterations", 0), adopt(y, "y")
+    tol = as_gap(gap, tol, 1e-7)
+    most_steps = as_integer(max_iterations, "max_iterations", 0)
+    data = adopt(y, "y")
     start = adopt(_default_start(model) if p0 is None else p0, "p0")
     if not data.ndim:
         raise ValueError("y must have shape (..., n), with a curve on its last axis")
@@ -138,14 +169,16 @@ def curve_fit(
         lows, highs = _limits(bounds, (*batch, unknowns), data)
         p = xp.clip(_rows(start, "p0", (*batch, unknowns), data), lows, highs)
         has_own_x = bool(batch) and tuple(getattr(x, "shape", ())) == data.shape
-        function = Model(model, jac, _rows(x, "x", data.shape, data) if has_own_x else x, y, data, has_own_x)
+        function = CurveModel(model, jac, _rows(x, "x", data.shape, data) if has_own_x else x, y, data, has_own_x)
         typical = xp.where(p == 0, 1, abs(p))
-        known, blank = xp.where(scale > 0, values, 0), (xp.empty(values.shape), xp.empty(len(p)))
+        known = xp.where(scale > 0, values, 0)
+        blank = (xp.empty(values.shape), xp.empty(len(p)))
         curves = Curves(xp.arange(len(p)), known, scale, lows, highs, p, typical, typical.copy(), *blank)
         converged, steps = _solve(function, curves, tol, most_steps, backend)
         error = xp.where(xp.isfinite(curves.error), curves.error, math.nan)
         if not converged.all():
-            failed, count = int(xp.isnan(error).sum()), int((~converged).sum())
+            failed = int(xp.isnan(error).sum())
+            count = int((~converged).sum())
             cause = f", and on {failed} of them the model is not finite at p0" if failed else ""
             advice = "See `converged`, and try another p0, or bounds."
             warn(

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass, fields
 from typing import Any
 
-from .._arrays import Array, namespace
-from .model import Model
+from .._core.arrays import Array, namespace
+from .model import CurveModel
 
 
 @dataclass
@@ -30,7 +30,7 @@ class Curves:
         for name in ("p", "scales", "residual", "error") if part is not self else ():
             getattr(self, name)[rows] = getattr(part, name)
 
-    def residual_at(self, model: Model, p: Array) -> tuple[Array, Array]:
+    def residual_at(self, model: CurveModel, p: Array) -> tuple[Array, Array]:
         """And the error, which is infinite where the model fails."""
         xp = namespace(p)
         residual = (self.y - model.values(self.index, p)) * self.weights
@@ -39,7 +39,7 @@ class Curves:
         error = abs(residual).max(axis=1)
         return residual, xp.where(xp.isfinite(error), error, math.inf)
 
-    def slopes_at(self, model: Model, p: Array, is_rough: bool = False) -> Array:
+    def slopes_at(self, model: CurveModel, p: Array, is_rough: bool = False) -> Array:
         """Rough ones are for the present parameters."""
         is_plain = bool((self.weights == 1).all())
         here = None if not is_rough else self.y - self.residual if is_plain else model.values(self.index, p)

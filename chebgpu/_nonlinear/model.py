@@ -7,19 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, MaybeArray, adopt, beside, home_of, library_of, namespace
-from .._linalg import EPS
+from .._core.arrays import Array, MaybeArray, adopt, beside, home_of, library_of, namespace
+from .._core.linalg import EPS
 
 _DIFFERENCE_STEP = EPS ** (1 / 3)  # of a parameter's scale; then truncation and rounding are equal
 Limits = tuple[Array, Array]
 
 
-class Model:
+class CurveModel:
     """`curves` are indices into the batch, and `p` has a row for each."""
 
     def __init__(self, f: Callable[..., Any], jac: Any, x: Any, y: Any, like: Array, has_own_x: bool) -> None:
         self.f, self.jac, self.like, self.xp, self.has_own_x = f, jac, like, namespace(like), has_own_x
-        self.home, self.library, self.length = home_of(y, x), library_of(y) or library_of(x), like.shape[-1]
+        self.home = home_of(y, x)
+        self.library = library_of(y) or library_of(x)
+        self.length = like.shape[-1]
         self.x = x if has_own_x or library_of(x) in ("torch", "jax", "cupy") else self._as_argument(x)
         self.broadcasts: dict[Any, bool] = {}
         self.has_autodiff, self.eps = jac is None and self.library in ("torch", "jax"), EPS
@@ -62,10 +64,8 @@ class Model:
 
     def _can_broadcast(self, function: Any, curve: Array, p: Array, shape: tuple[int, ...]) -> bool:
         """A function that was written for one curve may fail on columns, or mix their rows without a word."""
-        curves, trial = (
-            self.xp.repeat(curve, 3),
-            p + (abs(p) + 1e-3) * self.xp.asarray(np.array([[0], [0.011], [0.023]])),
-        )
+        curves = self.xp.repeat(curve, 3)
+        trial = p + (abs(p) + 1e-3) * self.xp.asarray(np.array([[0], [0.011], [0.023]]))
         self._each(function, curve, p, shape)  # the caller's own errors come out here
         try:
             together = self._adopted(function(*self._arguments(curves, trial)), (3, *shape))

@@ -2,22 +2,27 @@
 
 import numpy as np
 
-from .._arrays import Array, namespace, to_host
+from .._core.arrays import Array, namespace, to_host
 from .curves import Curves
-from .model import Model
+from .model import CurveModel
 
 _STEPS = 3  # a single one can raise the error although it comes nearer
 _HESSIAN_STEP = 1e-4  # of a parameter's scale
 
 
-def newton(model: Model, curves: Curves, support: Array, dual: Array) -> None:
+def newton(model: CurveModel, curves: Curves, support: Array, dual: Array) -> None:
     """Solves the optimality conditions, with the curvature of the Lagrangian by differences. Keeps what is better."""
     xp, (count, unknowns), slots = namespace(dual), curves.p.shape, dual.shape[1]
-    rows, signs, support = xp.arange(count)[:, None], xp.sign(dual), xp.maximum(support, 0)
+    rows = xp.arange(count)[:, None]
+    signs = xp.sign(dual)
+    support = xp.maximum(support, 0)
     p, residual, scales = curves.p.copy(), curves.residual.copy(), curves.scales
-    is_free, unit = (curves.lows < p) & (p < curves.highs), curves.error[:, None].copy()
+    is_free = (curves.lows < p) & (p < curves.highs)
+    unit = curves.error[:, None].copy()
 
-    shares, size, repeated = abs(dual), unknowns + 1 + slots, xp.repeat(xp.arange(count), unknowns + 1)
+    shares = abs(dual)
+    size = unknowns + 1 + slots
+    repeated = xp.repeat(xp.arange(count), unknowns + 1)
     copies = curves.part(repeated)  # one at p, and one for a step in each parameter
     for _ in range(_STEPS):
         steps = _HESSIAN_STEP * xp.where(p + _HESSIAN_STEP * scales < curves.highs, 1, -1)
@@ -38,7 +43,8 @@ def newton(model: Model, curves: Curves, support: Array, dual: Array) -> None:
             np.linalg.pinv(np.nan_to_num(to_host(system * balance[:, None] * balance[..., None])), 1e-14)
         )
         found = balance * (balanced @ (xp.nan_to_num(wanted) * balance)[..., None])[..., 0]
-        p, shares = curves.moved(p, found[:, :unknowns] * scales * is_free), xp.clip(found[:, unknowns + 1 :], 0, 1)
+        p = curves.moved(p, found[:, :unknowns] * scales * is_free)
+        shares = xp.clip(found[:, unknowns + 1 :], 0, 1)
         residual, error = curves.residual_at(model, p)
         # At a smooth optimum the error no longer shows progress.
         curves.take(error <= curves.error * (1 + 4 * model.eps), p, residual, error)

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, gathered
-from .._errors import ConvergenceWarning
+from .._core.arrays import Array, gathered
+from .._core.errors import ConvergenceWarning
 from .._fits.fit import fit
 from .curves import Curves
-from .model import Model
+from .model import CurveModel
 from .second_order import newton
 
 _LEAST_SQUARES_STEPS = 40
@@ -24,7 +24,7 @@ _DIFFERENCE_NOISE = 1e-9  # of a slope; it excuses at most _MOST_EXCUSED of the 
 _MOST_EXCUSED = 1e-6
 
 
-class _Linear(NamedTuple):
+class _Linearised(NamedTuple):
     step: Array
     error: Array
     lower_bound: Array
@@ -33,7 +33,7 @@ class _Linear(NamedTuple):
     is_confined: Array
 
 
-def _slopes(model: Model, curves: Curves, is_rough: bool = False) -> tuple[Array, Array, Array]:
+def _slopes(model: CurveModel, curves: Curves, is_rough: bool = False) -> tuple[Array, Array, Array]:
     """Also the largest by each parameter, and which curves have slopes to trust.
 
     Differences take their steps from the scales. Where they show those to be far too large, they are taken again.
@@ -55,16 +55,18 @@ def _slopes(model: Model, curves: Curves, is_rough: bool = False) -> tuple[Array
     return slopes, heights, is_good
 
 
-def least_squares(model: Model, whole: Curves) -> None:
+def least_squares(model: CurveModel, whole: Curves) -> None:
     """Far from the optimum, all residuals show the way better than the few largest do."""
     xp, start = model.xp, whole.part(model.xp.arange(len(whole.p)))
-    live, damping = xp.flatnonzero(xp.isfinite(whole.error) & (whole.error > 0)), xp.full(len(whole.p), 3e-3)
+    live = xp.flatnonzero(xp.isfinite(whole.error) & (whole.error > 0))
+    damping = xp.full(len(whole.p), 3e-3)
     for _ in range(_LEAST_SQUARES_STEPS):
         if not len(live):
             break
         curves = whole if len(live) == len(whole.p) else whole.part(live)
         slopes, heights, is_finite = _slopes(model, curves, is_rough=True)
-        heights, unit = xp.where(heights > 0, heights, 1), xp.maximum(curves.error[:, None], 1e-300)
+        heights = xp.where(heights > 0, heights, 1)
+        unit = xp.maximum(curves.error[:, None], 1e-300)
         slopes = slopes * (1 / heights[:, None])
         gradient = ((curves.residual / unit)[:, None] @ slopes)[:, 0]
         is_free = xp.where(gradient > 0, curves.p < curves.highs, curves.p > curves.lows)
@@ -86,7 +88,7 @@ def least_squares(model: Model, whole: Curves) -> None:
     whole.take(start.error < whole.error, start.p, start.residual, start.error)
 
 
-def _linear(slopes: Array, residual: Array, lows: Array, highs: Array, backend: Any, free: Any = None) -> _Linear:
+def _linear(slopes: Array, residual: Array, lows: Array, highs: Array, backend: Any, free: Any = None) -> _Linearised:
     """The best step within a box. Most need none, and fits without bounds are quicker."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # its lower bound holds all the same
@@ -101,13 +103,15 @@ def _linear(slopes: Array, residual: Array, lows: Array, highs: Array, backend: 
                 arrays, (found.x, found.error, found.lower_bound, found.support, found.dual), strict=True
             ):
                 array[is_confined] = own
-    return _Linear(*arrays, is_confined)  # type: ignore[call-arg]
+    return _Linearised(*arrays, is_confined)  # type: ignore[call-arg]
 
 
-def minimise(model: Model, whole: Curves, tol: float, most_steps: int, backend: Any) -> tuple[Array, Array]:
+def minimise(model: CurveModel, whole: Curves, tol: float, most_steps: int, backend: Any) -> tuple[Array, Array]:
     """Returns which curves are stationary, and their steps."""
     xp, count = model.xp, len(whole.p)
-    converged, steps, radius = xp.zeros(count, bool), xp.zeros(count, int), xp.ones(count)
+    converged = xp.zeros(count, bool)
+    steps = xp.zeros(count, int)
+    radius = xp.ones(count)
     live = xp.flatnonzero(xp.isfinite(whole.error))
     for number in range(most_steps + 1):
         if not len(live):
@@ -126,11 +130,9 @@ def minimise(model: Model, whole: Curves, tol: float, most_steps: int, backend: 
         is_open = is_finite & ~converged[live] & (radius[live] > 1e-14)
         if number == most_steps or not is_open.any():
             break
-        live, curves, wide = (
-            live[is_open],
-            curves if is_open.all() else curves.part(is_open),
-            _Linear(*(own[is_open] for own in wide)),
-        )
+        live = live[is_open]
+        curves = curves if is_open.all() else curves.part(is_open)
+        wide = _Linearised(*(own[is_open] for own in wide))
         box = xp.minimum(radius[live, None] * curves.scales, reach[is_open])
         lows, highs = xp.maximum(below[is_open], -box), xp.minimum(above[is_open], box)
         slopes = slopes if is_open.all() else slopes[is_open]

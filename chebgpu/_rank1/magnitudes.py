@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, namespace, to_host
+from .._core.arrays import Array, namespace, to_host
 
 _ABSENT = -1e30  # the logarithm of "no lower bound"
 
@@ -64,7 +64,9 @@ def decide(floors: Array, ceilings: Array, log_y: Array, tick: Callable[[], None
 def _level_of_cycle(b: Array, verdict: Verdict, level: float) -> float:
     """The least level at which the cycle that was found no longer contradicts itself."""
     xp = namespace(b)
-    via_row, via_column, cycle = to_host(verdict.via_row[0]), to_host(verdict.via_column[0]), [int(verdict.on_cycle[0])]
+    via_row = to_host(verdict.via_row[0])
+    via_column = to_host(verdict.via_column[0])
+    cycle = [int(verdict.on_cycle[0])]
     while via_column[cycle[-1]] != cycle[0]:
         cycle.append(via_column[cycle[-1]])
     rows = xp.asarray(via_row[cycle])
@@ -79,7 +81,8 @@ def _level_of_cycle(b: Array, verdict: Verdict, level: float) -> float:
 def best_sizes(b: Array, y: Array, tick: Callable[[], None]) -> tuple[Array, Array]:
     """The x, y >= 0 that minimise max|b - x y'|, from a guess at y. The level rises from cycle to cycle."""
     xp = namespace(b)
-    level, start = max(0.0, -float(b.min())), xp.log(xp.maximum(y, 1e-30))[None]
+    level = max(0.0, -float(b.min()))
+    start = xp.log(xp.maximum(y, 1e-30))[None]
     transposed = xp.ascontiguousarray(b.T)
     while True:
         verdict = decide(log_floors(b, level), log_ceilings(transposed, level)[None], start, tick)

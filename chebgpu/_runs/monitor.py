@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array
+from .._core.arrays import Array
 from .._formats.base import Candidate, Format
 from .._formats.target import Target
 from .checkpoint import Checkpoint, Position

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, MaybeArray, namespace, unbroadcast, working_dtype
+from .._core.arrays import Array, MaybeArray, namespace, unbroadcast, working_dtype
 
 Index = tuple[slice, ...]
 

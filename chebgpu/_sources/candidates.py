@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, to_host
 from .._backends.interface import Backend
+from .._core.arrays import Array, to_host
 from .blocks import Block, Index
 
 
@@ -67,7 +67,8 @@ def find_candidates(
 
     def scan(item: tuple[Index, Block]) -> tuple[int, Candidates]:
         index, part = item
-        own, wanted = [factor[rows] for factor, rows in zip(factors, index, strict=True)], places(part)
+        own = [factor[rows] for factor, rows in zip(factors, index, strict=True)]
+        wanted = places(part)
         if len(wanted) < part.data.shape[axis]:
             chosen = live[wanted.start : wanted.stop] - part.origin[axis]
             own[axis], part = own[axis][chosen], part.select(chosen, axis)

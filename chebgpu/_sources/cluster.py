@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import is_dask, on_device, to_host, working_dtype
 from .._backends import select_backend
 from .._backends.interface import Backend
+from .._core.arrays import is_dask, on_device, to_host, working_dtype
 from .blocks import Index, take
 from .local import LocalSource
 from .source import Operation, Source, merge_all
@@ -101,7 +101,9 @@ class ClusterSource(Source):
         from distributed import futures_of
 
         self.backend, self.backend_name, self.client, self.panel_bytes = backend, backend_name, client, panel_bytes
-        self.shape, self.dtype, self.is_weighted = tuple(data.shape), working_dtype(data.dtype), weights is not None
+        self.shape = tuple(data.shape)
+        self.dtype = working_dtype(data.dtype)
+        self.is_weighted = weights is not None
         self.groups, self.asked_at = dict[str | None, list[int]](), -math.inf
         self.counts, self.arrays, self.copies = data.numblocks, list[Any](), dict[int, Source]()
 
@@ -113,7 +115,8 @@ class ClusterSource(Source):
         edges = [
             itertools.starmap(slice, itertools.pairwise([0, *itertools.accumulate(sizes)])) for sizes in data.chunks
         ]
-        own, parts = chunks_of(data), [None] * math.prod(self.counts)
+        own = chunks_of(data)
+        parts = [None] * math.prod(self.counts)
         if weights is None:
             self.arrays.append(None)
         else:
@@ -149,7 +152,8 @@ class ClusterSource(Source):
         missing = [future for future in futures if not future.done()]
         if missing or time.monotonic() > self.asked_at + _HOLDERS_SECONDS:
             wait(missing)
-            held, groups = self.client.who_has(futures), defaultdict[str | None, list[int]](list)
+            held = self.client.who_has(futures)
+            groups = defaultdict[str | None, list[int]](list)
             before = {number: worker for worker, numbers in self.groups.items() for number in numbers}
             for number, future in enumerate(futures):
                 holders = sorted(held.get(future.key) or [None])

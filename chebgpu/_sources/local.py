@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, adopt, computed, is_dask, is_stored, on_device, unbroadcast, working_dtype
 from .._backends.interface import Backend
+from .._core.arrays import Array, adopt, computed, is_dask, is_stored, on_device, unbroadcast, working_dtype
 from .blocks import Block, Index, cut, is_readable, readable, take
 from .source import Operation, Source, merge_all
 

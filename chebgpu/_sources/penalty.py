@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array, MaybeArray, float_dtype, is_single, namespace, unbroadcast
 from .._backends.interface import Backend, Derivative, Penalty
+from .._core.arrays import Array, MaybeArray, float_dtype, is_single, namespace, unbroadcast
 from .blocks import Block
 from .structure import OUTER_PRODUCTS, Parts, Structure
 
@@ -105,7 +105,9 @@ def penalise(
     shared: Sequence[Array] = (),
 ) -> Sums:
     """With `mask_only`, all weights above zero count as 1."""
-    parts, origins, is_reversed = [*axial, *shared], (*block.origin, *[0] * len(shared)), block.is_reversed()
+    parts = [*axial, *shared]
+    origins = (*block.origin, *[0] * len(shared))
+    is_reversed = block.is_reversed()
     if is_reversed:
         block, parts = block.reversed(), structure.reversed(parts)
     if mask_only and block.weights is not None:

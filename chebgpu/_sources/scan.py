@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, gathered
 from .._backends.interface import Backend
-from .._linalg import EPS, EPS_SINGLE
+from .._core.arrays import Array, gathered
+from .._core.linalg import EPS, EPS_SINGLE
 from .blocks import Block
 from .source import Source
 from .submatrices import submatrices
@@ -67,7 +67,8 @@ def _scanned(backend: Backend, block: Block, factors: Sequence[Any]) -> tuple[tu
 
 def _check_rows(source: Source, rows: np.ndarray) -> None:
     across, down = submatrices(source, [(rows, None), (None, rows)])
-    gaps, eps = abs(across - down.T), EPS_SINGLE if source.dtype == np.float32 else EPS
+    gaps = abs(across - down.T)
+    eps = EPS_SINGLE if source.dtype == np.float32 else EPS
     if gaps.max() > _ROUNDING_UNITS * eps * max(abs(across).max(), abs(down).max()):
         place, column = np.unravel_index(gaps.argmax(), gaps.shape)
         row, values = rows[place], (across[place, column].item(), down[column, place].item())

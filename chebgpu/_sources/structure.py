@@ -5,8 +5,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import TypeAlias
 
-from .._arrays import Array, namespace
-from .._linalg import khatri_rao, times
+from .._core.arrays import Array, namespace
+from .._core.linalg import khatri_rao, times
 
 # First one part for each axis, whose entry i belongs to slice i. Then those that all entries share.
 Parts: TypeAlias = list[Array]

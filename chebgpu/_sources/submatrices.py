@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, float_dtype, to_host
 from .._backends.interface import Backend
-from .._checks import check_finite, check_weights
+from .._core.arrays import Array, float_dtype, to_host
+from .._core.checks import check_finite, check_weights
 from .blocks import Block, cut
 from .local import FUNCTION_ENTRIES, FunctionArray
 from .source import Source

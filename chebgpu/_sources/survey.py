@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, gathered, unbroadcast
 from .._backends.interface import Backend
-from .._checks import check_finite, check_weights
+from .._core.arrays import Array, gathered, unbroadcast
+from .._core.checks import check_finite, check_weights
 from .blocks import Block
 from .source import Source, merge_all
 

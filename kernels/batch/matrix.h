@@ -3,7 +3,7 @@
 // A complex entry a + ib is held as the real block [[a, -b], [b, a]], in the factors too. Every step then keeps that
 // form up to rounding, which `restore_form` takes back. A point is U above V, by rows, with zeros as padding.
 #pragma once
-#include "../penalty.h"
+#include "../pnorm/penalty.h"
 #include "products.h"
 
 namespace cheb::CHEB_TARGET::batch {

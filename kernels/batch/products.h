@@ -1,6 +1,6 @@
 // Products of small matrices, shared among the lanes of a team in tiles that stay in registers.
 #pragma once
-#include "../pack.h"
+#include "../common/pack.h"
 
 namespace cheb::CHEB_TARGET::batch {
 

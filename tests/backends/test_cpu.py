@@ -15,9 +15,9 @@ from oracles import assert_certified, complex_normal, member
 
 import chebgpu
 from chebgpu import _backends
-from chebgpu._arrays import to_host
 from chebgpu._backends import select_backend
 from chebgpu._backends.interface import Derivative, Penalty
+from chebgpu._core.arrays import to_host
 from chebgpu._sources.blocks import Block
 from chebgpu._sources.penalty import penalise
 

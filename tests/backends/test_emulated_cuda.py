@@ -2,7 +2,6 @@ import faulthandler
 import functools
 import multiprocessing
 import os
-import re
 import signal
 import subprocess
 import sys
@@ -127,24 +126,16 @@ def test_an_input_larger_than_the_device_streams(rng):
     assert result.error == pytest.approx(chebgpu.lowrank(A, 1, method="alternating", effort="fast").error, rel=1e-6)
 
 
-@pytest.mark.parametrize(
-    ("name", "struct"),
-    [
-        ("FitJob", jobs.FIT_JOB),
-        ("FitLaunch", jobs.FIT_LAUNCH),
-        ("LeanLaunch", jobs.LEAN_LAUNCH),
-        ("CodeJob", jobs.CODE_JOB),
-        ("EntriesJob", jobs.ENTRIES_JOB),
-        ("FilterJob", jobs.FILTER_JOB),
-        ("PnormJob", jobs.PNORM_JOB),
-        ("PnormSums", jobs.PNORM_SUMS),
-        ("DescentJob", jobs.DESCENT_JOB),
-    ],
-)
-def test_the_structs_match_the_header(name, struct):
-    body = re.search(rf"struct {name} {{(.*?)}};", (source.kernel_directory() / "jobs.h").read_text(), re.DOTALL)[1]
-    fields = re.findall(r"^ +(?:const )?(?:unsigned )?(\S+) (\w+);", body, re.MULTILINE)
-    assert np.dtype([(field, "f8" if kind == "double" else "i8") for kind, field in fields]) == struct
+def test_the_compiler_lays_the_structs_out_as_python_reads_them():
+    checks = [f"static_assert(sizeof({name}) == {own.itemsize});" for name, own in jobs.STRUCTS.items()]
+    for name, own in jobs.STRUCTS.items():
+        for field, (kind, offset) in own.fields.items():
+            checks += [f"static_assert(__builtin_offsetof({name}, {field}) == {offset});"]
+            checks += [f"static_assert(std::is_same_v<decltype({name}::{field}), double> == {int(kind == float)});"]
+    header = (jobs.kernel_directory() / "common" / "jobs.h").read_text().replace("#pragma once", "")
+    assert len(checks) > 300 and compiler.compile_module(
+        "\n".join([header, "using namespace cheb;", *checks]), (), "none", False
+    )
 
 
 FAULTY = """

@@ -9,7 +9,7 @@ import chebgpu
 from chebgpu._backends import select_backend
 from chebgpu._backends.cuda import general, plan
 from chebgpu._backends.interface import FitBatch, Status
-from chebgpu._fits.wide import with_wide_start
+from chebgpu._solvers.splitting import with_wide_start
 
 
 @pytest.fixture

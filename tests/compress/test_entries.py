@@ -6,7 +6,7 @@ import pytest
 from chebgpu._backends import cpu
 from chebgpu._compress import entries
 from chebgpu._compress.lattice import Kind, Lattice
-from chebgpu._compress.layouts import Layout
+from chebgpu._compress.layouts import Unfolding
 from chebgpu._compress.model import Model
 from chebgpu._compress.workers import in_turn
 
@@ -34,7 +34,7 @@ def test_entries_are_the_rounded_model_plus_the_corrections(shape, ranks, dtype,
     dense = np.einsum(core, list(axes), *operands, [axis + 3 * (axis in ranks) for axis in axes], optimize=True)
     corrections = rng.integers(-40, 41, shape).astype(float)
     expected = np.clip(np.rint(dense) + corrections + 50, 0, 90) - 7
-    model, lattice = Model(Layout(shape, tuple(ranks)), factors, core), Lattice(Kind.WHOLE, 1.0, -7, 90, 1)
+    model, lattice = Model(Unfolding(shape, tuple(ranks)), factors, core), Lattice(Kind.WHOLE, 1.0, -7, 90, 1)
     for name in cpu.CpuBackend().native.instruction_sets:
         monkeypatch.setenv("CHEBGPU_ISA", name)
         guarded = np.full(dense.size + 64, -99, dtype)

@@ -14,7 +14,7 @@ from chebgpu.signal import design, remez
 def either_exchange(request, monkeypatch):
     """With the kernel alone, so that a silent fall to the slower exchange fails, and without it."""
     if request.param == "kernel":
-        monkeypatch.setattr("chebgpu._filters.design._attempts", lambda *_: pytest.fail("the kernel gave up"))
+        monkeypatch.setattr("chebgpu._functions.filters.design._attempts", lambda *_: pytest.fail("the kernel gave up"))
     else:
         monkeypatch.setattr("chebgpu._backends.cpu.compiled", lambda: None)
 

@@ -160,7 +160,7 @@ def test_a_smooth_batch_calls_f_on_one_grid():
 
 def test_high_degrees_need_no_dense_fit(monkeypatch):
     dense = approximate(np.sqrt, (0, 1), 60, bounds=(-9, 9))
-    monkeypatch.setattr(chebgpu._continuous.approximate, "by_refinement", None)
+    monkeypatch.setattr(chebgpu._functions.linear.approximate, "by_refinement", None)
     assert approximate(np.sqrt, (0, 1), 60).error == pytest.approx(dense.error, rel=1e-7)
     assert 400 * approximate(np.abs, (-1, 1), 400).error == pytest.approx(0.28016950, abs=2e-6)  # Bernstein's constant
     assert approximate(lambda x: 1 / (1 + 25 * x * x), (-1, 1), 700).error < 1e-13

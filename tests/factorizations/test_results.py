@@ -90,6 +90,19 @@ def test_foreign_and_damaged_files_are_refused(changes, message):
         chebgpu.load("odd.npz")
 
 
+def test_pickled_functions_of_version_2_open_whole():
+    saved, t = pickle.loads((DATA / "v2-functions.pickle").read_bytes()), np.linspace(0.01, 1, 50)
+    for name in ("relative", "powers", "rational"):
+        again = pickle.loads(pickle.dumps(saved[name]))
+        errors = abs(again(t) - np.sin(t)) / (np.sin(t) if again.relative else 1)
+        assert 0.9 * again.error < errors.max() <= again.error * (1 + 1e-6) and "double" in again.to_source()
+    assert abs(saved["filter"].taps.sum() - 1) <= saved["filter"].error and chebgpu.plot.filter_response(
+        saved["filter"]
+    )
+    assert type(saved["error"]) is chebgpu.InfeasibleError
+    assert (saved["fit"].method, saved["fit"].outcome) == ("unknown", "proven")
+
+
 def test_pickles_of_version_1_open_whole():
     saved, A, t = pickle.loads((DATA / "v1-results.pickle").read_bytes()), hilbert(6, 5), np.linspace(0, 1, 9)
     for name, array in (("lowrank", A), ("rank1", A), ("cp", hilbert(4, 3, 2))):

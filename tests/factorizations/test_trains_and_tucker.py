@@ -10,9 +10,9 @@ from oracles import complex_normal, hilbert, true_error
 from tensorly.decomposition import tensor_train, tucker
 
 import chebgpu
-from chebgpu._arrays import to_host
 from chebgpu._backends import select_backend
 from chebgpu._backends.interface import Derivative, Penalty
+from chebgpu._core.arrays import to_host
 from chebgpu._formats import FORMATS
 from chebgpu._sources.blocks import Block
 from chebgpu._sources.penalty import penalise

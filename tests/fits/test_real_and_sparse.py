@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.interpolate import BSpline
 
 import chebgpu
-from chebgpu._fits import routes
+from chebgpu._solvers.methods import exchange
 
 
 def clarabel_real_error(V, a, low=None):
@@ -64,7 +64,7 @@ def splines(n, r, **options):
 
 @pytest.fixture
 def never_dense():
-    with mock.patch.object(routes, "_solve_whole", side_effect=AssertionError):
+    with mock.patch.object(exchange, "with_wide_start", side_effect=AssertionError):
         yield
 
 

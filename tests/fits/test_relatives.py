@@ -18,7 +18,7 @@ from scipy.optimize import Bounds, LinearConstraint, linprog
 
 import chebgpu
 from chebgpu._backends.interface import FitBatch
-from chebgpu._fits.rescue import central
+from chebgpu._solvers.methods import interior
 
 
 @pytest.mark.parametrize("kind", ["random", "integer", "dependent", "real basis"])
@@ -43,7 +43,7 @@ def test_complex_fits_too_degenerate_for_the_exchange(backend, seed):
         chebgpu.fit(V, a, backend=backend).error[0], clarabel_complex_error(V + 0j, a[0]), rtol=1e-7
     )
     weights = 1 + rng.random((1, 26))
-    finished = central.rescued(FitBatch(V[None] + 0j, a[:1], weights))
+    finished = interior.solve_one(FitBatch(V[None] + 0j, a[:1], weights))
     best = clarabel_complex_error(weights.T * V + 0j, (weights * a)[0])
     np.testing.assert_allclose([float(finished.error[0]), float(finished.lower_bound[0])], best, rtol=1e-7)
     np.testing.assert_allclose(V[finished.support[0]].T @ finished.dual[0], 0, atol=1e-9)

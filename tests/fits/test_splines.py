@@ -11,7 +11,7 @@ import chebgpu
 from chebgpu._backends import select_backend
 from chebgpu._backends.cpu import CpuBackend
 from chebgpu._backends.interface import FitBatch, Status
-from chebgpu._fits.rescue import linear
+from chebgpu._solvers.methods import highs
 
 
 def splines(n, r):
@@ -31,7 +31,7 @@ def test_constrained_splines_are_proven(backend, rng, kind):
     V, a, eye = splines(130, 40), rng.standard_normal((4 if backend == "cuda" else 40, 130)), np.eye(40)
     C = {"non-negative": eye, "monotone": np.diff(eye, axis=0), "boxed": np.r_[eye, -eye]}[kind]
     low = np.full(len(C), -1.0 if kind == "boxed" else 0.0)
-    with mock.patch.object(linear, "rescued", wraps=linear.rescued) as rescue:
+    with mock.patch.object(highs, "solve_one", wraps=highs.solve_one) as rescue:
         fit = chebgpu.fit(V, a, constraints=(C, low, None), backend=backend)
     assert rescue.call_count <= 2 + len(a) // 8
     assert fit.error[0] == pytest.approx(highs_error(V, a[0], C, low), rel=1e-7)
@@ -106,7 +106,7 @@ def test_the_rescue_neither_stalls_nor_claims_a_proof_on_monomials(r, n, dtype):
 
 def test_the_rescue_of_long_real_fits_needs_no_highs(failing, rng):
     V, a = np.c_[splines(1100, 14), np.ones(1100)], rng.standard_normal(1100)
-    with mock.patch.object(linear, "rescued", side_effect=AssertionError):
+    with mock.patch.object(highs, "solve_one", side_effect=AssertionError):
         fit = chebgpu.fit(V, a, backend=failing)
     assert_certified(V, a, fit)
 

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
-from ..._arrays import Array, MaybeArray, on_device, to_device, working_dtype
-from ..._resources import format_bytes
+from ..._core.arrays import Array, MaybeArray, on_device, to_device, working_dtype
+from ..._core.resources import format_bytes
 from .. import jobs
 from ..descent import Descent, Preconditioner
 from ..interface import Backend, BatchFactors, FitBatch, FitOutput, MatrixBatch, Penalty

@@ -1,10 +1,10 @@
-"""An L-BFGS step in two launches and one wait, by kernels/cuda/descent.cu."""
+"""An L-BFGS step in two launches and one wait, by kernels/pnorm/descent.cu."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from ..._arrays import Array
+from ..._core.arrays import Array
 from .. import jobs
 from ..descent import GRADIENT, STEP, Descent, Measurement, Preconditioner
 from . import plan
@@ -49,7 +49,7 @@ class FusedDescent(Descent):
             "energies": xp.empty(self.blocks, np.float64),
             "products": self.products,
         }
-        self.job = np.zeros((), jobs.DESCENT_JOB)
+        self.job = np.zeros((), jobs.STRUCTS["DescentJob"])
         self._point_at(**self.arrays)
         self.job["length"], self.job["first_length"] = self.starts[-1], self.starts[1]
         self.job["tile_count"], self.job["restraint_power"] = len(tiles), given.restraint_power

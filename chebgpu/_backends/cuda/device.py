@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._errors import BackendError
+from ..._core.errors import BackendError
 from . import plan, source
 
 _DEFAULT_SHARED_BYTES = 48 << 10  # more needs an opt-in

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._arrays import Array, MaybeArray, to_host
+from ..._core.arrays import Array, MaybeArray, to_host
 from .. import jobs
 from ..interface import FitBatch, FitOutput, Status
 from . import plan
@@ -22,7 +22,7 @@ def _prepare(gpu: Gpu, kind: str, job: np.ndarray, size: int, step_work: int, le
     basis, unknowns = gpu.cupy.empty(size, np.uint8), int(job["columns"])
     steps = max(1, plan.TEAM_WORK // step_work)
     for first in range(0, unknowns, steps):
-        launch = np.zeros((), jobs.FIT_LAUNCH)
+        launch = np.zeros((), jobs.STRUCTS["FitLaunch"])
         launch["first"], launch["last"] = first, min(first + steps, unknowns)
         launch["basis"], launch["leftovers"] = address(basis), leftovers
         gpu.launch(f"prepare-{kind}", "prepare", 1, 256, job, launch, shared=plan.REDUCTION_BYTES)
@@ -32,15 +32,18 @@ def _prepare(gpu: Gpu, kind: str, job: np.ndarray, size: int, step_work: int, le
 def solve(gpu: Gpu, batch: FitBatch, output: FitOutput, leftovers: MaybeArray = None) -> None:
     """With `leftovers`, the count that the lean kernel left on the device, takes only those problems."""
     problems, rows = batch.data.shape
-    job, kind = jobs.fit_job(batch, output, address), "real" if batch.planes == 1 else "complex"
-    height, unknowns = batch.planes * (rows + int(job["limits"])), batch.slots - 1
+    job = jobs.fit_job(batch, output, address)
+    kind = "real" if batch.planes == 1 else "complex"
+    height = batch.planes * (rows + int(job["limits"]))
+    unknowns = batch.slots - 1
     step_work = plan.basis_step_work(height, unknowns)
     if not batch.shares_basis and unknowns * step_work > plan.TEAM_WORK:  # too long for one launch
         left = range(problems) if leftovers is None else np.flatnonzero(to_host(output.status)).tolist()
         for one in (slice(problem, problem + 1) for problem in left):
             solve(gpu, batch.part(one), output.part(one), leftovers)
         return
-    arenas, counter = _arenas(gpu, kind, job), 0 if leftovers is None else address(leftovers)
+    arenas = _arenas(gpu, kind, job)
+    counter = 0 if leftovers is None else address(leftovers)
     basis = _prepare(gpu, kind, job, arenas[3], step_work, counter) if batch.shares_basis else None
     memory = max(batch.data.nbytes, 0 if batch.shares_basis else batch.basis.nbytes, 16 << 20)
     chosen = plan.plan_fits(gpu.limits, problems, height, unknowns, arenas, not batch.shares_basis, memory)
@@ -51,7 +54,7 @@ def solve(gpu: Gpu, batch: FitBatch, output: FitOutput, leftovers: MaybeArray = 
     job["pause_after"] = chosen.pause_after
     for first in range(0, problems, chosen.problems_per_launch):
         last = min(first + chosen.problems_per_launch, problems)
-        launch = np.array((first, last, *layout), jobs.FIT_LAUNCH)
+        launch = np.array((first, last, *layout), jobs.STRUCTS["FitLaunch"])
         job["resume"] = leftovers is not None
         while True:
             gpu.launch(f"fit-{kind}", "fit", chosen.blocks, threads, job, launch, shared=shared)

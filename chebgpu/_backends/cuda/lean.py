@@ -1,11 +1,11 @@
-"""Launches the lean fit kernels, which take the usual problem. The sizes mirror kernels/cuda/lean/lean_layout.h."""
+"""Launches the lean fit kernels, which take the usual problem. The sizes mirror kernels/fit/lean_cuda/lean_layout.h."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import Array
+from ..._core.arrays import Array
 from .. import jobs
 from ..interface import FitBatch, FitOutput
 from . import plan
@@ -77,7 +77,8 @@ def _orthogonalise(gpu: Gpu, variant: str, layout: Layout, bases: int, job: np.n
     teams, pieces = threads // layout.size, int(launch["pieces"])
     passes = [(_SUM_GRAM, pieces), (_FACTOR_GRAM, 1), (_WRITE_Q, pieces)]
     for stages, count in passes if pieces > 1 else [(_SUM_GRAM | _FACTOR_GRAM | _WRITE_Q, 1)]:
-        blocks, shared = -(-bases * count // teams), teams * layout.workbench_bytes
+        blocks = -(-bases * count // teams)
+        shared = teams * layout.workbench_bytes
         gpu.launch(variant, "orthogonalise", blocks, threads, job, launch, stages, shared=shared)
 
 
@@ -96,12 +97,13 @@ def solve(gpu: Gpu, layout: Layout, batch: FitBatch, output: FitOutput) -> Array
 
     bases = xp.empty(base_count * layout.basis_bytes, np.uint8)
     grams = xp.empty(base_count * pieces * (layout.size + 1) * layout.size if pieces > 1 else 1, np.float64)
-    residuals, leftovers = xp.empty(blocks * layout.teams * layout.places, np.float32), xp.empty(1, np.int32)
+    residuals = xp.empty(blocks * layout.teams * layout.places, np.float32)
+    leftovers = xp.empty(1, np.int32)
     places = (address(bases), layout.basis_bytes, address(grams), address(residuals), address(leftovers))
     job, shared = jobs.fit_job(batch, output, address), layout.shared_bytes
     for first in range(0, problems, per_launch):
         count = min(per_launch, problems - first)
-        launch = np.array((first, first + count, layout.depth, pieces, *places), jobs.LEAN_LAUNCH)
+        launch = np.array((first, first + count, layout.depth, pieces, *places), jobs.STRUCTS["LeanLaunch"])
         if own or first == 0:
             _orthogonalise(gpu, variant, layout, count if own else 1, job, launch)
         gpu.launch(variant, "lean", min(blocks, -(-count // layout.teams)), layout.threads, job, launch, shared=shared)

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-REDUCTION_BYTES = 128  # of kernels/cuda/team.h
+REDUCTION_BYTES = 128  # of kernels/common/cuda/team.h
 MOST_WARP_UNKNOWNS = 31  # one slot for each lane
 THREADS_PER_PROCESSOR = 256  # what the registers allow
 # In multiply-adds. A display's watchdog ends a launch after about two seconds.
@@ -17,7 +17,7 @@ class Device(NamedTuple):
     shared_per_processor: int
 
 
-class Plan(NamedTuple):
+class Teams(NamedTuple):
     lanes: int  # of a team: 32 for a warp, more for a block
     teams_per_block: int
     blocks: int
@@ -38,7 +38,7 @@ def basis_step_work(rows: int, unknowns: int) -> int:
 
 def plan_fits(
     device: Device, problems: int, rows: int, unknowns: int, arenas: tuple[int, ...], own_basis: bool, memory: int
-) -> Plan:
+) -> Teams:
     """`arenas` are the bytes of the inverse, the working set, the rows and the basis; `memory` bounds the scratch."""
     # A few long problems would leave most of the device idle with one warp each.
     is_warp = unknowns <= MOST_WARP_UNKNOWNS and (rows <= 2048 or problems >= 8 * device.processors)
@@ -65,4 +65,4 @@ def plan_fits(
     pause_after = max(TEAM_WORK // exchange_work, unknowns) if 16 * unknowns * exchange_work > TEAM_WORK else 0
     teams = blocks * teams_per_block
     turns = max(1, min(LAUNCH_WORK // (teams * work), TEAM_WORK // work))
-    return Plan(lanes, teams_per_block, blocks, shared_arenas, shared_bytes, scratch_bytes, turns * teams, pause_after)
+    return Teams(lanes, teams_per_block, blocks, shared_arenas, shared_bytes, scratch_bytes, turns * teams, pause_after)

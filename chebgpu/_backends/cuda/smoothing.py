@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._arrays import Array
+from ..._core.arrays import Array
 from .. import jobs
 from ..interface import Derivative, Penalty
 from . import plan
@@ -48,7 +48,7 @@ def _in_one_pass(gpu: Gpu, inputs: Inputs, planes: int, penalty: Penalty, size: 
     by_left, by_right = xp.empty_like(left), xp.empty_like(right)
     job = jobs.pnorm_job(inputs, planes, penalty, (by_left, by_right, totals), address)
     shares = (band_rows, address(by_strip), strips, address(by_band), bands, address(by_block), len(by_block))
-    sums = np.array(shares, jobs.PNORM_SUMS)
+    sums = np.array(shares, jobs.STRUCTS["PnormSums"])
     shared = plan.REDUCTION_BYTES + (1 + _MOST_WARPS) * _STAGE * size * left.itemsize
     gpu.launch(f"gradient-{left.dtype}-{size}", name, len(by_block), warps * _WARP, job, sums, shared=shared)
     _collect(gpu, job, sums, left.dtype, left.size + right.size)
@@ -77,5 +77,11 @@ def _by_tiles(gpu: Gpu, inputs: Inputs, planes: int, penalty: Penalty) -> Output
             share = panel[: part.stop - first].T @ operands[0][part]
             by_right = share if by_right is None else by_right + share
     job = jobs.pnorm_job(inputs, planes, penalty, (None, None, totals), address)
-    _collect(gpu, job, np.array((0, 0, 0, 0, 0, address(by_block), by_block.size // 2), jobs.PNORM_SUMS), left.dtype, 0)
+    _collect(
+        gpu,
+        job,
+        np.array((0, 0, 0, 0, 0, address(by_block), by_block.size // 2), jobs.STRUCTS["PnormSums"]),
+        left.dtype,
+        0,
+    )
     return totals, None if panel is None else by_left, by_right

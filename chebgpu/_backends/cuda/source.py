@@ -4,36 +4,33 @@ import functools
 import re
 from pathlib import Path
 
+from ..jobs import kernel_directory
+
 LEAN_SIZES = (4, 8, 16, 32, 64)
 GRADIENT_RANKS = {"float32": (8, 16, 32), "float64": (8, 16)}  # above these, cuBLAS is faster
 _REALS = {"float32": "float", "float64": "double"}
-# variant: (file in kernels/cuda, definitions). Each is compiled when it is first needed.
+# variant: (file in kernels, definitions). Each is compiled when it is first needed.
 VARIANTS = {
     **{
-        f"lean-{size}-{basis}": ("lean.cu", f"CHEB_SIZE={size} CHEB_OWN_BASIS={own}")
+        f"lean-{size}-{basis}": ("fit/lean.cu", f"CHEB_SIZE={size} CHEB_OWN_BASIS={own}")
         for size in LEAN_SIZES
         for own, basis in enumerate(("shared", "own"))
     },
-    "prepare-real": ("prepare.cu", "CHEB_PLANES=1"),
-    "prepare-complex": ("prepare.cu", "CHEB_PLANES=2"),
-    "fit-real": ("fit.cu", "CHEB_PLANES=1"),
-    "fit-complex": ("fit.cu", "CHEB_PLANES=2"),
+    "prepare-real": ("fit/prepare.cu", "CHEB_PLANES=1"),
+    "prepare-complex": ("fit/prepare.cu", "CHEB_PLANES=2"),
+    "fit-real": ("fit/general.cu", "CHEB_PLANES=1"),
+    "fit-complex": ("fit/general.cu", "CHEB_PLANES=2"),
     **{
-        f"{file}-{dtype}": (f"{file}.cu", f"CHEB_REAL={real}")
-        for file in ("pnorm", "descent", "batch")
+        f"{file}-{dtype}": (f"{folder}/{file}.cu", f"CHEB_REAL={real}")
+        for folder, file in (("pnorm", "pnorm"), ("pnorm", "descent"), ("batch", "batch"))
         for dtype, real in _REALS.items()
     },
     **{
-        f"gradient-{dtype}-{rank}": ("gradient.cu", f"CHEB_REAL={real} CHEB_RANK={rank}")
+        f"gradient-{dtype}-{rank}": ("pnorm/gradient.cu", f"CHEB_REAL={real} CHEB_RANK={rank}")
         for dtype, real in _REALS.items()
         for rank in GRADIENT_RANKS[dtype]
     },
 }
-
-
-def kernel_directory() -> Path:
-    package = Path(__file__).resolve().parents[2]
-    return package / "_kernels" if (package / "_kernels").is_dir() else package.parent / "kernels"
 
 
 def _expanded(path: Path, seen: set[Path]) -> str:
@@ -52,7 +49,7 @@ def _expanded(path: Path, seen: set[Path]) -> str:
 @functools.cache
 def text(variant: str) -> str:
     """One string with the headers in it: CuPy's cache on disk does not notice when an included file changes."""
-    return _expanded(kernel_directory() / "cuda" / VARIANTS[variant][0], set())
+    return _expanded(kernel_directory() / VARIANTS[variant][0], set())
 
 
 def options(variant: str) -> tuple[str, ...]:

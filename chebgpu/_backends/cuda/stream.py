@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import Array, on_device, working_dtype
+from ..._core.arrays import Array, on_device, working_dtype
 
 
 class _Buffer:
     def __init__(self, cupy: Any, copier: Any, size: int) -> None:
-        self.pinned, self.device = import_module("cupyx").empty_pinned(size, np.uint8), cupy.empty(size, np.uint8)
+        self.pinned = import_module("cupyx").empty_pinned(size, np.uint8)
+        self.device = cupy.empty(size, np.uint8)
         # The pool may hand out memory that kernels still waiting in the caller's stream will use.
         copier.wait_event(cupy.cuda.get_current_stream().record())
 

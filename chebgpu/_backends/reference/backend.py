@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._arrays import Array, MaybeArray
+from ..._core.arrays import Array, MaybeArray
 from ..host import HostBackend
 from ..interface import Derivative, FitBatch, FitOutput, Penalty
 from .exchange import solve
@@ -60,7 +60,7 @@ class NumpyBackend(HostBackend):
 
 
 def _power_less_two(square: np.ndarray, penalty: Penalty) -> np.ndarray:
-    """|x|^(p-2) from |x|², kept clear of denormals and overflow as in kernels/penalty.h."""
+    """|x|^(p-2) from |x|², kept clear of denormals and overflow as in kernels/pnorm/penalty.h."""
     if penalty.level < 0:
         return np.ones_like(square)
     least = penalty.least_square

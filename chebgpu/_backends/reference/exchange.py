@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..._arrays import float_dtype
-from ..._linalg import EPS, apply, orthonormalise, stack_rows
+from ..._core.arrays import float_dtype
+from ..._core.linalg import EPS, apply, orthonormalise, stack_rows
 from ..interface import FitBatch, FitOutput, Status
 from ..verdict import ACCEPTED_GAP, AMBIGUOUS_LEAK, Evidence, leak_of, least_independent
 from .simplex import FACE, NEGLIGIBLE, Simplex
@@ -29,7 +29,8 @@ class _Scaled:
             self.row_factor = batch.weights.astype(float)
             self.weight_exponent = _exponent(self.row_factor.max(axis=1))
             w = np.ldexp(self.row_factor, -self.weight_exponent[:, None])
-            V, b = np.where(w[..., None] > 0, w[..., None] * V, 0), np.where(w > 0, w * b, 0)
+            V = np.where(w[..., None] > 0, w[..., None] * V, 0)
+            b = np.where(w > 0, w * b, 0)
         self.finite = np.isfinite(V).all(axis=(1, 2)) & np.isfinite(b).all(axis=1)
         V, b = np.nan_to_num(V, posinf=0, neginf=0), np.nan_to_num(b, posinf=0, neginf=0)
         if batch.planes == 2:
@@ -54,7 +55,8 @@ class _Scaled:
         """Q with entries of about 1, T with V T = Q, and the leak. Dependent directions become zero columns."""
         real = stack_rows(self.V.real, self.V.imag) if self.V.dtype.kind == "c" else self.V
         T = orthonormalise(real, least_independent(coarse))[1]
-        leak, T = leak_of(real, T, coarse), T * np.sqrt(real.shape[1])
+        leak = leak_of(real, T, coarse)
+        T = T * np.sqrt(real.shape[1])
         return self.V @ T, T, leak  # rows that are equal in V stay equal, as the two sides of an equality must
 
     def measure(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -104,7 +106,9 @@ def solve(batch: FitBatch) -> FitOutput:
     radius = 0.08 * np.maximum(error, breach) / np.sqrt(r) + 1e-300
     simplex = Simplex(Q, problem.rows, residual, radius, batch.start_support)
     best_x, best_error, best_breach = x.copy(), error, breach
-    lower, support, dual = np.zeros(count), np.full((count, r + 1), -1), np.zeros((count, r + 1), Q.dtype)
+    lower = np.zeros(count)
+    support = np.full((count, r + 1), -1)
+    dual = np.zeros((count, r + 1), Q.dtype)
     infeasible, lower_terms = np.zeros(count, bool), np.zeros(count)
     for _ in range(MOST_ROUNDS):
         rounding = EPS * problem.terms(x)

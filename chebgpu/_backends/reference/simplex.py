@@ -7,7 +7,7 @@ until no face carries a multiplier.
 
 import numpy as np
 
-from ..._linalg import EPS, apply
+from ..._core.linalg import EPS, apply
 from ..interface import Status, share
 
 NEGLIGIBLE = 1e-13

@@ -12,7 +12,7 @@ from ..workers import Each
 _SAMPLED = 2048
 
 
-class Task(NamedTuple):
+class Piece(NamedTuple):
     values: np.ndarray
     skipped: np.ndarray | None  # entries of no concern; all others are finite
     low: np.generic  # the least of the others

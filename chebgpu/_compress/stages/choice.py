@@ -12,7 +12,7 @@ from .. import wire
 from ..chunk import largest_error
 from ..workers import Each
 from . import exact, factored, interpolated, logarithms, whole
-from .base import Coded, Decoder, Task
+from .base import Coded, Decoder, Piece
 from .outlook import low_rank_may_win, part_of
 
 _LEAST_MODELLED = 8  # entries
@@ -55,7 +55,7 @@ def decode(reader: wire.Reader, out: np.ndarray, each: Each, depth: int = 0) -> 
     DECODERS[Stage(reader.count(max(Stage)))](reader, out, each, nested)
 
 
-def _by_interpolation(task: Task) -> Iterator[tuple[Stage, Coded | None]]:
+def _by_interpolation(task: Piece) -> Iterator[tuple[Stage, Coded | None]]:
     if task.values.dtype.kind != "f":
         yield Stage.WHOLE, whole.encode_integers(task)
         return
@@ -68,20 +68,20 @@ def _by_interpolation(task: Task) -> Iterator[tuple[Stage, Coded | None]]:
         yield Stage.WHOLE, whole.encode_bits(task)
 
 
-def _deflates_to(task: Task) -> float:
+def _deflates_to(task: Piece) -> float:
     content = task.values.ravel().view(np.uint8)
     part = content[max(len(content) - _DEFLATED_SAMPLE, 0) // 2 :][:_DEFLATED_SAMPLE]
     return len(zlib.compress(part.data, 1)) * len(content) / len(part)
 
 
-def _suits_low_rank(task: Task) -> bool:
+def _suits_low_rank(task: Piece) -> bool:
     part = part_of(task)
     if part.skipped is not None and part.skipped.all():
         return True
     return all(low_rank_may_win(part, coded) for _, coded in _by_interpolation(part) if coded is not None)
 
 
-def _candidates(task: Task, is_inner: bool, sizes: list[float]) -> Iterator[tuple[Stage, Coded | None]]:
+def _candidates(task: Piece, is_inner: bool, sizes: list[float]) -> Iterator[tuple[Stage, Coded | None]]:
     """Those of a lower effort are among them. `sizes` has the least so far at its end."""
     quick = math.inf  # what decides on the exact stages must not depend on the effort
     for stage, coded in _by_interpolation(task):
@@ -109,7 +109,7 @@ def _candidates(task: Task, is_inner: bool, sizes: list[float]) -> Iterator[tupl
             return
 
 
-def encode(task: Task, is_inner: bool = False) -> Coded:
+def encode(task: Piece, is_inner: bool = False) -> Coded:
     """The smallest that keeps the bound."""
     values, dtype = task.values, task.values.dtype
     if task.low == task.high and not np.ptp(exact.bits_of(task.present())):

@@ -6,7 +6,7 @@ import numpy as np
 
 from .. import wire
 from ..workers import Each
-from .base import Coded, Nested, Task
+from .base import Coded, Nested, Piece
 
 _MOST_VALUES = 1 << 16
 _MOST_SAMPLED_VALUES = 0.15  # of a sample; with more, the whole has too many for a palette
@@ -18,7 +18,7 @@ def bits_of(values: np.ndarray) -> np.ndarray:
     return values.view(f"u{values.itemsize}")
 
 
-def census(task: Task) -> tuple[bool, np.generic | None]:
+def census(task: Piece) -> tuple[bool, np.generic | None]:
     """Whether a sample has few values; and the one that fills most of it, if any does."""
     sample = task.sample()
     values, counts = np.unique(bits_of(sample), return_counts=True)
@@ -26,7 +26,7 @@ def census(task: Task) -> tuple[bool, np.generic | None]:
     return len(values) <= _MOST_SAMPLED_VALUES * len(sample), background
 
 
-def encode_palette(task: Task) -> Coded | None:
+def encode_palette(task: Piece) -> Coded | None:
     """Deflate sees the indices as they are, or as their changes from the row above."""
     palette = np.unique(bits_of(task.present()))
     if len(palette) > _MOST_VALUES:
@@ -46,13 +46,14 @@ def _index_type(count: int) -> np.dtype:
 
 def decode_palette(reader: wire.Reader, out: np.ndarray, *_: object) -> None:
     palette = reader.shuffled(out.dtype, reader.count(_MOST_VALUES, 1))
-    has_changes, rows = reader.count(1), reader.shuffled(_index_type(len(palette)), out.size).reshape(-1, out.shape[-1])
+    has_changes = reader.count(1)
+    rows = reader.shuffled(_index_type(len(palette)), out.size).reshape(-1, out.shape[-1])
     palette.take(
         np.cumsum(rows, axis=0, dtype=rows.dtype) if has_changes else rows, out=out.reshape(rows.shape), mode="clip"
     )
 
 
-def encode_sparse(task: Task, background: np.generic, inner: Callable[[Task], Coded]) -> Coded:
+def encode_sparse(task: Piece, background: np.generic, inner: Callable[[Piece], Coded]) -> Coded:
     """The other entries follow as an array of their own."""
     flags = bits_of(task.values) != bits_of(np.array(background))
     flags = flags if task.skipped is None else flags & ~task.skipped
@@ -69,7 +70,7 @@ def decode_sparse(reader: wire.Reader, out: np.ndarray, _: Each, nested: Nested)
     out[flags] = others
 
 
-def encode_plain(task: Task) -> Coded:
+def encode_plain(task: Piece) -> Coded:
     """Deflate alone, which finds repeats that no model does."""
     return Coded(wire.deflated(wire.numbers(task.values.dtype, task.values), 9), 0.0)
 

@@ -7,10 +7,10 @@ import numpy as np
 from .. import chunk, wire
 from ..search import EFFORTS
 from ..workers import Each
-from .base import Coded, Nested, Task
+from .base import Coded, Nested, Piece
 
 
-def encode(task: Task) -> Coded:
+def encode(task: Piece) -> Coded:
     bound, effort = chunk.Bound(task.tol), EFFORTS[task.effort]
     has, body, error = chunk.with_codes(
         task.values, task.skipped, bound, effort, task.backend, task.each, (task.low, task.high)

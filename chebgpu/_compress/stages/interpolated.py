@@ -9,7 +9,7 @@ from ..._backends import cpu, jobs
 from .. import wire
 from ..workers import Each
 from . import reference
-from .base import Coded, Nested, Task
+from .base import Coded, Nested, Piece
 from .reference import Frame
 
 MOST_BINS = 2.0**40  # over the range of the entries
@@ -18,20 +18,20 @@ _SHORT_AXIS = 48  # rows shorter than this waste the SIMD lanes
 _BANDS = ((1 << 22, 8), (1 << 21, 4), (3 << 15, 2), (0, 1))  # from so many entries on, so many
 
 
-class Attempt(NamedTuple):
+class Tuning(NamedTuple):
     growth: int  # of the bins from one level to the next finer, in sixteenths
     sparseness: int
     looks_in_row: bool
 
 
-_QUICK = Attempt(18, 64, False)
+_QUICK = Tuning(18, 64, False)
 _FEW_BITS = 1.2  # for an entry; below it, finer bins on the coarse levels pay
 
 
-def _further_attempts(effort: str, bits: float) -> list[Attempt]:
+def _further_attempts(effort: str, bits: float) -> list[Tuning]:
     growth = 18 if bits < _FEW_BITS else 16
-    others = [Attempt(own, 2, True) for own in (16, 17, 19, 21)]
-    return [Attempt(growth, 12, True)] * (effort != "fast") + others * (effort == "best")
+    others = [Tuning(own, 2, True) for own in (16, 17, 19, 21)]
+    return [Tuning(growth, 12, True)] * (effort != "fast") + others * (effort == "best")
 
 
 def _arranged(array: np.ndarray) -> np.ndarray:
@@ -48,21 +48,24 @@ def _bands(array: np.ndarray) -> list[np.ndarray]:
 
 def _shrinking(growth: int, shape: tuple[int, ...]) -> float:
     """For one pass, by a formula that every machine rounds alike."""
-    axes, share = max(sum(n > 4 for n in shape), 1), growth / 16 - 1
+    axes = max(sum(n > 4 for n in shape), 1)
+    share = growth / 16 - 1
     return 1 + share / (axes + share * (axes - 1) / 2)
 
 
-def _run(frame: Frame, attempt: Attempt, values: np.ndarray | None, out: np.ndarray | None, *more: np.ndarray) -> None:
-    backend, array = cpu.compiled(), out if values is None else values
+def _run(frame: Frame, attempt: Tuning, values: np.ndarray | None, out: np.ndarray | None, *more: np.ndarray) -> None:
+    backend = cpu.compiled()
+    array = out if values is None else values
     assert backend is not None and array is not None
     addresses = (0 if own is None else backend.native.address(own) for own in (values, out, *more))
     job = np.array(
-        (values is None, *array.shape, array.itemsize == 4, *frame, *attempt[1:], *addresses), jobs.INTERPOLATION_JOB
+        (values is None, *array.shape, array.itemsize == 4, *frame, *attempt[1:], *addresses),
+        jobs.STRUCTS["InterpolationJob"],
     )
     backend.native.interpolate(job.tobytes(), backend.instruction_set, 1)
 
 
-def _encoded_band(band: np.ndarray, frame: Frame, attempt: Attempt) -> Coded:
+def _encoded_band(band: np.ndarray, frame: Frame, attempt: Tuning) -> Coded:
     first = float(np.nan_to_num(band.flat[0], nan=frame.low))
     frame = frame._replace(shrinking=_shrinking(attempt.growth, band.shape), first=first)
     if cpu.compiled() is None:
@@ -72,7 +75,8 @@ def _encoded_band(band: np.ndarray, frame: Frame, attempt: Attempt) -> Coded:
         buffers = [np.empty(most * (band.size + 2048), np.uint8) for most in (20, 8)]
         sizes, errors = np.zeros(2, np.int64), np.zeros(1)
         _run(frame, attempt, band, None, errors, *buffers, sizes)
-        streams, error = [own[:size].tobytes() for own, size in zip(buffers, sizes, strict=True)], float(errors[0])
+        streams = [own[:size].tobytes() for own, size in zip(buffers, sizes, strict=True)]
+        error = float(errors[0])
     return Coded(wire.numbers(band.dtype, first) + wire.counts(attempt.growth) + wire.sized(*streams), error)
 
 
@@ -95,12 +99,14 @@ def encode_floats(values: np.ndarray, frame: Frame, effort: str, each: Each) -> 
 
 
 def decode_floats(reader: wire.Reader, out: np.ndarray, is_whole: bool, each: Each) -> None:
-    width, (low, high) = reader.real(), reader.numbers(out.dtype, 2).tolist()
+    width = reader.real()
+    low, high = reader.numbers(out.dtype, 2).tolist()
     if not (0 < width < math.inf and -math.inf < low <= high < math.inf and out.size > 1):
         raise wire.Damaged("the bins or the range of an interpolation make no sense")
 
     def read(band: np.ndarray) -> tuple[np.ndarray, Frame, list[memoryview]]:
-        first, shrinking = reader.numbers(out.dtype, 1).item(), _shrinking(reader.count(64, 16), band.shape)
+        first = reader.numbers(out.dtype, 1).item()
+        shrinking = _shrinking(reader.count(64, 16), band.shape)
         return band, Frame(is_whole, width, shrinking, low, high, first), [reader.sized(), reader.sized()]
 
     def decode_band(item: tuple[np.ndarray, Frame, list[memoryview]]) -> None:
@@ -108,10 +114,8 @@ def decode_floats(reader: wire.Reader, out: np.ndarray, is_whole: bool, each: Ea
         if cpu.compiled() is None:
             band[...] = reference.decode(band.shape, frame, *map(bytes, streams))
             return
-        own, sizes = (
-            band if band.flags.c_contiguous else np.empty(band.shape, band.dtype),
-            np.array(list(map(len, streams))),
-        )
+        own = band if band.flags.c_contiguous else np.empty(band.shape, band.dtype)
+        sizes = np.array(list(map(len, streams)))
         padded = (np.frombuffer(b"".join((stream, bytes(_PADDING))), np.uint8) for stream in streams)
         _run(frame, _QUICK, None, own, np.zeros(1), *padded, sizes)
         if own is not band:
@@ -124,9 +128,11 @@ def _carrier(dtype: np.dtype) -> np.dtype:
     return np.dtype(np.float32 if dtype.itemsize <= 4 else float)
 
 
-def encode(task: Task) -> Coded | None:
+def encode(task: Piece) -> Coded | None:
     """For floats whose spacing is well below the bound."""
-    low, high, info = float(task.low), float(task.high), np.finfo(task.values.dtype)
+    low = float(task.low)
+    high = float(task.high)
+    info = np.finfo(task.values.dtype)
     top = max(-low, high)
     spacing = max(float(info.eps) * 2.0 ** (math.frexp(top)[1] - 1), float(info.smallest_subnormal))
     # Rounding to the type adds half a spacing, and never more than doubles an error.

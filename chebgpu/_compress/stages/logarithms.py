@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import wire
 from ..workers import Each
-from .base import Coded, Nested, Task
+from .base import Coded, Nested, Piece
 
 # Of 2^x. NumPy's exp2 differs between machines in the last bit; products and sums do not.
 _SERIES = np.cumprod([1.0, *(0.6931471805599453 / k for k in range(1, 15))])
@@ -16,14 +16,15 @@ _AT_ONCE = 1 << 14
 
 def _powers_of_two(exponents: np.ndarray) -> np.ndarray:
     whole = np.rint(exponents)
-    rest, sums = exponents - whole, np.full(len(exponents), _SERIES[-1])
+    rest = exponents - whole
+    sums = np.full(len(exponents), _SERIES[-1])
     for term in _SERIES[-2::-1]:
         sums *= rest
         sums += term
     return np.ldexp(sums, np.clip(np.nan_to_num(whole), -2000, 2000).astype(np.int32))
 
 
-def encode(task: Task, inner: Callable[[Task], Coded]) -> bytes | None:
+def encode(task: Piece, inner: Callable[[Piece], Coded]) -> bytes | None:
     """Zeros are skipped. Rounding to the type never more than doubles an error."""
     values, is_float = task.values, task.values.dtype.kind == "f"
     room = max(task.tol - float(np.finfo(values.dtype).eps), 0.499 * task.tol) if is_float else 0.499 * task.tol

@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from . import factored
-from .base import Coded, Task
+from .base import Coded, Piece
 
 _SHARE, _LEAST_ENTRIES = 10, 1 << 13  # of the part
 _LEEWAY = 1.1  # factors weigh more on a part than on the whole
 
 
-def part_of(task: Task) -> Task:
+def part_of(task: Piece) -> Piece:
     """The middle of the chunk, cut along its longest axes."""
     shape = list(task.values.shape)
     while math.prod(shape) > max(task.values.size // _SHARE, _LEAST_ENTRIES):
@@ -21,5 +21,5 @@ def part_of(task: Task) -> Task:
     return task._replace(values=task.values[box].copy(), skipped=skipped, effort="fast")
 
 
-def low_rank_may_win(part: Task, interpolated: Coded) -> bool:
+def low_rank_may_win(part: Piece, interpolated: Coded) -> bool:
     return len(factored.encode(part).content) < _LEEWAY * len(interpolated.content)

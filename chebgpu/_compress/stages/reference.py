@@ -133,7 +133,8 @@ class _Codec:
         activity = ((abs(of[0]) + abs(of[1])) + 0.5 * (abs(of[2]) + abs(of[3]))) * gain
         activity = np.minimum(np.where(activity > 0, activity, 0), 1 << 22).astype(int)
         weights, (planes, rows, columns) = [own / 128 for own in settings.around or [0] * _AROUND], base.shape
-        misses, decoded = np.zeros((planes + 2, rows + 3, columns + 3)), np.empty_like(base)
+        misses = np.zeros((planes + 2, rows + 3, columns + 3))
+        decoded = np.empty_like(base)
         sizes, (first, second) = np.zeros(misses.shape, int), weights[-2:]
         for i, j in np.ndindex(planes, rows):
             near = [np.s_[i + 2 + a, j + 2 + b, 2 + c : 2 + c + columns] for a, b, c in _NEIGHBOURS]

@@ -7,7 +7,7 @@ import numpy as np
 from .. import wire
 from ..lattice import ordered, unordered
 from ..workers import Each
-from .base import Coded, Nested, Task
+from .base import Coded, Nested, Piece
 from .interpolated import MOST_BINS, decode_floats, encode_floats
 from .reference import Frame
 
@@ -15,7 +15,7 @@ _MOST_DECIMALS = 15
 _MOST_EXACT = 2.0**50
 
 
-class Kind(enum.IntEnum):
+class Coding(enum.IntEnum):
     INTEGERS = 0  # the least, plus a code times a unit
     DECIMALS = 1  # a code over a power of ten
     BITS = 2
@@ -26,9 +26,11 @@ def _are_decimals(values: np.ndarray, places: int, keeps_bits: bool) -> bool:
     return decoded.tobytes() == values.tobytes() if keeps_bits else bool((decoded == values).all())
 
 
-def decimal_places(task: Task) -> int | None:
+def decimal_places(task: Piece) -> int | None:
     """Where they make wider bins than the bound and the type's own spacing do."""
-    sample, top, eps = task.sample(), max(-float(task.low), float(task.high)), float(np.finfo(task.values.dtype).eps)
+    sample = task.sample()
+    top = max(-float(task.low), float(task.high))
+    eps = float(np.finfo(task.values.dtype).eps)
     for places in range(_MOST_DECIMALS + 1):
         if task.tol * 10.0**places > 0.5 or top * 10.0**places > min(1 / eps, _MOST_EXACT):
             break
@@ -37,7 +39,7 @@ def decimal_places(task: Task) -> int | None:
     return None
 
 
-def _coded(task: Task, head: bytes, codes: np.ndarray, half: int) -> Coded | None:
+def _coded(task: Piece, head: bytes, codes: np.ndarray, half: int) -> Coded | None:
     """`half` is the error that a code may have."""
     if task.skipped is not None:
         codes[task.skipped] = np.nan
@@ -48,21 +50,21 @@ def _coded(task: Task, head: bytes, codes: np.ndarray, half: int) -> Coded | Non
     return coded._replace(content=head + coded.content)
 
 
-def encode_decimals(task: Task, places: int) -> Coded | None:
+def encode_decimals(task: Piece, places: int) -> Coded | None:
     codes = np.rint(task.values * np.float64(10**places)) + 0.0
-    return _coded(task, wire.counts(Kind.DECIMALS, places), codes, 0)
+    return _coded(task, wire.counts(Coding.DECIMALS, places), codes, 0)
 
 
-def encode_bits(task: Task) -> Coded | None:
+def encode_bits(task: Piece) -> Coded | None:
     """Without loss."""
     return (
-        _coded(task, wire.counts(Kind.BITS), ordered(task.values).astype(float), 0)
+        _coded(task, wire.counts(Coding.BITS), ordered(task.values).astype(float), 0)
         if task.values.itemsize <= 4
         else None
     )
 
 
-def encode_integers(task: Task) -> Coded | None:
+def encode_integers(task: Piece) -> Coded | None:
     low = int(task.low)
     offsets = task.values.astype(np.uint64) - np.uint64(low % 2**64)
     if task.skipped is not None:
@@ -70,26 +72,26 @@ def encode_integers(task: Task) -> Coded | None:
     unit = int(np.gcd.reduce(task.sample().astype(np.uint64) - np.uint64(low % 2**64))) or 1
     if unit <= 2 * task.tol or (offsets % np.uint64(unit)).any():
         unit = 1
-    head = wire.counts(Kind.INTEGERS, unit) + wire.signed(low)
+    head = wire.counts(Coding.INTEGERS, unit) + wire.signed(low)
     return _coded(task, head, (offsets // np.uint64(unit)).astype(float), int(min(task.tol, 2.0**62)) // unit)
 
 
 def decode(reader: wire.Reader, out: np.ndarray, each: Each, _: Nested) -> None:
-    kind = Kind(reader.count(max(Kind)))
-    if (kind == Kind.INTEGERS) == (out.dtype.kind == "f"):
+    kind = Coding(reader.count(max(Coding)))
+    if (kind == Coding.INTEGERS) == (out.dtype.kind == "f"):
         raise wire.Damaged("a chunk's model does not suit its type")
     unit = (
         reader.count(2**64 - 1)
-        if kind == Kind.INTEGERS
+        if kind == Coding.INTEGERS
         else 10 ** reader.count(_MOST_DECIMALS)
-        if kind == Kind.DECIMALS
+        if kind == Coding.DECIMALS
         else 1
     )
-    low = reader.signed() if kind == Kind.INTEGERS else 0
+    low = reader.signed() if kind == Coding.INTEGERS else 0
     decode_floats(reader, codes := np.empty(out.shape), True, each)
-    if kind == Kind.DECIMALS:
+    if kind == Coding.DECIMALS:
         out[...] = np.divide(np.add(codes, 0.0, out=codes), unit, out=codes)
-    elif kind == Kind.BITS:
+    elif kind == Coding.BITS:
         out[...] = unordered(codes.astype(np.uint64), out.dtype)
     else:
         out[...] = (codes.astype(np.uint64) * np.uint64(unit) + np.uint64(low % 2**64)).astype(out.dtype)

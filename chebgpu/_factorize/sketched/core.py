@@ -4,12 +4,12 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from ..._arrays import Array, float_dtype, gathered, to_host
 from ..._backends.interface import Backend
+from ..._core.arrays import Array, float_dtype, gathered, to_host
+from ..._core.linalg import adjoint
 from ..._formats.base import Candidate
 from ..._formats.lowrank import LowRankFormat
 from ..._formats.target import Target
-from ..._linalg import adjoint
 from ..._sources.local import LocalSource
 from ..._sources.structure import Parts
 from .sketch import Sketch
@@ -45,7 +45,8 @@ class InSpans(LowRankFormat):
 
     def restriction(self, parts: Parts, row_scale: Array) -> Callable[[Parts], Parts]:
         """An orthogonal projection in the preconditioner's variables. Single precision is ample for a direction."""
-        also, narrow = self.inner.restriction(parts, row_scale), float_dtype(parts[0].dtype.kind == "c", True)
+        also = self.inner.restriction(parts, row_scale)
+        narrow = float_dtype(parts[0].dtype.kind == "c", True)
         scales = np.split(to_host(row_scale).astype(float), [len(parts[0])])
         pairs = []
         for basis, scale in list(zip(self.bases, scales, strict=True))[: 2 - self.inner.has_twin_parts]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._linalg import EPS, EPS_SINGLE
+from ..._core.linalg import EPS, EPS_SINGLE
 from ..._sources.local import FunctionArray
 from ..._sources.source import Source
 from ..._sources.submatrices import submatrices

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._arrays import float_dtype, is_single, to_host
 from ..._backends import select_backend
 from ..._backends.interface import FitBatch
-from ..._errors import Interrupted
+from ..._core.arrays import float_dtype, is_single, to_host
+from ..._core.errors import Interrupted
+from ..._core.linalg import EPS, EPS_SINGLE
 from ..._formats.lowrank import LowRank, LowRankFormat
-from ..._linalg import EPS, EPS_SINGLE
 from ..._runs.monitor import Stop
 from ..._sources.blocks import Block
 from ..._sources.local import FunctionArray
@@ -148,7 +148,8 @@ class SketchedRun:
 
     def _try_a_constant(self) -> None:
         core, kept = self.sketch.core().real, self.best
-        middle, half = (core.max() + core.min()) / 2, float(np.ptp(core)) / 2
+        middle = (core.max() + core.min()) / 2
+        half = float(np.ptp(core)) / 2
         if kept is not None and kept.factors[0].shape[1] and not kept.error <= half * self.sketch.unit:
             middle = max(middle, 0) if self.form.has_twin_parts else middle
             signs = zip(self.given.shape, (1, np.sign(middle)), strict=True)

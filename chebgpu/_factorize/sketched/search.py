@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import gathered, is_small, to_host
 from ..._backends.interface import Backend
+from ..._core.arrays import gathered, is_small, to_host
 from ..._formats.lowrank import LowRankFormat
 from ..._runs.effort import EFFORTS
 from ..._runs.monitor import Monitor
@@ -155,7 +155,9 @@ class Search:
 
     def attempt(self, mixes: Mixes, goal: float | None, first_level: int = 1, is_final: bool = False) -> Found:
         """Stops once the goal is met, or out of reach. Unless it `is_final`, it goes on until it has an outlook."""
-        plan, path, last = self.plan, Path(self.core.candidate(mixes)), len(self.plan.steps)
+        plan = self.plan
+        path = Path(self.core.candidate(mixes))
+        last = len(self.plan.steps)
         outlook, reach = math.inf, (goal or math.inf) * (1 + self.mendable_excess * self.counts_on_mending)
         reviews, repeats = plan.reviews, min(plan.attempts, _MOST_REVIEWS)
         for level in [*range(first_level, last + 1), *[last - _LEVELS_BACK, last] * repeats]:

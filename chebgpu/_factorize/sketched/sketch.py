@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._backends.interface import Backend
-from ..._linalg import adjoint
+from ..._core.linalg import adjoint
 from ..._sources.blocks import Block
 from ..._sources.scan import Peaks, block_peaks
 from ..._sources.source import Source

@@ -3,7 +3,7 @@
 import sys
 from typing import Any
 
-from ..._arrays import is_transformed
+from ..._core.arrays import is_transformed
 
 
 def _leaves(value: Any) -> list[Any]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..._arrays import adopt, to_host
+from ..._core.arrays import adopt, to_host
 from ..problems import Problems
 from ..result import Fit
 from . import refusal
@@ -82,7 +82,8 @@ def transformed_fit(solve: Callable[..., tuple[Fit, Problems]], V: Any, a: Any, 
     tensors = {name: own for name, own in given.items() if isinstance(own, torch.Tensor)}
     cores = tuple(2 if name == "V" else 1 for name in tensors)
     depth = max(len(np.shape(own)) - (2 if name == "V" else 1) for name, own in given.items())
-    device, names = next(iter(tensors.values())).device, list[str]()
+    device = next(iter(tensors.values())).device
+    names = list[str]()
 
     def on_plain_tensors(*plain: Any) -> tuple[Any, ...]:
         nonlocal variant

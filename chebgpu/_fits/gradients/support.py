@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._arrays import adopt, is_sparse, to_host
+from ..._core.arrays import adopt, is_sparse, to_host
 from ..._sources.local import read
 from ..problems import Problems
 
@@ -33,7 +33,8 @@ def _of_a_tie(problems: Problems, problem: int, rows: np.ndarray, signs: np.ndar
             qr((to_host(read(V, ...))[used] * weights[used, None]).T, mode="r", pivoting=True)[1][: len(rows) - 1]
         ]
         rows[: len(chosen)] = np.sort(chosen)
-    used, matrix = rows[rows >= 0], np.zeros((len(rows), len(rows)))
+    used = rows[rows >= 0]
+    matrix = np.zeros((len(rows), len(rows)))
     matrix[: len(used), :-1], matrix[:, -1] = to_host(read(V, ...))[used] * weights[used, None], signs
     scales = abs(matrix).max(axis=0) + ~matrix.any(axis=0)
     return np.asarray(np.linalg.pinv(matrix / scales, rcond=1e-12) / scales[:, None])
@@ -44,11 +45,10 @@ def equations_of(problems: Problems, support: Any, dual: Any) -> Equations:
     slots = problems.unknowns + 1
     rows, signs = (to_host(adopt(own, "a field")).reshape(-1, slots) for own in (support, dual))
     order = np.argsort(signs == 0, axis=1, kind="stable")
-    rows, signs = (
-        np.take_along_axis(np.where(signs == 0, -1, rows), order, 1),
-        np.take_along_axis(np.sign(signs), order, 1),
-    )
-    is_regular, inverse = signs.all(axis=1), np.zeros((len(rows), slots, slots))
+    rows = np.take_along_axis(np.where(signs == 0, -1, rows), order, 1)
+    signs = np.take_along_axis(np.sign(signs), order, 1)
+    is_regular = signs.all(axis=1)
+    inverse = np.zeros((len(rows), slots, slots))
     for problem in np.flatnonzero(~is_regular).tolist():
         inverse[problem] = _of_a_tie(problems, problem, rows[problem], signs[problem])
     return Equations(*(own.reshape(problems.shape + own.shape[1:]) for own in (rows, signs, is_regular, inverse)))

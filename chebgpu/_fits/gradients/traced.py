@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._arrays import adopt, is_sparse, is_traced
+from ..._core.arrays import adopt, is_sparse, is_traced
+from ..._solvers.limits import Limits
 from ..problems import Problems, check_shapes
 from ..result import Fit
-from ..variants.limits import Limits
 from . import refusal
 from .support import Equations, Library, changes, equations_of
 
@@ -33,11 +33,13 @@ def _refuse(variant: str, *_: Any) -> Any:
 def _layout(shape: tuple[int, ...], unknowns: int, dtype: Any, real: bool, limits: Limits | None) -> dict[str, Any]:
     """The shape and the type of each field."""
     is_complex = jnp.issubdtype(dtype, jnp.complexfloating)
-    x_dtype, wide = jnp.finfo(dtype).dtype if real else dtype, complex if is_complex else float
+    x_dtype = jnp.finfo(dtype).dtype if real else dtype
+    wide = complex if is_complex else float
     has_complex_x = is_complex and not real
     slots = (1 + has_complex_x) * unknowns + 1
     fields: dict[str, Any] = {"x": ((unknowns,), x_dtype), "error": ((), float), "lower_bound": ((), float)}
     fields |= {"support": ((slots,), int), "dual": ((slots,), wide), "iterations": ((), int), "converged": ((), bool)}
+    fields["codes"] = (), np.int8
     if limits and limits.constraint_count:
         fields["constraint_dual"] = (limits.constraint_count,), complex if has_complex_x else float
     if limits and limits.bounds:
@@ -83,10 +85,8 @@ def traced_fit(
         for name, own in given.items()
         if is_traced(own)
     }
-    constants, narrows = (
-        {name: own for name, own in given.items() if name not in traced},
-        jax.dtypes.canonicalize_dtype(float) == np.float32,
-    )
+    constants = {name: own for name, own in given.items() if name not in traced}
+    narrows = jax.dtypes.canonicalize_dtype(float) == np.float32
 
     def on_host(values: dict[str, Any]) -> Any:
         arrays = constants | {name: np.asarray(own) for name, own in values.items()}

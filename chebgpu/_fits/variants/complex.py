@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
-from ..._arrays import Array
 from ..._backends.interface import Backend, FitBatch, FitOutput, Status
-from ..._linalg import EPS, adjoint, apply, largest, singular
-from ..residuals import rounded
-from .limits import Limits
+from ..._core.arrays import Array
+from ..._core.linalg import EPS, adjoint, apply, largest, singular
+from ..._solvers.limits import Limits
+from ..._solvers.residuals import rounded
 
 
 def tidy_certificate(backend: Backend, output: FitOutput) -> FitOutput:
@@ -16,10 +16,8 @@ def tidy_certificate(backend: Backend, output: FitOutput) -> FitOutput:
     running = xp.cumsum(dual, axis=1)
     is_last = xp.concatenate([~repeats, xp.ones((len(support), 1), bool)], axis=1) & (support >= 0)
     order = xp.argsort(xp.arange(support.shape[1]) + support.shape[1] * ~is_last, axis=1)
-    support, running = (
-        xp.take_along_axis(xp.where(is_last, support, -1), order, 1),
-        xp.take_along_axis(running, order, 1),
-    )
+    support = xp.take_along_axis(xp.where(is_last, support, -1), order, 1)
+    running = xp.take_along_axis(running, order, 1)
     dual = xp.concatenate([running[:, :1], running[:, 1:] - running[:, :-1]], axis=1)
     return output._replace(support=support, dual=dual * (support >= 0))
 

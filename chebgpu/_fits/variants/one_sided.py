@@ -4,20 +4,23 @@ import math
 from dataclasses import replace
 from typing import Any, Literal
 
+import numpy as np
 import nvtx
 
-from ..._arrays import Array, is_traced
 from ..._backends.interface import Backend, FitBatch, FitOutput, Status
 from ..._backends.verdict import HARMLESS_GROWTH, MOST_EXCUSED_GAP, leak_of
-from ..._checks import as_number, check_choice, check_real
-from ..._linalg import adjoint, apply, largest, orthonormalise
-from ..._types import BackendName, Data
+from ..._core.arrays import Array, is_traced
+from ..._core.checks import as_number, check_choice, check_real
+from ..._core.linalg import adjoint, apply, largest, orthonormalise
+from ..._core.types import BackendName, Data
+from ..._solvers.residuals import residual, rounded, rounding
+from ..._solvers.table import solve, solve_derived
+from ..._solvers.task import METHODS, Task
+from ..assembly import as_fit, check_status
 from ..gradients import has_transformed, refusal, tensors_with_gradients
 from ..problems import Problems
-from ..rescue import solve
-from ..residuals import residual, rounded, rounding
 from ..result import Fit
-from .interior import minimise_p_norm, p_norm
+from .p_norm import minimise_p_norm, p_norm
 
 ACCEPTED_GAP = 1e-8
 # Proximal terms. The tight one meets the data best, but stalls where a high p all but ignores part of a local basis.
@@ -33,8 +36,17 @@ def one_sided(
     `V.T @ dual = 0` and `dual @ a = lower_bound`; the entries of `dual` that have the sign of the residual
     have norm 1 in the dual norm.
 
+    Returns:
+        A Fit.
+
     Raises:
         InfeasibleError: No fit stays on that side of the data.
+        ValueError: For bad input; the message names the cause.
+
+    Examples:
+        >>> V, a = np.array([[1.0, 0], [1, 1], [1, 2]]), np.array([0.0, 1, 0])
+        >>> print(f"{chebgpu.one_sided(V, a, 1).error:.3f}")
+        1.000
     """
     p = as_number(p, "p", 1)
     check_choice(side, "side", ("below", "above"))
@@ -45,17 +57,20 @@ def one_sided(
     check_real(problems.a, "a")
     sign, xp = 1 if side == "below" else -1, problems.backend.xp
     parts, all_converged = [], True
+    methods = np.empty(problems.count, np.int8)
     with problems.backend.activate(), nvtx.annotate("one_sided", domain="chebgpu"):
         for chunk in problems.chunks(8 * problems.backend.part_entries // (problems.rows * problems.unknowns)):
             batch = _without_masked_rows(xp, problems.load(chunk), sign)
-            output = solve(problems.backend, _kept_below(batch, batch.data))
-            problems.check_status(output.status, chunk.start, f"no fit lies {side} all the data")
+            output, methods[chunk] = solve(Task(problems.backend, _kept_below(batch, batch.data)))
+            check_status(problems, output.status, chunk.start, f"no fit lies {side} all the data")
             parts.append(_solve(problems.backend, batch, output, p))
-            all_converged &= problems.check_status(parts[-1].status, chunk.start)
+            all_converged &= check_status(problems, parts[-1].status, chunk.start)
         fields = FitOutput.joined(xp, parts)._asdict()
         fields |= {"x": sign * fields["x"], "dual": sign * fields["dual"]}
         fields["converged"] = fields.pop("status") == Status.CONVERGED
-        result = problems.result(fields, all_converged)
+        if p > 1 and not _is_as_good_as_infinite(p, problems.rows):
+            methods[:] = METHODS.index("p-norm interior")
+        result = as_fit(problems, fields, methods, all_converged, has_limits=False)
     if inputs := tensors_with_gradients(V, a):
         from ..gradients import pytorch
 
@@ -63,8 +78,13 @@ def one_sided(
     return result
 
 
+def _is_as_good_as_infinite(p: float, rows: int) -> bool:
+    return math.log(rows) / p < ACCEPTED_GAP
+
+
 def _without_masked_rows(xp: Any, batch: FitBatch, sign: int) -> FitBatch:
-    basis, data = batch.basis.astype(float), sign * batch.data.astype(float)
+    basis = batch.basis.astype(float)
+    data = sign * batch.data.astype(float)
     if batch.weights is not None:
         basis, data = xp.where(batch.weights[..., None] > 0, basis, 0), xp.where(batch.weights > 0, data, 0)
     return FitBatch(basis, data, single=batch.single)
@@ -86,13 +106,12 @@ def _minimise_sum(backend: Backend, batch: FitBatch, gaps: Array) -> tuple[Array
     xp = backend.xp
     Q, T = orthonormalise(batch.basis)
     # The exchange scales each column by its data rows, so reflect until that one row has equal entries.
-    total, used = Q.sum(axis=1, keepdims=True), 1.0 * Q.any(axis=1, keepdims=True)
+    total = Q.sum(axis=1, keepdims=True)
+    used = 1.0 * Q.any(axis=1, keepdims=True)
     even = used * xp.where(total.sum(axis=2, keepdims=True) < 0, -1.0, 1.0)
     normal: Any = sum(v / (p_norm(v[:, 0], 2)[..., None] + 1e-300) for v in (total, even))
     mirror = xp.eye(Q.shape[2]) - 2 * adjoint(normal) * normal / (p_norm(normal[:, 0], 2)[..., None] ** 2 + 1e-300)
-    output = solve(
-        backend, FitBatch(total @ mirror, gaps.sum(axis=1)[:, None], None, -Q @ mirror, -gaps), is_derived=True
-    )
+    output = solve_derived(backend, FitBatch(total @ mirror, gaps.sum(axis=1)[:, None], None, -Q @ mirror, -gaps))
     return apply(T @ mirror, output.x), xp.subtract(*_dense_dual(xp, output, 1, gaps.shape[1])), output.iterations
 
 
@@ -110,7 +129,7 @@ def _solve(backend: Backend, batch: FitBatch, minimax: FitOutput, p: float) -> F
 def _attempt(backend: Backend, batch: FitBatch, minimax: FitOutput, p: float, proximal: float) -> FitOutput:
     xp, rows = backend.xp, batch.data.shape[1]
     x, iterations = minimax.x, minimax.iterations
-    if math.log(rows) / p < ACCEPTED_GAP:  # as good as infinite
+    if _is_as_good_as_infinite(p, rows):
         dual = xp.subtract(*_dense_dual(xp, minimax, rows, rows))
     elif p == 1:
         change, dual, exchanges = _minimise_sum(backend, batch, xp.maximum(residual(batch, x), 0))
@@ -119,10 +138,12 @@ def _attempt(backend: Backend, batch: FitBatch, minimax: FitOutput, p: float, pr
         Q, T = orthonormalise(batch.basis)
         gaps = xp.maximum(residual(batch, x), 0)
         y, dual, steps = minimise_p_norm(Q, gaps / largest(gaps, 1), p, proximal)
-        x, iterations = x + apply(T, y * gaps.max(axis=1, keepdims=True)), iterations + steps
+        x = x + apply(T, y * gaps.max(axis=1, keepdims=True))
+        iterations = iterations + steps
     x = _clear_of_the_data(backend, batch, x)
     gaps, noise = residual(batch, x), rounding(batch, x)
-    error, size = p_norm(gaps, p)[:, 0], p_norm(xp.maximum(dual, 0), 1 / (1 - 1 / p) if p > 1 else math.inf)
+    error = p_norm(gaps, p)[:, 0]
+    size = p_norm(xp.maximum(dual, 0), 1 / (1 - 1 / p) if p > 1 else math.inf)
     dual = dual / (size + (size == 0))
     leak = leak_of(batch.basis, orthonormalise(batch.basis)[1]) * rows ** max(0, 1 / p - 0.5)
     lower = xp.clip((dual * gaps - 2 * abs(dual) * noise * (not batch.single)).sum(axis=1) - 2 * leak * error, 0, error)
@@ -144,7 +165,7 @@ def _clear_of_the_data(backend: Backend, batch: FitBatch, x: Array) -> Array:
     xp = backend.xp
     noise = rounding(batch, x)
     room = residual(batch, x) - (3 + math.sqrt(x.shape[1])) * noise
-    shift = solve(backend, _kept_below(replace(batch, data=xp.zeros(room.shape)), room))
+    shift = solve_derived(backend, _kept_below(replace(batch, data=xp.zeros(room.shape)), room))
     is_slight = shift.error <= 1e3 * noise.max(axis=1) + 1e-9 * abs(room).max(axis=1)
     crosses = room.min(axis=1) < -1e3 * noise.max(axis=1) - 1e-11 * room.max(axis=1)
     x = x + xp.where(((shift.status == Status.CONVERGED) & (is_slight | crosses))[:, None], shift.x, 0)

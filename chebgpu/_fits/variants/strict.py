@@ -5,9 +5,10 @@ minimises the largest residual that can still move. Every stage takes away at le
 """
 
 from ..._backends.interface import Backend, FitBatch, FitOutput, Status
-from ..._linalg import EPS, EPS_SINGLE, adjoint, apply, largest, orthonormalise, singular, stack_rows
-from ..rescue import solve
-from ..residuals import remeasured, residual, rounded, weighted
+from ..._core.linalg import EPS, EPS_SINGLE, adjoint, apply, largest, orthonormalise, singular, stack_rows
+from ..._solvers.certify import remeasured
+from ..._solvers.residuals import residual, rounded, weighted
+from ..._solvers.table import solve_derived
 
 _STILL = 1e-10  # a row that moves by less than this share of its length is pinned
 
@@ -51,7 +52,8 @@ def _refine(backend: Backend, batch: FitBatch, output: FitOutput) -> FitOutput:
         is_pinned = (sigma > _STILL) | ~holds.any(axis=1, keepdims=True)
         if is_pinned.all():
             break
-        pinned, free = right * is_pinned[..., None], adjoint(right) * ~is_pinned[:, None]
+        pinned = right * is_pinned[..., None]
+        free = adjoint(right) * ~is_pinned[:, None]
         moves = Q @ free
         moves *= abs(moves) > 1e-13
         can_move = xp.linalg.norm(moves, axis=2) > _STILL * length[..., 0]
@@ -60,7 +62,7 @@ def _refine(backend: Backend, batch: FitBatch, output: FitOutput) -> FitOutput:
         if limit_scale is not None:
             slack = (batch.limit_values - apply(batch.limit_rows, x)) * limit_scale[..., 0]
             later.limit_rows, later.limit_values = moves[:, rows:], xp.minimum(slack, 0)
-        stage = solve(backend, later, is_derived=True)
+        stage = solve_derived(backend, later)
         solved = stage.status <= Status.UNCONVERGED
         x = x + apply(T, apply(free, xp.where(solved[:, None], stage.x, 0)))
         status = xp.maximum(status, xp.minimum(stage.status, Status.UNCONVERGED))

@@ -1,0 +1,1 @@
+"""What every layer uses: arrays of any library, checks, errors, types and linear algebra."""

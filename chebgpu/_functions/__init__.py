@@ -1,0 +1,1 @@
+"""Approximation on continuous sets."""

@@ -1,0 +1,148 @@
+"""Linear constraints that hold at every point of a set, and the finite systems that stand in for them."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._core.checks import as_integer, check_real
+from ..._core.errors import InfeasibleError
+from ..._solvers.limits import Limits, is_linear
+from .bases import Monomials
+from .domain import Domain
+from .peaks import grid_for
+from .polynomials import Polynomials
+
+
+@dataclass(frozen=True)
+class ContinuousConstraint:
+    """lower(t) <= rows(t) @ x <= upper(t) for every t in `domain`.
+
+    `rows` maps points to an array of shape (points, r); `lower` and `upper` are numbers, functions or None.
+    In `approximate`, the defaults are its own domain and basis, and `derivative` constrains that derivative
+    of a polynomial (in a box, an order for each axis).
+    """
+
+    rows: Callable[[np.ndarray], Any] | None = None
+    lower: Any = None
+    upper: Any = None
+    domain: Any = None
+    _: KW_ONLY
+    derivative: Any = 0
+
+
+class Side:
+    """One side of a continuous constraint, as G(t) x >= h(t), with the points at which it is imposed so far."""
+
+    def __init__(
+        self, domain: Domain, rows: Callable[[np.ndarray], Any], limit: Any, sign: int, samples: int | None
+    ) -> None:
+        self.domain, self.rows, self.limit, self.sign = domain, rows, limit, sign
+        self.unknowns = self.at(domain.pieces[0].T[[0, 1, 1, 1, 1]])[0].shape[1]
+        self.grid = grid_for(domain, self.unknowns, samples, lambda points: np.maximum(self.at(points)[1], -1e30))
+        self.on_grid = self.at(self.grid.points)
+        spread = slice(None, None, max(1, len(self.grid.points) // (16 * self.unknowns + 64)) | 1)
+        self.points, self.G, self.h = self.grid.points[spread], self.on_grid[0][spread], self.on_grid[1][spread]
+
+    def at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        G = self.domain.sample(self.rows, points, "a constraint's rows", rows=True)
+        h = self.domain.sample(self.limit, points, "a constraint's limit", finite=False)
+        check_real(G, "a constraint's rows")
+        check_real(h, "a constraint's limit")
+        if (self.sign * h == np.inf).any():
+            raise InfeasibleError("a constraint has a lower limit of infinity, or an upper limit of minus infinity")
+        is_free = np.isinf(h)
+        return self.sign * G * ~is_free[:, None], np.where(is_free, -1e30, self.sign * h)
+
+    def refine(self, x: np.ndarray, allowance: float = 0.0) -> tuple[float, float]:
+        """Imposes the points where x breaks the constraint by more than `allowance`.
+
+        Returns the largest violation, and the size of the terms that make it up.
+        """
+
+        def violation(points: np.ndarray) -> np.ndarray:
+            G, h = self.at(points)
+            return h - G @ x
+
+        G, h = self.on_grid
+        terms = float((abs(G) @ abs(x) + abs(h) * (h > -1e30)).max())
+        points, heights = self.grid.peaks(violation, h - G @ x, -np.inf, 1e-15 * terms, 4 * self.unknowns + 16)
+        if (heights > allowance).any():
+            new = points[heights > allowance]
+            G, h = self.at(new)
+            self.points, self.G, self.h = np.vstack([self.points, new]), np.vstack([self.G, G]), np.r_[self.h, h]
+        return float(heights.max()), terms
+
+
+def listed(constraints: Any) -> list[Any]:
+    is_triple = (
+        isinstance(constraints, tuple) and len(constraints) == 3 and isinstance(constraints[0], list | np.ndarray)
+    )
+    return list(constraints) if isinstance(constraints, list | tuple) and not is_triple else [constraints]
+
+
+class System:
+    """All constraints of a problem."""
+
+    def __init__(
+        self,
+        constraints: Any,
+        bounds: Any,
+        unknowns: int | None,
+        samples: int | None,
+        own: tuple[Domain, Any] | None = None,
+    ) -> None:
+        """`own` is the domain and the basis of an approximation."""
+        samples = None if samples is None else as_integer(samples, "samples", 2)
+        items = listed(constraints)
+        self.sides = [
+            side for item in items if isinstance(item, ContinuousConstraint) for side in _sides(item, samples, own)
+        ]
+        finite = [item for item in items if not isinstance(item, ContinuousConstraint) and item is not None]
+        if unknowns is None:
+            if not (self.sides or finite):
+                raise ValueError("there are no constraints")
+            unknowns = (
+                self.sides[0].unknowns
+                if self.sides
+                else np.shape(finite[0].A if is_linear(finite[0]) else finite[0][0])[-1]
+            )
+        self.unknowns = unknowns
+        for side in self.sides:
+            if side.unknowns != unknowns:
+                raise ValueError(f"a constraint's rows have {side.unknowns} columns, but there are {unknowns} unknowns")
+        self.limits = Limits(bounds, finite, unknowns)
+        self.limits.check_real()
+        if self.limits.rows.ndim > 2 or self.limits.values.ndim > 1:
+            raise ValueError("these constraints and bounds take no batch axes")
+
+    def stacked(self) -> tuple[np.ndarray, np.ndarray]:
+        """G and h of the finite system so far: the continuous sides, then the finite constraints and the bounds."""
+        parts = [*((side.G, side.h) for side in self.sides), (self.limits.rows, self.limits.values)]
+        return np.vstack([G for G, _ in parts]), np.concatenate([h for _, h in parts])
+
+    def refine(self, x: np.ndarray, allowance: float = 0.0, unit: float = 0.0) -> tuple[float, float]:
+        """The largest violation, and the largest excess over `allowance` as a share of a constraint's terms."""
+        found = [side.refine(x, allowance) for side in self.sides]
+        shares = [(violation - allowance) / max(terms, unit, 1e-300) for violation, terms in found]
+        return max((violation for violation, _ in found), default=-np.inf), max([0.0, *shares])
+
+
+def _sides(constraint: ContinuousConstraint, samples: int | None, own: tuple[Domain, Any] | None) -> list[Side]:
+    if own is None and (constraint.domain is None or constraint.rows is None):
+        raise ValueError("a ContinuousConstraint needs its rows and its domain here")
+    domain = own[0] if own and constraint.domain is None else Domain(constraint.domain)
+    rows = constraint.rows or (own and own[1])
+    if not callable(rows):
+        raise TypeError("a ContinuousConstraint's rows must be a function from points to an array of shape (points, r)")
+    if np.any(constraint.derivative):
+        if not isinstance(rows, Polynomials | Monomials):
+            raise ValueError("`derivative` needs the polynomial basis of approximate; otherwise give the rows")
+        if np.size(constraint.derivative) != domain.dimension:
+            raise ValueError(f"`derivative` needs an order for each of the {domain.dimension} axes")
+        orders = [as_integer(order, "derivative", 0) for order in np.ravel(constraint.derivative)]
+        rows = functools.partial(rows, derivative=orders)
+    limits = ((constraint.lower, 1), (constraint.upper, -1))
+    return [Side(domain, rows, limit, sign, samples) for limit, sign in limits if limit is not None]

@@ -1,0 +1,53 @@
+"""The problem that a call of `approximate` poses, apart from its basis."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .domain import Domain
+
+Function = Callable[[np.ndarray], Any]
+
+
+class Request(NamedTuple):
+    f: Function
+    domain: Domain
+    weight: Any = None
+    relative: bool = False
+    constraints: Any = ()
+    bounds: Any = None
+    tol: float = 1e-8
+    samples: int | None = None
+    real: bool = False
+    nudged: Function | None = None  # moves points off the zeros of f
+    noise: float = 0.0  # of the weighted error, from f itself
+    backend: str = "auto"
+
+    @property
+    def is_constrained(self) -> bool:
+        is_empty = self.constraints is None or (isinstance(self.constraints, list | tuple) and not self.constraints)
+        return self.bounds is not None or not is_empty
+
+    def weights(self, points: np.ndarray, values: np.ndarray) -> np.ndarray | None:
+        """At points where f has these values."""
+        weights = None
+        if self.weight is not None:
+            weights = self.domain.sample(self.weight, points, "weight")
+            if weights.dtype.kind == "c" or weights.min() < 0:
+                k = weights.real.argmin()
+                at = self.domain.shown(points)[k].tolist()
+                raise ValueError(f"weight must be real and not negative, but is {weights[k]} at the point {at}")
+        if not self.relative:
+            return weights
+        sizes = abs(values)
+        if not sizes.min() > 1e-300:
+            at = self.domain.shown(points)[sizes.argmin() % len(points)].tolist()
+            raise ValueError(f"f is 0 at the point {at}, so no relative error is finite there")
+        return (1 if weights is None else weights) / sizes
+
+    def weighted(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The values of f, and their weights."""
+        values = self.domain.sample(self.f, points, "f")
+        weights = self.weights(points, values)
+        return values, np.ones(len(points)) if weights is None else weights

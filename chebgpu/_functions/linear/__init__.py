@@ -1,0 +1,1 @@
+"""`approximate`: polynomials, and any other linear basis."""

@@ -1,0 +1,99 @@
+"""The result of `approximate`."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ..._hardware.program import AsSource, Program
+from ..core.bases import Monomials, combination
+from ..core.domain import Domain
+from ..core.polynomials import Polynomials
+
+
+@dataclass(frozen=True, eq=False)
+class Approximant(AsSource):
+    """A minimax approximation; call it with points.
+
+    For a batch of functions, each field but `basis` has one more axis in front, and indexing gives one of them.
+    """
+
+    coefficients: NDArray[Any]
+    """Of the given basis or powers, or of Chebyshev polynomials on the smallest box around the domain."""
+    error: Any
+    """The largest weighted error that a search found. That is no proof that there is no larger one."""
+    lower_bound: Any
+    """No coefficients have a smaller error on `points`."""
+    points: NDArray[np.float64]
+    """In a batch, they are padded with NaN."""
+    converged: Any
+    iterations: int
+    basis: Callable[[np.ndarray], Any] = field(repr=False)
+    _domain: Domain = field(repr=False)
+    relative: bool = False
+    """The error is relative to |f|."""
+    # The same polynomial with the zeros of f as factors, which keeps it accurate beside them; or a list for a batch.
+    _factored: Any = field(default=None, repr=False)
+    dtype: str = "float64"
+    """The type that holds the coefficients exactly."""
+
+    def __call__(self, points: ArrayLike) -> Any:
+        given, dimension = np.asarray(points, float), self._domain.dimension
+        if dimension > 1 and given.shape[-1:] != (dimension,):
+            raise ValueError(f"points must have shape (..., {dimension}), not {given.shape}")
+        if isinstance(self._factored, list):
+            return np.stack([self[k](given) for k in range(len(self._factored))])
+        flat = given.reshape(-1, dimension)
+        shape = given.shape[: given.ndim - (dimension > 1)]
+        values = (
+            self._factored(flat) if self._factored else combination(self._domain, self.basis, self.coefficients, flat)
+        )
+        return values.reshape(self.coefficients.shape[:-1] + shape)[()]
+
+    def __getitem__(self, index: int) -> "Approximant":
+        if self.coefficients.ndim == 1:
+            raise TypeError("only the result for a batch of functions can be indexed")
+        points = self.points[index]
+        return replace(
+            self,
+            coefficients=self.coefficients[index],
+            error=float(self.error[index]),
+            lower_bound=float(self.lower_bound[index]),
+            points=points[~np.isnan(points if points.ndim == 1 else points[:, 0])],
+            converged=bool(self.converged[index]),
+            _factored=self._factored and self._factored[index],
+        )
+
+    def _check_is_polynomial(self, purpose: str) -> None:
+        if not isinstance(self.basis, Polynomials | Monomials) or self._domain.dimension > 1:
+            raise ValueError(f"only a polynomial in one variable {purpose}")
+        if self.coefficients.ndim > 1:
+            raise ValueError(f"only one function {purpose}: index the batch first")
+
+    def to_polynomial(self, kind: Any = None) -> Any:
+        """A numpy.polynomial.Chebyshev series, or with `powers` a Polynomial; or one of another `kind`."""
+        self._check_is_polynomial("converts to numpy.polynomial")
+        if isinstance(self.basis, Monomials):
+            series: Any = np.polynomial.Polynomial(self.basis.with_all_powers(self.coefficients))
+        else:
+            series = np.polynomial.Chebyshev(self.coefficients, domain=self._domain.hull[0])
+        return series if kind is None else series.convert(kind=kind)
+
+    def _program(self) -> Program:
+        from .source_code import program_of
+
+        self._check_is_polynomial("prints as source")
+        return program_of(self)
+
+
+def stacked(members: Sequence[Approximant]) -> Approximant:
+    first, most = members[0], max(len(own.points) for own in members)
+    points = np.full((len(members), most, *first.points.shape[1:]), np.nan)
+    for row, own in zip(points, members, strict=True):
+        row[: len(own.points)] = own.points
+    names, factored = ("coefficients", "error", "lower_bound", "converged"), [own._factored for own in members]
+    fields: dict[str, Any] = {name: np.array([getattr(own, name) for own in members]) for name in names}
+    iterations = max(own.iterations for own in members)
+    return replace(first, **fields, points=points, iterations=iterations, _factored=factored if any(factored) else None)

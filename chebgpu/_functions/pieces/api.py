@@ -1,0 +1,123 @@
+"""`chebgpu.piecewise`: checks the arguments, and tells samples from a function."""
+
+import math
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Literal
+
+import numpy as np
+
+from ..._backends import cpu, select_backend
+from ..._core.arrays import adopt, library_of, mask_of, to_host
+from ..._core.checks import as_integer, as_number, check_choice, check_not_empty, check_real, refuse
+from ..._core.serial_blas import serial_blas
+from ..._hardware.numbers import number_type
+from ..core.domain import Domain
+from .functions import MOST_FREE_PIECES, MOST_PIECES, of_function
+from .positions import checked_positions
+from .request import Demand
+from .result import Piecewise, PiecewiseBatch
+from .samples import through_samples
+from .target import PieceFitter
+
+MOST_DEGREE = 30  # powers on [-1, 1] lose 11 digits there
+_LARGEST_VALUE = 1e300
+
+
+def _checked_samples(value: Any, is_relative: bool) -> np.ndarray:
+    given = to_host(adopt(value, "y"))
+    mask = mask_of(value)
+    given = given.T if library_of(value) == "pandas" else given  # a frame has its series in columns
+    check_real(given, "y")
+    if given.ndim not in (1, 2):
+        raise ValueError(
+            f"y must be a function, a series, or a series in each row, not an array of shape {given.shape}"
+        )
+    check_not_empty(given.shape, "y")
+    if mask is not None:
+        given = np.where(np.asarray(mask), 0, given)
+    if given.dtype.kind in "iu":
+        refuse((given > 2**53) | (given < -(2**53)), given, "y", "a double cannot hold it, so subtract an offset")
+    y = given.astype(float, copy=False) if mask is None else np.where(np.asarray(mask), np.nan, given.astype(float))
+    if not max(y.max(), -y.min()) <= _LARGEST_VALUE:
+        refuse(abs(y) > _LARGEST_VALUE, y, "y", f"the limit is {_LARGEST_VALUE:g}, and NaN marks a gap")
+        if (is_empty := np.isnan(y).all(axis=-1)).any():
+            raise ValueError(f"{'y' if y.ndim == 1 else f'channel {is_empty.argmax()} of y'} has only gaps")
+    if is_relative:
+        refuse(y == 0, y, "y", "no relative error is finite there")
+    return y
+
+
+def piecewise(
+    y: Any,
+    x: Any = None,
+    degree: int = 1,
+    *,
+    max_error: float | None = None,
+    pieces: int | None = None,
+    relative: bool = False,
+    continuous: bool = False,
+    spacing: Literal["optimal", "equal"] = "optimal",
+    dtype: Any = None,
+    backend: Literal["auto", "cpu", "numpy"] = "auto",
+    pointwise: bool = False,
+) -> Any:
+    """The fewest polynomial pieces within `max_error`, or the least error for so many `pieces`.
+
+    Args:
+        y: A series of samples, or one in each row; NaN or a mask marks a gap. Or a function of an array of points.
+        x: The rising positions of the samples, as numbers or time stamps; by default 0, 1, ... For a function, an
+            interval (a, b).
+        degree: Of each piece, at most 30.
+        max_error: The bound on every sample, or at every point.
+        pieces: In its place, the most pieces.
+        pointwise, relative: Divide the error by |y|, which must not be 0.
+        continuous: For a function, let the pieces meet.
+        spacing: For a function, "equal" gives pieces of one width, for look-up in a table.
+        dtype: Coefficients that this type holds, as in `approximate`.
+        backend: Where to compute. There is no CUDA kernel for this.
+
+    Returns:
+        A Piecewise; for rows of series, a PiecewiseBatch.
+
+    Raises:
+        ValueError: Also where rounding, or the limit on the number of pieces, forbids `max_error`.
+
+    Examples:
+        >>> len(chebgpu.piecewise(abs(np.arange(-10.0, 11)), max_error=0.1))
+        2
+    """
+    relative = pointwise or relative
+    if (max_error is None) == (pieces is None):
+        raise ValueError("give either max_error or pieces")
+    check_choice(spacing, "spacing", ("optimal", "equal"))
+    check_choice(backend, "backend", ("auto", "cpu", "numpy"))
+    if (degree := as_integer(degree, "degree", 0)) > MOST_DEGREE:
+        raise ValueError(f"degree is {degree}; the limit is {MOST_DEGREE}")
+    goal = math.nan if max_error is None else min(as_number(max_error, "max_error"), _LARGEST_VALUE)
+    count = None if pieces is None else as_integer(pieces, "pieces", 1)
+    request = Demand(degree, goal, count, bool(relative), None if dtype is None else number_type(dtype))
+    solver = cpu.compiled() or select_backend("numpy") if backend == "auto" else select_backend(backend)
+    if callable(y):
+        if x is None or (domain := Domain(x)).pieces.shape[:2] != (1, 1):
+            raise ValueError("the domain of a function's pieces must be one interval (a, b)")
+        if continuous and (dtype is not None or not degree):
+            raise ValueError("pieces cannot meet with rounded coefficients, or at degree 0")
+        if (count or 0) > (most := MOST_PIECES if spacing == "equal" else MOST_FREE_PIECES):
+            raise ValueError(f"pieces is {count:,}; with {spacing} spacing the limit is {most:,}")
+        with serial_blas():
+            return of_function(PieceFitter(y, domain, request, solver), spacing == "equal", bool(continuous))
+    if continuous or spacing == "equal":
+        raise ValueError("`continuous` and `spacing` are for a function, not for samples")
+    values = _checked_samples(y, request.relative)
+    positions = checked_positions(x, values.shape[-1])
+
+    def solve(series: np.ndarray) -> Piecewise:
+        return through_samples(series, positions, request, solver)
+
+    if values.ndim == 1:
+        return solve(values)
+    pool = ThreadPoolExecutor(cpu.thread_count())
+    try:
+        return PiecewiseBatch(list(pool.map(solve, values)))
+    finally:
+        pool.shutdown(cancel_futures=True)

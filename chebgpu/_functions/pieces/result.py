@@ -1,0 +1,184 @@
+"""The results of `piecewise`."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ..._core.types import FilePath
+from ..._formats import archive
+from ..._hardware.numbers import DOUBLE, number_type
+from ..._hardware.program import AsSource, Program, SourceError, Table
+from .positions import as_numbers, distances, located
+
+_ARRAYS = ("breaks", "origins", "scales", "coefficients")
+_FACTS = ("error", "lower_bound", "converged", "relative", "dtype", "is_sampled", "is_even")
+_VERSION = 3
+_POINTS_AT_ONCE = 1 << 15
+
+
+def values_of(coefficients: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """Horner's rule, in the kernel's order of operations. The powers are on the last axis."""
+    values = coefficients[..., -1] + 0 * u
+    for k in reversed(range(coefficients.shape[-1] - 1)):
+        values = values * u + coefficients[..., k]
+    return np.asarray(values)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Piecewise(AsSource):
+    """A piecewise polynomial; call it with positions. Beyond its ends, the first and the last piece go on."""
+
+    breaks: NDArray[Any]
+    """Piece k holds from breaks[k] up to, but without, breaks[k + 1]. The last piece includes its end."""
+    origins: NDArray[Any]
+    scales: NDArray[np.float64]
+    coefficients: NDArray[np.float64]
+    """A row for each piece, of the rising powers of (x - origin) * scale."""
+    error: float
+    """The largest on the samples; for a function, the largest that a search found."""
+    lower_bound: float | None
+    """With `pieces`, no function of so many has a smaller error; with equal spacing, none on these breaks."""
+    converged: bool
+    """True if it is proven that no fewer pieces keep `max_error`, or that `error` meets `lower_bound`."""
+    relative: bool = False
+    dtype: str = "float64"
+    """The type that holds the coefficients exactly."""
+    is_sampled: bool = False
+    is_even: bool = False
+    """The pieces have equal widths."""
+
+    def __len__(self) -> int:
+        return len(self.scales)
+
+    @property
+    def degree(self) -> int:
+        return int(self.coefficients.shape[1] - 1)
+
+    def __repr__(self) -> str:
+        return f"Piecewise(pieces={len(self)}, degree={self.degree}, error={self.error:.6g})"
+
+    def __call__(self, positions: ArrayLike) -> Any:
+        given = np.asarray(positions)
+        flat, values = given.ravel(), np.empty(given.size)
+        for first in range(0, len(flat), _POINTS_AT_ONCE):
+            k, t = located(flat[first : first + _POINTS_AT_ONCE], self.breaks, self.origins)
+            values[first : first + len(k)] = values_of(self.coefficients[k], t * self.scales[k])
+        return values.reshape(given.shape)[()]
+
+    def to_ppoly(self) -> Any:
+        """A scipy.interpolate.PPoly. It counts time stamps in their unit, and rounds more at a high degree."""
+        from scipy.interpolate import PPoly
+
+        breaks = as_numbers(self.breaks)
+        if breaks.dtype.kind != "f" and (breaks.astype(float).astype(object) != breaks.astype(object)).any():
+            raise ValueError("PPoly holds breaks as doubles, which cannot hold these: count positions from the first")
+        powers = self.coefficients.T.copy()
+        shift = distances(breaks[:-1], as_numbers(self.origins)) * self.scales
+        for low in range(self.degree):
+            for k in reversed(range(low, self.degree)):
+                powers[k] += shift * powers[k + 1]
+        powers *= self.scales ** np.arange(self.degree + 1)[:, None]
+        return PPoly(powers[::-1], breaks.astype(float))
+
+    def _program(self) -> Program:
+        kind = DOUBLE if self.is_sampled else number_type(self.dtype)
+        breaks, origins = as_numbers(self.breaks), as_numbers(self.origins)
+        columns = {f"c{k}": column for k, column in enumerate(self.coefficients.T)}
+        steps = [("p", f"c{self.degree}"), *(("p", f"p * u + c{k}") for k in reversed(range(self.degree)))]
+        is_float = breaks.dtype.kind == "f"
+        if self.degree:
+            kind.check_range(self.scales, "the scale of the narrowest piece, which fewer or equal pieces would lower,")
+            columns |= {"scale": self.scales} | ({"origin": origins} if is_float else {})
+            steps.insert(0, ("u", "(x - origin) * scale" if is_float else "t * scale"))
+        elif not is_float:
+            steps = [("p", "c0 + 0.0 * t")]
+        inner = kind.rounded(breaks[1:-1], np.ceil) if is_float else breaks[1:-1]
+        table = Table(inner, columns, None if is_float else origins, self.is_even)
+        return Program(steps, kind, [breaks[[0, -1]].tolist()], self.error, self.relative, table)
+
+    def source_error(self, f: Any) -> SourceError:
+        """The error of the code of `to_source` beside f: on every input for 32 bits or fewer, and else on a million."""
+        if self.is_sampled:
+            raise ValueError("for samples, the code of to_source has exactly `error`")
+        return super().source_error(f)
+
+    def save(self, path: FilePath) -> None:
+        """Write an .npz file that `chebgpu.load` reads."""
+        _save(path, [self], is_batch=False)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PiecewiseBatch:
+    """A Piecewise for each channel, each with its own breaks. Index it, or call it for a row of values from each."""
+
+    _members: Sequence[Piecewise] = field(repr=False)
+
+    def __len__(self) -> int:
+        return len(self._members)
+
+    def __getitem__(self, channel: int) -> Piecewise:
+        return self._members[channel]
+
+    def __iter__(self) -> Iterator[Piecewise]:
+        return iter(self._members)
+
+    def __call__(self, positions: ArrayLike) -> NDArray[np.float64]:
+        return np.stack([own(positions) for own in self])
+
+    def __repr__(self) -> str:
+        return f"PiecewiseBatch(channels={len(self)}, pieces={sum(map(len, self))}, error={self.error.max():.6g})"
+
+    @property
+    def error(self) -> NDArray[np.float64]:
+        """Of each channel."""
+        return np.array([own.error for own in self])
+
+    @property
+    def converged(self) -> NDArray[np.bool_]:
+        """Of each channel."""
+        return np.array([own.converged for own in self])
+
+    def save(self, path: FilePath) -> None:
+        """Write an .npz file that `chebgpu.load` reads."""
+        _save(path, self._members, is_batch=True)
+
+
+def _save(path: FilePath, members: Sequence[Piecewise], is_batch: bool) -> None:
+    fields = {name: np.concatenate([getattr(own, name) for own in members]) for name in _ARRAYS}
+    fields |= {
+        name: np.array([np.nan if (v := getattr(own, name)) is None else v for own in members]) for name in _FACTS
+    }
+    counts = np.array(list(map(len, members)))
+    archive.write(
+        path, {"version": _VERSION, "kind": "piecewise", "counts": counts if is_batch else counts[0], **fields}
+    )
+
+
+def from_fields(fields: dict[str, np.ndarray]) -> Piecewise | PiecewiseBatch:
+    counts = np.atleast_1d(fields["counts"])
+    total, (breaks, origins, scales, coefficients) = counts.sum(), (fields[name] for name in _ARRAYS)
+    shapes = [own.shape for own in (breaks, origins, scales, *(fields[name] for name in _FACTS))]
+    if shapes != [(total + len(counts),), (total,), (total,), *[counts.shape] * len(_FACTS)] or counts.min() < 1:
+        raise ValueError("its arrays do not fit its counts of pieces")
+    if (
+        coefficients.ndim != 2
+        or len(coefficients) != total
+        or not np.isfinite(coefficients).all()
+        or not coefficients.size
+    ):
+        raise ValueError("its coefficients are not a finite row for each piece")
+    if breaks.dtype != origins.dtype or breaks.dtype.kind not in "fiuMm":
+        raise ValueError("its breaks are no positions")
+    members, first = [], 0
+    for number, stop in enumerate(np.cumsum(counts).tolist()):
+        facts = {name: fields[name][number].item() for name in _FACTS}
+        facts["lower_bound"] = None if np.isnan(facts["lower_bound"]) else facts["lower_bound"]
+        own = breaks[first + number : stop + number + 1]
+        if not (own[1:] >= own[:-1]).all():
+            raise ValueError("its breaks do not rise")
+        members.append(Piecewise(own, origins[first:stop], scales[first:stop], coefficients[first:stop], **facts))
+        first = stop
+    return PiecewiseBatch(members) if fields["counts"].ndim else members[0]

@@ -1,0 +1,161 @@
+"""`chebgpu.rational`, and its result."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ..._backends import BACKENDS
+from ..._core.checks import as_gap, as_integer, check_choice, spelled
+from ..._core.errors import ConvergenceWarning, warn
+from ..._core.serial_blas import serial_blas
+from ..._core.types import BackendName
+from ..._hardware.numbers import number_type
+from ..._hardware.program import AsSource, Program
+from ..core.domain import Domain
+from ..core.request import Request
+from ..core.zeros import Zeros, find_zeros
+from ..linear.relative import divided
+from .narrow import Powers, narrowed
+from .problem import RationalProblem
+from .quotient import Quotient
+from .search import best_quotient, is_proven
+from .source_code import steps_of
+
+MOST_DEGREE = 100
+_POINTS_AT_ONCE = 1 << 12
+
+
+@dataclass(frozen=True, eq=False)
+class Rational(AsSource):
+    """A minimax rational function, without a pole in its domain; call it with points."""
+
+    degree: tuple[int, int]
+    """Of the numerator and the denominator. They are lower than asked where the best function is degenerate."""
+    error: float
+    """The largest weighted error that a search found. That is no proof that there is no larger one."""
+    lower_bound: float
+    """The error alternates on `points`, so no function of the type that was asked for has a smaller one there."""
+    points: NDArray[np.float64] = field(repr=False)
+    converged: bool
+    relative: bool
+    """The error is relative to |f|."""
+    _quotient: Quotient = field(repr=False)
+    _zeros: Zeros = field(repr=False)
+    _domain: Domain = field(repr=False)
+    dtype: str = "float64"
+    """The type that holds `coefficients` exactly."""
+
+    def __call__(self, points: ArrayLike) -> Any:
+        given = np.asarray(points)
+        flat = given.astype(complex if given.dtype.kind == "c" else float).ravel()
+        values = np.empty_like(flat)
+        for first in range(0, len(flat), _POINTS_AT_ONCE):
+            some = flat[first : first + _POINTS_AT_ONCE]
+            values[first : first + len(some)] = self._quotient(some) * self._zeros.factor(some)
+        return values.reshape(given.shape)[()]
+
+    @property
+    def poles(self) -> NDArray[np.complex128]:
+        """The finite ones, in rising order of their real parts."""
+        with np.errstate(all="ignore"):
+            return self._quotient.denominator.roots()
+
+    @property
+    def zeros(self) -> NDArray[np.complex128]:
+        """Likewise."""
+        with np.errstate(all="ignore"):
+            return np.sort_complex(np.r_[self._quotient.numerator.roots(), self._zeros.places])
+
+    @property
+    def coefficients(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """Of the numerator and the denominator, in rising powers, with the denominator's largest equal to 1.
+
+        Powers lose more to rounding than calling this result does, and at a high degree they lose all.
+        """
+        if isinstance(self._quotient.numerator, Powers):
+            return self._quotient.numerator.values, self._quotient.denominator.values
+        top, bottom = (own.exact_powers() for own in self._quotient)
+        for place in self._zeros.places:
+            top = np.r_[0, top] - Fraction(place) * np.r_[top, 0]
+        scale = max(bottom, key=abs)
+        return (top / scale).astype(float), (bottom / scale).astype(float)
+
+    def _program(self) -> Program:
+        return Program(steps_of(self), number_type(self.dtype), self._domain.hull.tolist(), self.error, self.relative)
+
+
+def _checked_type(degree: Any) -> tuple[int, int]:
+    pair = [degree] * 2 if np.ndim(degree) == 0 else list(degree)
+    if len(pair) != 2:
+        raise ValueError(f"degree must be a pair (numerator, denominator), or one number for both, not {degree!r}")
+    m, n = (as_integer(own, "degree", 0) for own in pair)
+    if max(m, n) > MOST_DEGREE:
+        raise ValueError(f"degree is {(m, n)}; the limit is {MOST_DEGREE}")
+    return m, n
+
+
+def rational(
+    f: Callable[[np.ndarray], Any],
+    domain: ArrayLike,
+    degree: int | tuple[int, int],
+    *,
+    weight: Callable[[np.ndarray], Any] | float | None = None,
+    relative: bool = False,
+    dtype: Any = None,
+    tol: float | None = None,
+    samples: int | None = None,
+    weights: Callable[[np.ndarray], Any] | float | None = None,
+    pointwise: bool = False,
+    gap: float | None = None,
+    backend: BackendName = "auto",
+) -> Rational:
+    """Minimise the largest weight(t) * |f(t) - p(t) / q(t)| on an interval.
+
+    Args:
+        f: A real function of an array of points. It may have singularities, such as sqrt at 0, but must be finite.
+        domain: An interval (a, b).
+        degree: The most for p and for q, or one number for both.
+        weights, weight, pointwise, relative, dtype, gap, tol, samples, backend: As in `approximate`.
+
+    Returns:
+        A Rational, to be called with points.
+
+    Raises:
+        ValueError: For bad input; the message names the cause.
+
+    Examples:
+        >>> print(f"{chebgpu.rational(np.exp, (-1, 1), (2, 2)).error:.2e}")
+        8.69e-05
+    """
+    weight = spelled(weights=weights, weight=weight)
+    relative = pointwise or relative
+    tol = as_gap(gap, tol, 1e-8)
+    check_choice(backend, "backend", BACKENDS)
+    if not callable(f):
+        raise TypeError(f"f must be a function, not {type(f).__name__}")
+    (m, n), region = _checked_type(degree), Domain(domain)
+    if region.pieces.shape[:2] != (1, 1):
+        raise ValueError("the domain of a rational approximation must be one interval (a, b)")
+    kind = None if dtype is None else number_type(dtype)
+    samples = samples and max(as_integer(samples, "samples", 2), 4 * (m + n + 5))
+    request = Request(f, region, weight, bool(relative), tol=tol, samples=samples, backend=backend)
+    zeros = find_zeros(f, region, samples) if relative else Zeros([])
+    if zeros.order > m:
+        raise ValueError(f"f has {zeros.order} zeros, so a relative error needs a numerator of at least that degree")
+    with serial_blas(), np.errstate(all="ignore"):  # what is not finite is passed over
+        problem = RationalProblem(divided(request, zeros) if zeros else request, m + n + 1)
+        answer = best_quotient(problem, m - zeros.order, n)
+    if not (converged := bool(is_proven(problem, answer))):
+        warn(
+            f"the error {answer.error:.9g} has not met its lower bound {answer.lower_bound:.9g}. Try another degree, "
+            "or split the interval at a singularity of f and move that to 0, where floats are densest.",
+            ConvergenceWarning,
+        )
+    top, bottom = (len(own.values) - 1 for own in answer.quotient)
+    figures = (answer.error, answer.lower_bound, answer.points, converged, request.relative)
+    result = Rational((top + zeros.order, bottom), *figures, answer.quotient, zeros, region)
+    return result if kind is None else narrowed(request, result, kind)

@@ -1,0 +1,99 @@
+"""A sparse matrix as an operator for the interior method: its Gram matrices are banded, after reordering."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import cho_solve_banded, cholesky_banded
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from .._core.linalg import EPS
+from .cones import Solver, with_ridge
+
+_LEAST_EIGENVALUES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12)
+_MOST_PAIRED = 8  # entries in a row; the pairs take memory that grows with its square
+
+
+def _width(gram: Any) -> int:
+    entries = gram.tocoo()
+    return int(abs(entries.row - entries.col).max(initial=0))
+
+
+class Banded:
+    """The nonzero columns of a matrix, scaled to length 1 and put in an order that keeps its Gram matrix narrow."""
+
+    def __init__(self, matrix: Any) -> None:
+        matrix = sparse.csr_array(matrix)
+        self.given_columns, tops = matrix.shape[1], abs(matrix).max(axis=0).toarray().ravel()
+        used = np.flatnonzero(tops)
+        scaled = matrix[:, used] @ sparse.diags_array(1 / tops[used])
+        pattern = sparse.csr_array(abs(scaled).T @ abs(scaled))
+        order = reverse_cuthill_mckee(pattern, symmetric_mode=True)
+        order = order if _width(pattern[order][:, order]) < _width(pattern) else np.arange(len(used))
+        lengths = np.sqrt(pattern.diagonal())[order]
+        self.matrix = sparse.csr_array(scaled[:, order] @ sparse.diags_array(1 / lengths))
+        self.matrix.sort_indices()
+        self.order, self.scales, self.unknowns = used[order], tops[used][order] * lengths, len(used)
+        self.adjoint = sparse.csr_array(self.matrix.conj().T)
+        self.width = _width(pattern[order][:, order])
+        self.counts = np.diff(self.matrix.indptr)
+        is_paired = self.matrix.dtype.kind == "f" and self.counts.max() <= _MOST_PAIRED
+        self.pairs = self._pairs() if is_paired else None
+
+    def _pairs(self) -> Any:
+        """The products of two entries in a row, as the matrix that takes the rows' weights to the bands."""
+        data, columns, ends = self.matrix.data, self.matrix.indices, np.repeat(self.matrix.indptr[1:], self.counts)
+        rows, pieces = np.repeat(np.arange(len(self.counts), dtype=columns.dtype), self.counts), []
+        for distance in range(self.counts.max()):
+            first = np.flatnonzero(np.arange(distance, len(data) + distance) < ends)
+            place = (columns[first + distance] - columns[first]).astype(np.int64) * self.unknowns + columns[first]
+            shape = ((self.width + 1) * self.unknowns, len(self.counts))
+            pieces.append(sparse.csc_array((data[first] * data[first + distance], (place, rows[first])), shape))
+        return sum(pieces[1:], pieces[0])
+
+    def unscaled(self, y: np.ndarray) -> np.ndarray:
+        """The unknowns of the given matrix."""
+        x = np.zeros(self.given_columns)
+        x[self.order] = y / self.scales
+        return x
+
+    def times(self, y: np.ndarray) -> np.ndarray:
+        return np.asarray(self.matrix @ y)
+
+    def pulled(self, u: np.ndarray) -> np.ndarray:
+        return np.asarray((self.adjoint @ u).real)
+
+    def _bands(self, weight: np.ndarray, lean: np.ndarray) -> np.ndarray:
+        if self.pairs is not None:
+            return np.asarray(self.pairs @ (weight + lean * lean)).reshape(-1, self.unknowns)
+        data, lean = self.matrix.data, np.repeat(lean, self.counts)
+        right = np.repeat(weight, self.counts) * data + lean * (lean.conj() * data).real
+        gram = (
+            self.adjoint @ sparse.csr_array((right, self.matrix.indices, self.matrix.indptr), self.matrix.shape)
+        ).tocoo()
+        bands = np.zeros((self.width + 1, self.unknowns))
+        is_lower = gram.row >= gram.col
+        bands[(gram.row - gram.col)[is_lower], gram.col[is_lower]] = gram.data.real[is_lower]
+        return bands
+
+    @staticmethod
+    def _factor(bands: np.ndarray, shift: Any) -> np.ndarray:
+        return np.asarray(cholesky_banded(np.vstack([bands[0] + shift, bands[1:]]), lower=True, check_finite=False))
+
+    def solver(self, weight: np.ndarray, lean: np.ndarray) -> Solver:
+        bands = self._bands(weight, lean)
+        factor = with_ridge(lambda ridge: self._factor(bands, ridge), bands[0])
+        return lambda right: cho_solve_banded((factor, True), right, check_finite=False)
+
+    def least_singular_value(self) -> float:
+        """A bound from below, which a Cholesky factor proves; 0 where the columns are nearly dependent."""
+        rows = self.matrix.shape[0]
+        bands = self._bands(np.ones(rows), np.zeros(rows))
+        for shift in (own for own in _LEAST_EIGENVALUES if own > 100 * EPS * (self.width + 1) ** 2):
+            try:
+                self._factor(bands, -shift)
+            except np.linalg.LinAlgError:
+                continue
+            return math.sqrt(0.9 * shift)
+        return 0.0

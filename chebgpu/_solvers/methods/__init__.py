@@ -1,0 +1,1 @@
+"""A file for each method, with `takes` and `solve`. None imports another."""

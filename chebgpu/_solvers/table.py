@@ -1,0 +1,102 @@
+"""Which method takes a linear minimax problem, and what follows when it fails."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backends.interface import Backend, FitBatch, FitOutput, Status
+from .._core.arrays import gathered, to_host
+from .certify import certify
+from .methods import cuts, exchange, highs, interior, sparse, truncation
+from .task import METHODS, Answer, Task
+
+_PATIENCE = 8  # after so many failures in a row the basis is to blame, and the rest would fail too
+_ANY_FAILURE = (Status.UNCONVERGED, Status.INFEASIBLE)  # a nearly singular exchange can call a problem infeasible
+
+
+class Method(NamedTuple):
+    name: str
+    takes: Callable[[Task], bool]
+    solve: Callable[[Task, FitOutput | None], FitOutput | None]  # also gets the answer so far; None declines
+    mends: tuple[int, ...] = (Status.UNCONVERGED,)  # what earlier rows must have left for it to run
+    is_slow: bool = False  # as a fallback it takes one problem at a time, and gives up after _PATIENCE
+    refines: bool = False  # it starts from the answer so far, and never does worse
+
+
+TABLE = (
+    Method("sparse interior", sparse.takes, sparse.solve),
+    Method("interior", interior.is_fastest, interior.solve),
+    Method("cuts", cuts.takes, cuts.solve),
+    Method("exchange", exchange.takes, exchange.solve),
+    Method("truncation", truncation.takes, truncation.solve, refines=True),
+    Method("interior", interior.is_surest, interior.solve, mends=_ANY_FAILURE, is_slow=True),
+    Method("highs", highs.takes, highs.solve, mends=_ANY_FAILURE, is_slow=True),
+)
+
+
+def solve(task: Task, falls_back: bool = True) -> Answer:
+    """The first method that takes the task answers all its problems, and later ones get those left unproven."""
+    for row in TABLE:
+        if row.takes(task) and (output := row.solve(task, None)) is not None:
+            break
+        if task.sparse is not None:
+            task = replace(task, batch=task.sparse.densely(is_needed=True), sparse=None)  # type: ignore[arg-type]
+    assert output is not None  # the cuts and the exchange never decline
+    return _finished(task, Answer.by(row.name, output), _after(row.name) if falls_back else ())
+
+
+def fall_back(task: Task, answer: Answer) -> Answer:
+    """Goes on from an answer that `solve` gave without falling back."""
+    return _finished(task, answer, _after(METHODS[answer.method[0]]))
+
+
+def solve_derived(backend: Backend, batch: FitBatch) -> FitOutput:
+    return solve(Task(backend, batch, is_derived=True)).output
+
+
+def _after(name: str) -> Sequence[Method]:
+    return TABLE[[row.name for row in TABLE].index(name) + 1 :]
+
+
+def _finished(task: Task, answer: Answer, fallbacks: Sequence[Method]) -> Answer:
+    status, last_rows = gathered([answer.output.status, answer.output.support[:, -1]])
+    was_open = status != Status.CONVERGED
+    if fallbacks and was_open.any():
+        if task.sparse is not None and (dense := task.sparse.densely(is_needed=False)) is not None:
+            task = replace(task, batch=dense, sparse=None)
+        for row in fallbacks if task.sparse is None else ():
+            if row.takes(task):
+                _retry(row, task, answer)
+    return certify(task, answer, was_open, last_rows < 0)
+
+
+def _retry(row: Method, task: Task, answer: Answer) -> None:
+    """Puts the row's answers in the place of worse ones."""
+    backend, batch = task.backend, task.batch
+    problems = np.flatnonzero(np.isin(to_host(answer.output.status), row.mends))
+    is_batched = batch.shares_basis and not row.is_slow
+    step = max(1, backend.panel_bytes // (32 * batch.data.shape[1])) if is_batched else 1
+    failures = 0
+    for first in range(0, len(problems), step):
+        chosen = backend.asarray(problems[first : first + step])
+        old = answer.output.part(chosen)
+        new = row.solve(task.part(chosen), old)
+        if new is not None:
+            if not row.refines:
+                new = new._replace(iterations=new.iterations + old.iterations)
+            is_better = _is_better(new, old) | row.refines
+            answer.output.put(chosen[is_better], new.part(is_better))
+            answer.method[to_host(chosen[is_better])] = METHODS.index(row.name)
+        if row.is_slow:
+            failures = 0 if new is not None and not new.status.any() else failures + 1
+            if failures == _PATIENCE:
+                break
+
+
+def _is_better(new: FitOutput, old: FitOutput) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        is_closer = ~(old.error - old.lower_bound <= new.error - new.lower_bound)
+    both_answer = (old.status == Status.UNCONVERGED) & (new.status == Status.UNCONVERGED)
+    return (new.status == Status.CONVERGED) | (both_answer & is_closer)

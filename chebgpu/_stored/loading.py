@@ -1,0 +1,53 @@
+"""`chebgpu.load`."""
+
+from pathlib import Path
+from typing import Any
+
+from .. import _formats
+from .._compress.compressed import Compressed
+from .._compress.container import MARK
+from .._core.resources import free_host_memory, require_memory
+from .._core.types import FilePath
+from .._formats import archive
+from .._formats.cp import CP
+from .._formats.lowrank import LowRank
+from .._formats.tt import TT
+from .._formats.tucker import Tucker
+from .._functions.pieces import result as pieces
+
+
+def is_compressed(path: FilePath) -> bool:
+    with open(path, "rb") as file:
+        return file.read(len(MARK)) == MARK
+
+
+def _from_fields(fields: dict[str, Any]) -> Any:
+    return (pieces if str(fields.get("kind")) == "piecewise" else _formats).from_fields(fields)
+
+
+def load_with_notes(path: FilePath) -> tuple[Any, dict[str, Any]]:
+    if not is_compressed(path):
+        return archive.read(path, _from_fields)
+    require_memory(Path(path).stat().st_size, free_host_memory(), str(path))
+    try:
+        compressed = Compressed.from_bytes(Path(path).read_bytes())
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    return compressed, compressed._header.notes
+
+
+def load(path: FilePath) -> LowRank | CP | TT | Tucker | Compressed | pieces.Piecewise | pieces.PiecewiseBatch:
+    """Read a saved result, a checkpoint or a compressed array. Its arrays are NumPy's.
+
+    Returns:
+        A result of the type that was saved.
+
+    Raises:
+        ValueError: The file is damaged, foreign, or from a newer release.
+
+    Examples:
+        >>> chebgpu.lowrank(np.eye(5), 2).save("small.npz")
+        >>> chebgpu.load("small.npz").rank
+        2
+    """
+    return load_with_notes(path)[0]

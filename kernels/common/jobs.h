@@ -1,0 +1,285 @@
+// What the host hands to a kernel. Every field is 8 bytes; chebgpu/_backends/jobs.py reads
+// them from here. Strides count elements, and a stride of 0 shares one array across the batch.
+#pragma once
+
+namespace cheb {
+
+using i64 = long long;
+
+// The last two never reach users: a PAUSED fit goes on from its outputs, and a PENDING one starts anew.
+enum Status { CONVERGED, UNCONVERGED, INFEASIBLE, NOT_FINITE, OUT_OF_RANGE, PAUSED, PENDING };
+
+// Minimise max w|a - V x| subject to C x >= h, for each problem. Complex numbers are pairs of reals.
+struct FitJob {
+    i64 problems;
+    i64 rows;
+    i64 columns;  // real unknowns: twice the columns of a complex V
+    i64 limits;   // rows of C
+    i64 planes;   // 1 for real data, 2 for complex
+    const void* basis;
+    i64 basis_stride;
+    i64 basis_single;  // 1 for float32, 0 for float64
+    const void* data;
+    i64 data_stride;
+    i64 data_step;  // between the entries of one problem
+    i64 data_single;
+    const double* weights;  // or null
+    i64 weights_stride;
+    const double* limit_rows;
+    i64 limit_rows_stride;
+    const double* limit_values;
+    i64 limit_values_stride;
+    const double* start_x;     // or null
+    const i64* start_support;  // or null
+    i64 round_to_single;       // x is wanted in float32
+    double enough_gap;         // relative; a complex fit may stop there, unproven
+    i64 pause_after;           // exchanges in one launch; 0 for no limit
+    i64 resume;                // take the PAUSED and PENDING problems only
+    double* x;
+    double* error;
+    double* lower_bound;
+    i64* support;
+    double* dual;
+    i64* iterations;
+    i64* status;
+};
+
+// One GPU launch of a FitJob: problems [first, last), and where each team keeps its state.
+struct FitLaunch {
+    i64 first;
+    i64 last;
+    i64 lanes;    // of a team: 32 for a warp, or the size of the block
+    char* basis;  // prepared for the whole batch, or null
+    char* scratch;
+    i64 scratch_bytes;  // of one team
+    i64 shared_bytes;   // of one team
+    i64 shared_arenas;  // how many of the next three are in shared memory
+    i64 inverse_bytes;
+    i64 working_bytes;
+    i64 rows_bytes;
+    const int* leftovers;  // of a lean launch, or null; at 0 there is nothing to do
+};
+
+// One GPU launch of the lean kernels, for problems [first, last).
+struct LeanLaunch {
+    i64 first;
+    i64 last;
+    i64 depth;   // rows for each thread of a block
+    i64 pieces;  // teams that share the preparation of one basis
+    char* bases;
+    i64 basis_bytes;
+    double* partial_grams;  // for each piece
+    float* residuals;       // for each team
+    int* leftovers;         // counts the problems that the general kernel must take
+};
+
+enum PnormMode { PNORM_VALUE, PNORM_SLOPE, PNORM_CURVATURE };
+
+// The sum of |w (A - U V') / scale|^p, p = 2 + 2^squarings, and its derivatives in U and V.
+struct PnormJob {
+    i64 rows;
+    i64 columns;  // real columns: twice those of a complex A
+    i64 rank;
+    i64 planes;
+    i64 single;  // the type of the factors, the outputs and the arithmetic
+    const void* data;
+    i64 data_stride;
+    i64 data_single;
+    double data_factor;   // applied to A on loading
+    const void* weights;  // or null
+    i64 weights_stride;
+    i64 weights_step;  // 1, or 0 for one weight a row
+    i64 weights_single;
+    double weights_factor;
+    const void* left;
+    const void* right;
+    double inverse_scale;
+    i64 squarings;        // -1 for p = 2
+    double least_square;  // see penalty.h
+    double most_square;
+    i64 mode;
+    void* left_out;  // the tiled GPU kernel writes the panel of derivatives here
+    void* right_out;
+    double* totals;  // the sum and the largest |residual| / scale; in the tiled GPU kernel, for each block
+};
+
+// What the blocks of a GPU leave to be added up.
+struct PnormSums {
+    i64 band_rows;  // of a block
+    void* left;     // a derivative for each strip of columns
+    i64 left_count;
+    void* right;  // a transposed derivative for each band of rows
+    i64 right_count;
+    double* totals;
+    i64 total_count;
+};
+
+constexpr int DESCENT_MEMORY = 6;
+constexpr double MOST_ENERGY = 1e6;
+constexpr double MOST_PULL = 1e30;
+
+// The state of L-BFGS on a GPU; chebgpu/_backends/descent.py explains it.
+struct DescentJob {
+    i64 length;
+    void* vectors;
+    const i64* tiles;
+    i64 tile_count;
+    const void* whitening;  // each part's matrix, then its transpose
+    const void* row_scale;
+    const void* restraint;  // or null
+    i64 restraint_power;
+    double* energies;
+    double* products;
+    const void* here;
+    void* trial;
+    const void* first_slopes;
+    i64 first_length;
+    const void* other_slopes;
+    const double* totals;
+    double scale;
+};
+
+// Many small matrices, each at low rank. Arrays hold one matrix after another, and complex numbers as pairs.
+struct BatchJob {
+    i64 first;
+    i64 last;
+    i64 planes;
+    i64 single;  // the type of the matrices, the factors and the arithmetic
+    const void* entries;
+    const i64* table;    // a BatchItem for each matrix
+    const double* tols;  // or null; then the ranks are given
+    i64 most_rows;
+    i64 most_columns;
+    i64 most_rank;
+    i64 stages;
+    const i64* steps;  // at p = 4, 6, 10, 18, ...
+    i64 attempts;      // of a rank search, after its first success
+    double stall;      // a stage ends once a step gains less than this share
+    void* factors;     // U and then V, by rows
+    i64* ranks;
+    double* errors;  // NaN for a matrix that is not finite
+    char* scratch;   // on a GPU, for each block; or null, for shared memory
+    i64 scratch_bytes;
+};
+
+struct BatchItem {
+    i64 rows;
+    i64 columns;
+    i64 rank;  // with a tolerance, the most
+    i64 first_entry;
+    i64 first_factor;
+};
+
+constexpr int SHARE_BITS = 4;
+
+// Planes of integers, held in doubles, to or from bytes. Encoding leaves them as they will be decoded.
+struct CodeJob {
+    i64 decodes;
+    i64 planes;
+    i64 rows;
+    i64 columns;
+    i64 width;      // of a bin; odd
+    i64 dead_zone;  // the encoder widens the bin of 0 by this much on each side
+    i64 is_sparse;  // runs without corrections are flagged; only without weights
+    // Of the neighbours and of three running averages, in a correction's expected size. Their sum is 2^SHARE_BITS.
+    i64 near_share;
+    i64 row_share;
+    i64 column_share;
+    i64 plane_share;
+    i64 plane_rate;
+    const double* weights;  // a set for each plane, of which the last serves all further ones; or null
+    i64 weight_sets;
+    i64 weight_bits;
+    double* values;
+    unsigned char* symbols;
+    unsigned char* bits;
+    i64* sizes;  // of those two
+};
+
+// Multilevel interpolation of an array with two or more entries, in either direction.
+struct InterpolationJob {
+    i64 decodes;
+    i64 planes;
+    i64 rows;
+    i64 columns;
+    i64 is_single;
+    i64 is_whole;      // doubles that hold integers, and decode to such
+    double width;      // of a bin in the finest pass
+    double shrinking;  // of the bins, from each pass to the one before it
+    double low;
+    double high;
+    double first;    // the decoded first entry
+    i64 sparseness;  // the encoder fits its weights to one of so many entries
+    i64 looks_in_row;
+    void* values;  // to encode; NaN is of no concern
+    void* out;     // the decoded entries; the encoder may have none
+    double* error;
+    unsigned char* symbols;
+    unsigned char* bits;
+    i64* sizes;
+};
+
+// out = (round(model) + corrections, kept from least to most, + offset) * unit
+// The model is left (rows x depth) times right (batches x depth x columns). At depth 0 it is left itself, or null.
+struct EntriesJob {
+    i64 batches;
+    i64 rows;
+    i64 columns;
+    i64 depth;
+    const double* left;
+    i64 left_row_step;
+    i64 left_term_step;
+    const double* right;
+    i64 right_batch_step;
+    i64 right_term_step;
+    i64 right_column_step;
+    const double* corrections;
+    double least;
+    double most;
+    double offset;
+    double unit;
+    void* out;
+    i64 single;
+    i64 part;  // the share of the entries that this call writes
+    i64 parts;
+};
+
+// An equiripple filter. The outputs are left as they are where none is found.
+struct FilterJob {
+    i64 tap_count;
+    i64 degree;
+    i64 is_odd_symmetric;
+    i64 is_sloped;       // a differentiator
+    double least_slope;  // from which on its error is relative to the frequency
+    double tol;
+    i64 piece_count;
+    const double* pieces;  // two edges for each band
+    const double* desired;
+    const double* weights;
+    i64 gap_count;
+    const double* gaps;
+    double* taps;
+    double* ripples;  // weighted, for each band
+    double* figures;  // the gain in the gaps, the lower bound, and the rounding of the amplitude
+};
+
+// The longest pieces of a series from `first` on. A piece is a polynomial in (position - origin) * scale.
+struct PiecesJob {
+    i64 count;
+    i64 first;
+    i64 degree;
+    i64 is_relative;
+    i64 has_integer_positions;  // of 64 bits; doubles otherwise
+    double tol;
+    const void* positions;
+    const double* values;
+    i64 most_pieces;
+    i64* stops;
+    void* origins;
+    double* scales;
+    double* powers;
+    double* errors;
+    double* proofs;  // no polynomial has a smaller error on the piece and the next point
+};
+
+}  // namespace cheb

@@ -1,0 +1,16 @@
+// Compiled once for each instruction set, which CHEB_TARGET names.
+#include "../batch/cpu.h"
+#include "../coding/entries.h"
+#include "../coding/grid.h"
+#include "../fit/cpu.h"
+#include "../pnorm/cpu.h"
+
+namespace cheb::CHEB_TARGET {
+#ifdef __AVX2__
+using unfused_avx2::interpolate;
+#else
+using unfused_baseline::interpolate;
+#endif
+const Kernels kernels{fit<>,           pnorm,       batch::factorize, coding::code, coding::write_entries,
+                      filters::design, pieces::cut, interpolate};
+}  // namespace cheb::CHEB_TARGET

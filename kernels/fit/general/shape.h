@@ -1,0 +1,35 @@
+// The dimensions of one fit. FIXED > 0 is for fits with that many unknowns and no constraints, known at compile time.
+#pragma once
+#include "../../common/pack.h"
+
+namespace cheb::CHEB_TARGET {
+
+template <int PLANE_COUNT, int FIXED = 0> struct Shape {
+    static constexpr int PLANES = PLANE_COUNT;
+    int rows;  // of data; the constraints follow them
+    int constraints;
+    int padded;  // all rows, filled up to whole tiles with zeros
+    int unknowns;
+
+    CHEB_FN explicit Shape(const FitJob& job)
+        : rows(int(job.rows)),
+          constraints(int(job.limits)),
+          padded(round_up(rows + constraints, TILE)),
+          unknowns(int(job.columns)) {}
+
+    CHEB_FN int r() const { return FIXED ? FIXED : unknowns; }
+    CHEB_FN int limits() const { return FIXED ? 0 : constraints; }
+    CHEB_FN int slots() const { return r() + 1; }
+    CHEB_FN int r_packed() const { return round_up(r(), WIDTH<double>); }
+    CHEB_FN int slots_packed() const { return round_up(slots(), WIDTH<double>); }
+    // An odd stride keeps a GPU's lanes on different banks when they read down a column.
+    CHEB_FN int inverse_stride() const { return WIDTH<double> == 1 ? slots() | 1 : slots_packed(); }
+    // Off a power of two, which would put every column in the same cache sets.
+    CHEB_FN i64 column_stride() const { return i64(PLANES) * padded + 8; }
+    CHEB_FN bool is_limit(int row) const { return unsigned(row - rows) < unsigned(limits()); }
+
+    // Where a row starts in tiled storage; its entries, plane after plane, are TILE apart.
+    CHEB_FN i64 tiled(int row) const { return i64(unsigned(row) / TILE) * TILE * PLANES * r() + unsigned(row) % TILE; }
+};
+
+}  // namespace cheb::CHEB_TARGET

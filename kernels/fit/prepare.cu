@@ -1,0 +1,26 @@
+// What comes before the fits of a batch. CHEB_PLANES is 1 for real data and 2 for complex.
+#include "../common/cuda/team.h"
+#include "general/exchange.h"
+
+using namespace cheb;
+using namespace cheb::gpu;
+
+// The bytes of each arena of a Memory, so that the host need not repeat the layout.
+extern "C" __global__ void __launch_bounds__(32) measure(const FitJob job, i64* bytes) {
+    Memory memory;
+    const Exchange<Shape<CHEB_PLANES>> sizing(job, memory);
+    bytes[0] = memory.inverse.used;
+    bytes[1] = memory.working.used;
+    bytes[2] = memory.rows.used;
+    bytes[3] = memory.basis.used;
+}
+
+// Steps [first, last) of orthogonalising the basis that the batch shares.
+extern "C" __global__ void __launch_bounds__(256, 1) prepare(const FitJob job, const FitLaunch launch) {
+    if (launch.leftovers && *launch.leftovers == 0)
+        return;
+    GpuTeam team{256};
+    Arena arena{launch.basis};
+    Basis<Shape<CHEB_PLANES>>(Shape<CHEB_PLANES>(job), arena)
+        .prepare(team, job, 0, int(launch.first), int(launch.last));
+}

@@ -1,0 +1,137 @@
+// One pass of multilevel interpolation: the points halfway between the known ones, along one axis.
+// chebgpu/_compress/stages/reference.py makes the same IEEE operations in the same order.
+#pragma once
+#include <algorithm>
+#include <array>
+#include <cmath>
+#include <vector>
+
+#include "../common/cpu/host.h"
+#include "../common/pack.h"
+
+namespace cheb::CHEB_TARGET::interpolation {
+
+constexpr int SEGMENT = 128;               // entries of a row that are worked on together
+constexpr int BEFORE = 2, AFTER = 3;       // extrapolated points beyond the known ones
+constexpr int MOST_ORDER = 5;              // of that extrapolation
+constexpr int LEAST_FITTED = 32;           // a pass with fewer points is linear
+constexpr double ALONG_UNIT = 1.0 / 1024;  // of the weights along the axis
+constexpr double AROUND_UNIT = 1.0 / 128;  // and of the others
+constexpr int FEATURES = 4, IN_ROW = 2;
+
+// Earlier points of the same pass, by plane, row and column. What interpolation missed there foretells it here.
+constexpr int NEIGHBOURS[][3] = {{0, -1, 0},  {0, -1, -1}, {0, -1, 1},  {0, -2, 0}, {-1, 0, 0},
+                                 {-1, 0, -1}, {-1, 0, 1},  {-1, -1, 0}, {-1, 1, 0}, {-1, -1, -1},
+                                 {-2, 0, 0},  {0, 0, -1},  {0, 0, -2}};
+constexpr int NEIGHBOUR_COUNT = sizeof NEIGHBOURS / sizeof *NEIGHBOURS, AROUND = FEATURES + NEIGHBOUR_COUNT;
+
+using Shape = std::array<i64, 3>;
+
+// To the nearest integer, for sizes below 2^51.
+CHEB_FN double nearest(double value) {
+    return (value + 0x1.8p52) - 0x1.8p52;
+}
+
+// Known points, with room for the extrapolated ones along one axis.
+struct Grid {
+    Shape strides;
+    i64 start, size;
+    double* origin = nullptr;
+
+    Grid(Shape shape, int axis) {
+        shape[axis] += BEFORE + AFTER;
+        strides = {shape[1] * shape[2], shape[2], 1};
+        start = BEFORE * strides[axis] + 1;
+        size = shape[0] * strides[0] + 2;
+    }
+
+    CHEB_FN double* at(i64 i, i64 j, i64 k) const { return origin + i * strides[0] + j * strides[1] + k; }
+};
+
+struct Settings {
+    i64 orders[2] = {1, 1};  // of the extrapolation at the two ends
+    i64 along[2] = {};
+    i64 activity = 0;  // its gain, on a scale of half octaves
+    i64 has_around = 0;
+    i64 around[AROUND] = {};
+};
+
+// Differences of the known points: the second and the fourth along the axis, and the second across it.
+struct Features {
+    alignas(ALIGNMENT) double mean[SEGMENT], of[FEATURES][SEGMENT];
+
+    CHEB_FN double base(const double* along, int k) const {
+        return mean[k] + (along[0] * of[0][k] + along[1] * of[1][k]);
+    }
+
+    CHEB_FN double activity(int k) const {
+        return (std::fabs(of[0][k]) + std::fabs(of[1][k])) + 0.5 * (std::fabs(of[2][k]) + std::fabs(of[3][k]));
+    }
+};
+
+struct Pass {
+    int axis;
+    Shape known, fresh;  // the shapes of the known points and of the new ones
+    Shape spacing;       // of the known points, in the whole array
+    double width;        // of a bin
+
+    i64 count() const { return fresh[0] * fresh[1] * fresh[2]; }
+
+    CHEB_FN void features(const Grid& grid, i64 i, i64 j, i64 first, int count, Features& __restrict__ out) const {
+        const double* __restrict__ c = grid.at(i, j, first);
+        const i64 s = grid.strides[axis], place[] = {i, j};
+        const int b = axis == 0, d = axis == 2 ? 1 : 2;
+        const auto across = [&](int other) {
+            return other == 2 || (place[other] > 0 && place[other] + 1 < known[other]) ? grid.strides[other] : 0;
+        };
+        const i64 sb = across(b), sd = across(d);
+        for (int k = 0; k < count; ++k) {
+            const double sum = c[k] + c[k + s], second = 0.5 * ((c[k - s] + c[k + 2 * s]) - sum);
+            out.mean[k] = 0.5 * sum;
+            out.of[0][k] = second;
+            out.of[1][k] = 0.5 * ((c[k - 2 * s] + c[k + 3 * s]) - sum) - 3 * second;
+            out.of[2][k] = 0.5 * ((c[k - sb] + c[k + s - sb]) + (c[k + sb] + c[k + s + sb])) - sum;
+            out.of[3][k] = 0.5 * ((c[k - sd] + c[k + s - sd]) + (c[k + sd] + c[k + s + sd])) - sum;
+        }
+        if (d == 2 && first == 0)
+            out.of[3][0] = 0;
+        if (d == 2 && first + count == known[2])
+            out.of[3][count - 1] = 0;
+    }
+
+    // By polynomials through the outermost points.
+    void extrapolate(const Grid& grid, const i64* orders) const {
+        static constexpr double SIGNED_BINOMIALS[][MOST_ORDER + 1] = {
+            {1}, {2, -1}, {3, -3, 1}, {4, -6, 4, -1}, {5, -10, 10, -5, 1}, {6, -15, 20, -15, 6, -1}};
+        const int outer = axis == 0, inner = axis == 2 ? 1 : 2;
+        for (int end = 0; end < 2; ++end) {
+            const i64 order = std::min(orders[end], known[axis] - 1), inward = grid.strides[axis] * (end ? -1 : 1);
+            for (int beyond = 1; beyond <= (end ? AFTER : BEFORE); ++beyond)
+                for (i64 line = 0; line < known[outer]; ++line) {
+                    double* point = grid.origin + line * grid.strides[outer] +
+                                    (end ? known[axis] - 1 + beyond : -beyond) * grid.strides[axis];
+                    for (i64 k = 0; k < known[inner]; ++k, point += grid.strides[inner]) {
+                        double sum = 0;
+                        for (i64 n = 0; n <= order; ++n)
+                            sum += SIGNED_BINOMIALS[order][n] * point[(n + 1) * inward];
+                        *point = sum;
+                    }
+                }
+        }
+    }
+};
+
+// The array as the caller holds it. NaN is an entry of no concern.
+template <class T> struct Entries {
+    T* values;
+    Shape strides;
+
+    CHEB_FN i64 step(const Pass& pass) const { return pass.spacing[2]; }
+
+    CHEB_FN T* fresh(const Pass& pass, i64 i, i64 j, i64 k) const {
+        return values + i * pass.spacing[0] * strides[0] + j * pass.spacing[1] * strides[1] + k * pass.spacing[2] +
+               pass.spacing[pass.axis] / 2 * strides[pass.axis];
+    }
+};
+
+}  // namespace cheb::CHEB_TARGET::interpolation
