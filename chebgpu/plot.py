@@ -8,6 +8,7 @@ import numpy as np
 from ._core.arrays import adopt, to_host
 from ._core.checks import spelled
 from ._core.errors import require
+from ._core.types import Data
 from ._factorize.alternance import alternance
 from ._factorize.svd import svd_errors
 from ._functions.core.alternation import search_points
@@ -30,7 +31,7 @@ _MOST_MARKS = 100
 _OURS, _OTHER, _MARK = "#0b61a4", "#777777", "#d1495b"
 
 
-def _host(value: Any, name: str) -> np.ndarray:
+def _host(value: object, name: str) -> np.ndarray:
     return to_host(adopt(value, name))
 
 
@@ -45,7 +46,7 @@ def _axes(ax: Any, xlabel: str, ylabel: str) -> Any:
     return ax
 
 
-def fit_error(V: Any, a: Any, result: Any, *, points: Any = None, weights: Any = None, ax: Any = None) -> Any:
+def fit_error(V: Data, a: Data, result: Any, *, points: Any = None, weights: Data | None = None, ax: Any = None) -> Any:
     """The residual of one fit over `points` or the row numbers, with the rows of its support marked.
 
     Returns:
@@ -86,7 +87,7 @@ def error_curve(
     *,
     weight: Any = None,
     ax: Any = None,
-    weights: Any = None,
+    weights: Data | None = None,
 ) -> Any:
     """The error of a result of `approximate` or `rational` in one variable, with the points that prove its bound.
 
@@ -126,7 +127,7 @@ def error_curve(
     return ax.figure
 
 
-def pieces(result: Any, y: Any, x: Any = None) -> Any:
+def pieces(result: Any, y: Data, x: Any = None) -> Any:
     """A result of `piecewise` with its breaks, above its error. y is the function, or the samples at x.
 
     Returns:
@@ -205,7 +206,7 @@ def convergence(result: Any, *, ax: Any = None) -> Any:
     return ax.figure
 
 
-def error_against_rank(A: Any, ranks: Iterable[int], *, ax: Any = None, **options: Any) -> Any:
+def error_against_rank(A: Data, ranks: Iterable[int], *, ax: Any = None, **options: Any) -> Any:
     """Runs `lowrank` with these options at each rank, and plots its largest error beside truncated SVD's.
 
     Returns:
@@ -228,7 +229,7 @@ def error_against_rank(A: Any, ranks: Iterable[int], *, ax: Any = None, **option
 
 
 def approximation(
-    A: Any,
+    A: Data,
     result: Any,
     *,
     tol: float | None = None,

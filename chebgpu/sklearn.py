@@ -7,7 +7,7 @@ import numpy as np
 
 from ._core.checks import as_integer
 from ._core.errors import SizeWarning, require
-from ._core.types import BackendName, EffortName
+from ._core.types import BackendName, Data, EffortName
 from ._fits.fit import fit
 from ._lowrank.api import lowrank
 
@@ -62,7 +62,7 @@ class ChebyshevRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.error_, self.support_ = result.error, result.support
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Data) -> np.ndarray:
         check_is_fitted(self)
         return validate_data(self, X, dtype=np.float64, reset=False) @ self.coef_.T + self.intercept_
 
@@ -140,12 +140,12 @@ class ChebyshevLowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         ]
         return np.concatenate([own.x for own in fits]), max(float(own.error.max()) for own in fits)
 
-    def transform(self, X: Any) -> np.ndarray:
+    def transform(self, X: Data) -> np.ndarray:
         """For each sample, the coordinates with the least largest error."""
         check_is_fitted(self)
         return self._fitted(validate_data(self, X, accept_sparse="csr", dtype=_FLOATS, reset=False))[0]
 
-    def inverse_transform(self, X: Any) -> np.ndarray:
+    def inverse_transform(self, X: Data) -> np.ndarray:
         """The samples that these coordinates stand for."""
         check_is_fitted(self)
         return np.asarray(check_array(X, dtype=_FLOATS) @ self.components_)

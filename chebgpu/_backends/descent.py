@@ -3,13 +3,13 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from .._core.arrays import Array, to_host
+from .._core.arrays import Array, Namespace, to_host
 
-# The rows of the vectors: the last steps, the changes of the gradient over them, and these. As in kernels/common/jobs.h.
+# The rows of the vectors: the last steps, the changes of the gradient over them, and these; as in jobs.h.
 MEMORY = 6
 OLD_GRADIENT, STEP, GRADIENT = range(2 * MEMORY, 2 * MEMORY + 3)
 MOST_ENERGY, MOST_PULL = 1e6, 1e30
@@ -34,7 +34,7 @@ class Measurement(NamedTuple):
 
 
 class Descent:
-    def __init__(self, xp: Any, preconditioner: Preconditioner) -> None:
+    def __init__(self, xp: Namespace, preconditioner: Preconditioner) -> None:
         self.xp, self.preconditioner = xp, preconditioner
         self.shapes = list(zip(preconditioner.heights, map(len, preconditioner.whitening), strict=True))
         self.starts = [0, *itertools.accumulate(map(math.prod, self.shapes))]

@@ -1,8 +1,7 @@
 """What the two backends that compute in host memory share."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import DTypeLike
 
 from .._core.arrays import Array, to_host
 from .._core.resources import cached_entries, free_host_memory
@@ -14,7 +13,7 @@ class HostBackend(Backend):
     panel_bytes = 64 << 20
     part_entries = 2 * cached_entries()
 
-    def asarray(self, array: Array, dtype: Any = None) -> Array:
+    def asarray(self, array: Array, dtype: DTypeLike | None = None) -> Array:
         return np.asarray(to_host(array), dtype)
 
     def free_memory(self) -> int:

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from .._core.arrays import Array, MaybeArray, float_dtype, is_single, to_host
+from .._core.arrays import Array, MaybeArray, Namespace, float_dtype, is_single, to_host
 from .descent import Descent, Preconditioner
 
 
@@ -69,7 +70,7 @@ class FitBatch:
         return self._mapped(backend.asarray)
 
 
-def share(array: MaybeArray, problems: Any) -> MaybeArray:
+def share(array: MaybeArray, problems: slice | Array) -> MaybeArray:
     """The part of a per-problem or shared array that some problems need."""
     return array if array is None or len(array) == 1 else array[problems]
 
@@ -86,7 +87,7 @@ class FitOutput(NamedTuple):
     status: Array
 
     @staticmethod
-    def allocate(xp: Any, problems: int, unknowns: int, is_complex: bool) -> "FitOutput":
+    def allocate(xp: Namespace, problems: int, unknowns: int, is_complex: bool) -> "FitOutput":
         wide = float_dtype(is_complex, False)
         slots = (1 + is_complex) * unknowns + 1
         return FitOutput(
@@ -100,7 +101,7 @@ class FitOutput(NamedTuple):
         )
 
     @staticmethod
-    def joined(xp: Any, parts: Iterable["FitOutput"]) -> "FitOutput":
+    def joined(xp: Namespace, parts: Iterable["FitOutput"]) -> "FitOutput":
         return FitOutput(*(xp.concatenate(field) if len(field) > 1 else field[0] for field in zip(*parts, strict=True)))
 
     def part(self, problems: Any) -> "FitOutput":
@@ -169,7 +170,7 @@ class Backend(ABC):
     part_entries: int  # the best size for a chain of array operations
 
     @abstractmethod
-    def asarray(self, array: Array, dtype: Any = None) -> Array:
+    def asarray(self, array: Array, dtype: DTypeLike | None = None) -> Array:
         """A NumPy or CuPy array, moved to where this backend computes."""
 
     @abstractmethod

@@ -4,11 +4,11 @@ import re
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from .._core.arrays import Array, MaybeArray, float_dtype, is_single
+from .._core.arrays import Array, MaybeArray, Namespace, float_dtype, is_single
 from .interface import BatchFactors, FitBatch, FitOutput, MatrixBatch, Penalty
 
 Address = Callable[[Array], int]
@@ -35,10 +35,10 @@ def step(array: Array, axis: int) -> int:
     return array.strides[axis] // array.itemsize if array.shape[axis] > 1 else axis
 
 
-def with_kernel_layout(xp: Any, batch: FitBatch) -> FitBatch:
+def with_kernel_layout(xp: Namespace, batch: FitBatch) -> FitBatch:
     """Give everything but the data the types and the order that the kernels read."""
 
-    def dense(array: Array, dtype: Any) -> Array:
+    def dense(array: Array, dtype: DTypeLike | None) -> Array:
         return None if array is None else xp.ascontiguousarray(array, dtype=dtype)
 
     return replace(
@@ -94,7 +94,7 @@ def pnorm_job(
     return np.array(fields, STRUCTS["PnormJob"])
 
 
-def batch_job(xp: Any, batch: MatrixBatch, address: Address) -> tuple[np.ndarray, BatchFactors, list[Array]]:
+def batch_job(xp: Namespace, batch: MatrixBatch, address: Address) -> tuple[np.ndarray, BatchFactors, list[Array]]:
     """Also the outputs, and the arrays that must outlive the job."""
     count, sizes, starts = len(batch.shapes), batch.shapes.prod(axis=1), batch.first_factors
     table = np.column_stack([batch.shapes, batch.ranks, np.cumsum(sizes) - sizes, starts[:-1]])

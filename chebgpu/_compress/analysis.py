@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from .._core.arrays import Array, to_host
+from .._core.arrays import Array, Namespace, to_host
 from .._core.linalg import unfolding
 from .layouts import Unfolding
 from .model import Model, rounded_core, rounded_factor
@@ -21,7 +21,7 @@ _FINEST_STEP, _STEP_RATIO = 0.8, 1.55  # in bins
 _SAMPLED = 1 << 14
 
 
-def _leading(xp: Any, matrix: Array, least: float, each: Each) -> np.ndarray:
+def _leading(xp: Namespace, matrix: Array, least: float, each: Each) -> np.ndarray:
     """The left singular vectors whose singular values are above `least`, and at least one."""
     rows = len(matrix)
     width = _SKETCH
@@ -44,7 +44,7 @@ def _leading(xp: Any, matrix: Array, least: float, each: Each) -> np.ndarray:
     return _all_leading(xp, matrix, least, size, each)
 
 
-def _all_leading(xp: Any, matrix: Array, least: float, size: float, each: Each) -> np.ndarray:
+def _all_leading(xp: Namespace, matrix: Array, least: float, size: float, each: Each) -> np.ndarray:
     if least > _GRAM_DIGITS * size / 10:
         squares, vectors = np.linalg.eigh(to_host(gram(matrix, each)))
         return vectors[:, ::-1][:, : max(1, int((squares > least**2).sum()))]
@@ -64,7 +64,7 @@ class Analysed(NamedTuple):
 
 
 class Analysis:
-    def __init__(self, xp: Any, layout: Unfolding, tensor: Array, width: int, each: Each) -> None:
+    def __init__(self, xp: Namespace, layout: Unfolding, tensor: Array, width: int, each: Each) -> None:
         self.xp, self.layout, self.tensor, self.width, self.vectors = xp, layout, tensor, width, []
         self.each, core = each, tensor
         for axis in layout.factored:

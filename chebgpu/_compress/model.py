@@ -3,11 +3,11 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from .._core.arrays import Array, to_host
+from .._core.arrays import Array, Namespace, to_host
 from .._core.linalg import EPS
 from . import bands, grid, prediction, products, wire
 from .lattice import FINE_WIDTH
@@ -69,17 +69,17 @@ class Model(NamedTuple):
         pairs = zip(self.layout.factored, self.factors, strict=True)
         return sorted(pairs, key=lambda pair: 1 / pair[1].shape[1] - 1 / len(pair[1]))
 
-    def _expanded_by(self, pairs: list[tuple[int, np.ndarray]], xp: Any, each: Each) -> Array:
+    def _expanded_by(self, pairs: list[tuple[int, np.ndarray]], xp: Namespace, each: Each) -> Array:
         tensor = xp.asarray(self.core)
         for axis, factor in pairs:
             tensor = products.along_axis(xp.asarray(factor), tensor, axis, each)
         return tensor
 
-    def expanded(self, xp: Any = np, each: Each = in_turn) -> Array:
+    def expanded(self, xp: Namespace = np, each: Each = in_turn) -> Array:
         """In the shape of the layout. Its last bits depend on who multiplies."""
         return self._expanded_by(self._cheapest_first(), xp, each)
 
-    def as_chunk(self, shape: tuple[int, ...], xp: Any, each: Each) -> np.ndarray:
+    def as_chunk(self, shape: tuple[int, ...], xp: Namespace, each: Each) -> np.ndarray:
         """Expanded by `xp`, then on the host and in the chunk's own shape."""
         return self.layout.restored(to_host(self.expanded(xp, each)), shape)
 
@@ -92,7 +92,7 @@ class Model(NamedTuple):
         tensor = self._expanded_by(earlier, np, each)
         return (factor, tensor.reshape(-1, rank, after)) if after > 1 else (tensor.reshape(-1, rank), factor.T[None])
 
-    def rounding(self, xp: Any, enough: float) -> float:
+    def rounding(self, xp: Namespace, enough: float) -> float:
         """Bounds how far any float64 evaluation is from the exact one, in whatever order it sums."""
         gamma = EPS * (sum(factor.shape[1] for factor in self.factors) + 4)
         rough = (

@@ -110,7 +110,7 @@ def device_of(array: Any) -> contextlib.AbstractContextManager[Any]:
     return _cupy().cuda.Device(array.device.id) if on_device(array) else contextlib.nullcontext()
 
 
-def _is_foreign(value: Any) -> bool:
+def _is_foreign(value: object) -> bool:
     return hasattr(value, "__dlpack_device__") and not isinstance(value, np.ndarray) and not on_device(value)
 
 
@@ -119,11 +119,11 @@ def _is_sharded(value: Any) -> bool:
     return library_of(value) == "jax" and not is_traced(value) and len(value.devices()) > 1
 
 
-def is_traced(value: Any) -> bool:
+def is_traced(value: object) -> bool:
     return "jax" in sys.modules and library_of(value) == "jax" and isinstance(value, sys.modules["jax"].core.Tracer)
 
 
-def is_transformed(value: Any) -> bool:
+def is_transformed(value: object) -> bool:
     """True for a tensor under torch.func or forward mode, whose memory is not all that there is to it."""
     if library_of(value) != "torch":
         return False
@@ -200,7 +200,7 @@ def adopt(value: Any, name: str, *, stored: bool = False) -> Array:
     return array
 
 
-def mask_of(value: Any) -> Any:
+def mask_of(value: object) -> Any:
     """True where an entry is masked, or None if none can be. For a Dask array it is a Dask array."""
     masked = sys.modules.get("numpy.ma")
     if masked and is_dask(value) and isinstance(getattr(value, "_meta", None), masked.MaskedArray):

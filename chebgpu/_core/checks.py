@@ -75,7 +75,7 @@ def as_gap(gap: float | None, tol: float | None, default: float) -> float:
     return default if value is None else as_number(value, "tol" if gap is None else "gap")
 
 
-def as_integer(value: Any, name: str, least: int) -> int:
+def as_integer(value: object, name: str, least: int) -> int:
     if isinstance(value, bool) or not hasattr(value, "__index__"):
         raise TypeError(f"{name} must be an integer, not {value!r}")
     if operator.index(value) < least:

@@ -49,7 +49,7 @@ class NarrowFloat(NamedTuple):
     largest: float
 
 
-def narrow_float_of(value: Any) -> NarrowFloat | None:
+def narrow_float_of(value: object) -> NarrowFloat | None:
     """The type of an array that `adopt` widens to float32."""
     dtype: Any = getattr(value, "dtype", None)
     if library_of(value) == "torch" and dtype.is_floating_point and dtype.itemsize < 4:

@@ -18,6 +18,7 @@ from .._core.arrays import (
 from .._core.checks import as_integer, as_number, check_finite, check_not_empty, check_real, check_weights
 from .._core.precision import integer_loss, keeps_only_single
 from .._core.resources import require_memory
+from .._core.types import Data
 from .._fits.working_sets import candidate_count
 from .._formats.base import Format, Rank
 from .._formats.target import Target
@@ -31,7 +32,7 @@ _CHUNKED_FACTOR_COPIES = 64  # slices that cross chunks are fitted by working se
 _PANELS = 6  # in flight at once: read, converted, and their temporaries
 
 
-def _checked_weights(weights: Any, mask: Any, shape: tuple[int, ...], name: str) -> Any:
+def _checked_weights(weights: Data | None, mask: Any, shape: tuple[int, ...], name: str) -> Any:
     if weights is not None:
         weights = adopt(unmasked_weights(weights), "weights", stored=True)
         check_real(weights, "weights")
@@ -101,7 +102,7 @@ class Input:
         return open_source(self.backend, self.backend_name, self.data, self.weights, panel, keeps_copy * spare // 2)
 
 
-def checked_parts(value: Any, form: Format, target: Target, name: str) -> Parts:
+def checked_parts(value: object, form: Format, target: Target, name: str) -> Parts:
     """Scaled parts from a result, or from what else the format takes as one."""
     result = form.adopt(value, name)
     if result.shape != target.shape:

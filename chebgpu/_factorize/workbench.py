@@ -11,6 +11,7 @@ import nvtx
 from .._core.arrays import Array, to_host
 from .._core.checks import check_real
 from .._core.resources import require_memory
+from .._core.types import Data
 from .._formats import outer_products
 from .._formats.base import Candidate
 from .._formats.components import RANDOM_SIZE, with_random
@@ -43,7 +44,7 @@ class Workbench:
 
     @staticmethod
     @contextlib.contextmanager
-    def opened(A: Any, backend: str) -> Iterator["Workbench"]:
+    def opened(A: Data, backend: str) -> Iterator["Workbench"]:
         given = Input(A, "A", None, None, backend, None)
         if len(given.shape) < 2:
             raise ValueError(f"A must be a matrix or a tensor, but its shape is {given.shape}")

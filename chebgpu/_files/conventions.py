@@ -30,7 +30,7 @@ def is_numeric(array: Any) -> bool:
     return hasattr(array, "dtype") and array.dtype.kind in "biufc" and bool(array.shape)
 
 
-def as_text(value: Any) -> str:
+def as_text(value: object) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 

@@ -15,7 +15,7 @@ from .rows import Row
 from .text import read_rows
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     return "" if value is None else str(int(value) if isinstance(value, bool) else value).strip()
 
 

@@ -69,7 +69,7 @@ def fit(
     def limits_for(unknowns: int) -> Limits | None:
         return None if bounds is None and constraints is None else Limits(bounds, constraints, unknowns)
 
-    def solve(V: Any, a: Any, weights: Any, narrows: bool = False) -> tuple[Fit, Problems]:
+    def solve(V: Data, a: Data, weights: Data | None, narrows: bool = False) -> tuple[Fit, Problems]:
         problems = Problems(V, a, weights, backend, real, narrows)
         with problems.backend.activate(), nvtx.annotate("fit", domain="chebgpu"):
             request = FitRequest(problems, limits_for(problems.unknowns), start, strict, backend)

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from .._backends.interface import FitBatch
 from .._core.arrays import Array, MaybeArray, adopt, float_dtype, namespace
@@ -50,7 +51,7 @@ class FitRequest:
             return x, None
         return x, namespace(support).where(support < problems.rows, support, -1)
 
-    def each(self, array: Array, chunk: slice, dtype: Any) -> MaybeArray:
+    def each(self, array: Array, chunk: slice, dtype: DTypeLike | None) -> MaybeArray:
         """An argument with a row for each problem, also where it is shared."""
         flat = self.problems.flat(array, 1, chunk, dtype)
         return None if flat is None else self.backend.xp.broadcast_to(flat, (chunk.stop - chunk.start, flat.shape[1]))

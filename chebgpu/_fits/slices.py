@@ -15,7 +15,7 @@ from .working_sets import fit_by_working_sets
 def _fit_block(
     backend: Backend,
     block: Block,
-    axial: Sequence[Any],
+    axial: Sequence[Array],
     structure: Structure,
     shared: Parts,
     axis: int,

@@ -26,7 +26,7 @@ def candidate_count(unknowns: int) -> int:
     return 4 * unknowns + 16
 
 
-def _rows_of(backend: Backend, part: Any, index: Array) -> Array:
+def _rows_of(backend: Backend, part: Array, index: Array) -> Array:
     if backend.holds(part) and not is_stored(part):
         return part[index]
     wanted, where = np.unique(to_host(index), return_inverse=True)
@@ -34,7 +34,7 @@ def _rows_of(backend: Backend, part: Any, index: Array) -> Array:
 
 
 def _solve(
-    backend: Backend, structure: Structure, parts: Sequence[Any], axis: int, position: Array, batch: FitBatch
+    backend: Backend, structure: Structure, parts: Sequence[Array], axis: int, position: Array, batch: FitBatch
 ) -> tuple[FitOutput, Array]:
     """The fits on their working sets, and the size of the rounding in their residuals. `parts` lacks that of `axis`."""
     xp = backend.xp
@@ -51,7 +51,12 @@ def _solve(
 
 
 def _scan(
-    backend: Backend, block: Block, axial: Sequence[Any], structure: Structure, shared: Sequence[Array], *arguments: Any
+    backend: Backend,
+    block: Block,
+    axial: Sequence[Array],
+    structure: Structure,
+    shared: Sequence[Array],
+    *arguments: Any,
 ) -> tuple[int, Candidates]:
     axial = [backend.asarray(read(part, ...)) for part in axial]
     return find_candidates(backend, block, axial, lambda own: structure.expand([*own, *shared]), *arguments)
@@ -59,7 +64,7 @@ def _scan(
 
 def fit_by_working_sets(
     source: Source,
-    factors: Sequence[Any],
+    factors: Sequence[Array],
     axis: int,
     *,
     structure: Structure = OUTER_PRODUCTS,

@@ -61,17 +61,19 @@ class Format(ABC):
     # Results
 
     @abstractmethod
-    def result(self, parts: Sequence[Any], restore: Callable[[Array], Any], *facts: Any, **named_facts: Any) -> Any: ...
+    def result(
+        self, parts: Sequence[Array], restore: Callable[[Array], Any], *facts: object, **named_facts: object
+    ) -> Any: ...
 
     def as_returned(self, target: Target, parts: Parts) -> Parts:
         """The parts as the caller gets them."""
         return target.unscaled(parts)
 
-    def from_file(self, arrays: list[np.ndarray], *facts: Any, **named_facts: Any) -> Any:
+    def from_file(self, arrays: list[np.ndarray], *facts: object, **named_facts: object) -> Any:
         return self.result(arrays, np.asarray, *facts, **named_facts)
 
     @abstractmethod
-    def adopt(self, value: Any, name: str) -> Result:
+    def adopt(self, value: object, name: str) -> Result:
         """A result from what a caller may pass as a start."""
 
     @abstractmethod
@@ -81,7 +83,7 @@ class Format(ABC):
     # Ranks
 
     @abstractmethod
-    def usable(self, shape: tuple[int, ...], rank: Any) -> Rank:
+    def usable(self, shape: tuple[int, ...], rank: object) -> Rank:
         """Checks a rank that a caller asks for, and lowers it to what the shape can use."""
 
     @abstractmethod

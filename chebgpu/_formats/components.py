@@ -70,7 +70,7 @@ def with_random(factors: Parts, count: int, size: float, rng: np.random.Generato
 class Components(Format):
     structure = OUTER_PRODUCTS
 
-    def adopt(self, value: Any, name: str) -> Result:
+    def adopt(self, value: object, name: str) -> Result:
         if isinstance(value, Factorization):
             return value
         if hasattr(value, "weights") and hasattr(value, "factors"):  # TensorLy's
@@ -85,7 +85,7 @@ class Components(Format):
     def part_names(self, order: int) -> list[str]:
         return factor_names(order)
 
-    def usable(self, shape: tuple[int, ...], rank: Any) -> int:
+    def usable(self, shape: tuple[int, ...], rank: object) -> int:
         return min(as_integer(rank, "rank", 0), math.prod(shape) // max(shape))
 
     def rank_of(self, parts: Parts) -> int:

@@ -37,7 +37,9 @@ class CpFormat(Components):
     name = "cp"
     result_type = CP
 
-    def result(self, parts: Sequence[Any], restore: Callable[[Array], Any], *facts: Any, **named_facts: Any) -> CP:
+    def result(
+        self, parts: Sequence[Array], restore: Callable[[Array], Any], *facts: object, **named_facts: object
+    ) -> CP:
         return CP(list(map(restore, parts)), *facts, **named_facts)
 
     def start(self, target: Target, rank: int, init: Parts | None, starter: Starter) -> Start:

@@ -117,7 +117,9 @@ class SymmetricFormat(LowRankFormat):
     has_twin_parts = True
     is_positive = False
 
-    def result(self, parts: Sequence[Any], restore: Callable[[Array], Any], *facts: Any, **named_facts: Any) -> LowRank:
+    def result(
+        self, parts: Sequence[Array], restore: Callable[[Array], Any], *facts: object, **named_facts: object
+    ) -> LowRank:
         is_negated = (parts[0] != parts[1]).any(axis=0)
         return SymmetricLowRank(restore(parts[0]), 1 - 2 * to_host(is_negated), *facts, **named_facts)
 
@@ -127,7 +129,7 @@ class SymmetricFormat(LowRankFormat):
     def part_names(self, order: int) -> list[str]:
         return ["U", "signs"]
 
-    def adopt(self, value: Any, name: str) -> Result:
+    def adopt(self, value: object, name: str) -> Result:
         given = super().adopt(value, name)
         if given.shape[0] != given.shape[-1] or given.ndim != 2 or given.dtype.kind == "c":
             return given  # the caller says what is wrong

@@ -139,10 +139,12 @@ class TtFormat(Orthogonal):
     result_type = TT
     place_name = "pair of neighbouring axes"
 
-    def result(self, parts: Sequence[Any], restore: Callable[[Array], Any], *facts: Any, **named_facts: Any) -> TT:
+    def result(
+        self, parts: Sequence[Array], restore: Callable[[Array], Any], *facts: object, **named_facts: object
+    ) -> TT:
         return TT([restore(core.swapaxes(0, 1).copy()) for core in parts], *facts, **named_facts)
 
-    def from_file(self, arrays: list[np.ndarray], *facts: Any, **named_facts: Any) -> TT:
+    def from_file(self, arrays: list[np.ndarray], *facts: object, **named_facts: object) -> TT:
         return TT(arrays, *facts, **named_facts)
 
     def adopt(self, value: Any, name: str) -> Result:

@@ -144,7 +144,9 @@ class TuckerFormat(Orthogonal):
     result_type = Tucker
     place_name = "axis"
 
-    def result(self, parts: Sequence[Any], restore: Callable[[Array], Any], *facts: Any, **named_facts: Any) -> Tucker:
+    def result(
+        self, parts: Sequence[Array], restore: Callable[[Array], Any], *facts: object, **named_facts: object
+    ) -> Tucker:
         return Tucker(restore(parts[-1]), list(map(restore, parts[:-1])), *facts, **named_facts)
 
     def adopt(self, value: Any, name: str) -> Result:

@@ -21,7 +21,7 @@ _FREE_ROUNDS = 4  # whose solutions are taken as they come
 _FAR = 1e7  # times the size of the limits
 
 
-def _real(value: Any, name: str) -> np.ndarray:
+def _real(value: object, name: str) -> np.ndarray:
     array = to_host(adopt(value, name))
     check_real(array, name)
     check_finite(array, name)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._core.arrays import Array
 from .numbers import NumberType
 
 LANGUAGES = ("c", "cuda", "python")
@@ -96,7 +97,7 @@ def evaluated(steps: list[tuple[str, str]], variables: Mapping[str, np.ndarray],
     """What the written code computes, for arrays of doubles."""
     one = 1 << (kind.fraction_bits or 0)
 
-    def held(values: Any) -> np.ndarray:
+    def held(values: Array) -> np.ndarray:
         if kind.fraction_bits is not None:
             return np.asarray(np.rint(np.multiply(values, one)), np.int64)
         return kind.rounded(np.asarray(values, float)) if kind.name == "bfloat16" else np.asarray(values, kind.name)

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._core.arrays import Array
+
 _MOST_FIXED_BITS = 32  # so that a product fits 64
 
 
@@ -20,7 +22,7 @@ class NumberType(NamedTuple):
         """None for a floating type."""
         return self.digits - self.least_exponent if self.name.startswith("q") else None
 
-    def _exponents(self, values: Any) -> np.ndarray:
+    def _exponents(self, values: Array) -> np.ndarray:
         if self.fraction_bits is not None:
             return np.full(np.shape(values), self.least_exponent)
         return np.where(values == 0, self.least_exponent, np.maximum(np.frexp(values)[1], self.least_exponent))

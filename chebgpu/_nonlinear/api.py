@@ -68,7 +68,7 @@ def _default_start(model: Callable[..., Any]) -> np.ndarray:
     return np.ones(count)
 
 
-def _rows(value: Any, name: str, shape: tuple[int, ...], like: Array) -> Array:
+def _rows(value: object, name: str, shape: tuple[int, ...], like: Array) -> Array:
     array = beside(adopt(value, name), like)
     check_real(array, name)
     try:

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._core.arrays import Array, MaybeArray, adopt, beside, home_of, library_of, namespace
 from .._core.linalg import EPS
+from .._core.types import Data
 
 _DIFFERENCE_STEP = EPS ** (1 / 3)  # of a parameter's scale; then truncation and rounding are equal
 Limits = tuple[Array, Array]
@@ -17,7 +18,7 @@ Limits = tuple[Array, Array]
 class CurveModel:
     """`curves` are indices into the batch, and `p` has a row for each."""
 
-    def __init__(self, f: Callable[..., Any], jac: Any, x: Any, y: Any, like: Array, has_own_x: bool) -> None:
+    def __init__(self, f: Callable[..., Any], jac: Any, x: Array, y: Data, like: Array, has_own_x: bool) -> None:
         self.f, self.jac, self.like, self.xp, self.has_own_x = f, jac, like, namespace(like), has_own_x
         self.home = home_of(y, x)
         self.library = library_of(y) or library_of(x)
@@ -26,7 +27,7 @@ class CurveModel:
         self.broadcasts: dict[Any, bool] = {}
         self.has_autodiff, self.eps = jac is None and self.library in ("torch", "jax"), EPS
 
-    def _as_argument(self, x: Any) -> Any:
+    def _as_argument(self, x: Array) -> Any:
         is_array = isinstance(x, list | tuple | np.ndarray) or library_of(x) == "pandas"
         return self.home(adopt(x, "x").astype(float)) if is_array else x  # like SciPy, it passes anything else on
 

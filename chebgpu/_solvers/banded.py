@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.linalg import cho_solve_banded, cholesky_banded
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from .._core.arrays import Array
 from .._core.linalg import EPS
 from .cones import Solver, with_ridge
 
@@ -23,7 +24,7 @@ def _width(gram: Any) -> int:
 class Banded:
     """The nonzero columns of a matrix, scaled to length 1 and put in an order that keeps its Gram matrix narrow."""
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: Array) -> None:
         matrix = sparse.csr_array(matrix)
         self.given_columns, tops = matrix.shape[1], abs(matrix).max(axis=0).toarray().ravel()
         used = np.flatnonzero(tops)

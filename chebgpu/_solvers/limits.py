@@ -20,7 +20,7 @@ class Ranges:
     high: np.ndarray
 
     @staticmethod
-    def checked(name: str, matrix: np.ndarray, low: Any, high: Any) -> "Ranges":
+    def checked(name: str, matrix: np.ndarray, low: object, high: object) -> "Ranges":
         rows = matrix.shape[-2]
         ends = [
             to_host(adopt(default if end is None else end, name)) for end, default in ((low, -np.inf), (high, np.inf))

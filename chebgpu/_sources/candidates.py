@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._backends.interface import Backend
-from .._core.arrays import Array, to_host
+from .._core.arrays import Array, Namespace, to_host
 from .blocks import Block, Index
 
 
@@ -20,11 +20,11 @@ class Candidates(NamedTuple):
     weight: Array
 
     @staticmethod
-    def none(xp: Any, slices: int, count: int, dtype: np.dtype) -> "Candidates":
+    def none(xp: Namespace, slices: int, count: int, dtype: np.dtype) -> "Candidates":
         shape = (slices, count)
         return Candidates(xp.full(shape, -1.0), xp.zeros(shape, np.int64), xp.zeros(shape, dtype), xp.zeros(shape))
 
-    def absorb(self, xp: Any, first: int, other: "Candidates") -> None:
+    def absorb(self, xp: Namespace, first: int, other: "Candidates") -> None:
         """Keep the largest of both, for the slices from `first` on."""
         if not len(other.size):
             return
@@ -35,7 +35,7 @@ class Candidates(NamedTuple):
             mine[rows] = xp.take_along_axis(both, chosen, axis=1)
 
 
-def _segment_peaks(xp: Any, sizes: Array, length: int) -> Array:
+def _segment_peaks(xp: Namespace, sizes: Array, length: int) -> Array:
     """Where each run of `length` columns has its maximum: on smooth data the largest entries are all neighbours."""
     whole = sizes.shape[1] // length * length
     peaks = [sizes[:, whole:].argmax(axis=1)[:, None] + whole] if whole < sizes.shape[1] else []

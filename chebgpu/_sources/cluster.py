@@ -13,7 +13,8 @@ import numpy as np
 
 from .._backends import select_backend
 from .._backends.interface import Backend
-from .._core.arrays import is_dask, on_device, to_host, working_dtype
+from .._core.arrays import Array, is_dask, on_device, to_host, working_dtype
+from .._core.types import Data
 from .blocks import Index, take
 from .local import LocalSource
 from .source import Operation, Source, merge_all
@@ -23,7 +24,7 @@ _HOLDERS_SECONDS = 3.0
 _MOST_RECUT_CHUNKS = 256  # the pieces are their square
 
 
-def client_of(array: Any) -> Any:
+def client_of(array: Data) -> Any:
     """None without a cluster: a Dask array is then read by panels, through Dask's own scheduler."""
     if not is_dask(array):
         return None
@@ -35,7 +36,7 @@ def client_of(array: Any) -> Any:
         return None
 
 
-def _moved(value: Any, move: Callable[[Any], Any]) -> Any:
+def _moved(value: object, move: Callable[[Any], Any]) -> Any:
     """The same structure, with `move` applied to each array."""
     if isinstance(value, np.ndarray) or on_device(value):
         return move(value)
@@ -49,7 +50,7 @@ def _moved(value: Any, move: Callable[[Any], Any]) -> Any:
     return value
 
 
-def _worker_backend(name: str, arrays: Sequence[Any], entries: int) -> Backend:
+def _worker_backend(name: str, arrays: Sequence[Array], entries: int) -> Backend:
     from distributed import get_worker
 
     return select_backend(name, arrays, entries, threads=get_worker().state.nthreads)
@@ -107,7 +108,7 @@ class ClusterSource(Source):
         self.groups, self.asked_at = dict[str | None, list[int]](), -math.inf
         self.counts, self.arrays, self.copies = data.numblocks, list[Any](), dict[int, Source]()
 
-        def chunks_of(array: Any) -> list[Any]:
+        def chunks_of(array: Data) -> list[Any]:
             self.arrays.append(array := client.persist(array))
             futures = {future.key: future for future in futures_of(array)}
             return [futures[(array.name, *position)] for position in np.ndindex(array.numblocks)]
@@ -177,7 +178,7 @@ class ClusterSource(Source):
         return self.client.gather(tasks, direct=direct)
 
     def _on_workers(
-        self, request: _Request, factors: Sequence[Any], axis: int, merges: bool
+        self, request: _Request, factors: Sequence[Array], axis: int, merges: bool
     ) -> list[tuple[list[int], Any]]:
         groups, tasks = self._holders(), []
         for worker, numbers in groups.items():
@@ -193,7 +194,7 @@ class ClusterSource(Source):
             by_chunk.update(zip(numbers, results, strict=True))
         return [result for number in sorted(by_chunk) for result in by_chunk[number]]
 
-    def reduce(self, operation: Operation, factors: Sequence[Any], *arguments: Any) -> Any:
+    def reduce(self, operation: Operation, factors: Sequence[Array], *arguments: Any) -> Any:
         return merge_all(
             results[0][0] for _, results in self._on_workers(_Request(self, operation, arguments), factors, 0, True)
         )

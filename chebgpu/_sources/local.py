@@ -66,7 +66,7 @@ class SparseArray:
         return (self.matrix if index is ... else self.matrix[index]).toarray()
 
 
-def _loaded(part: Any) -> Array:
+def _loaded(part: Array) -> Array:
     return part if on_device(part) else adopt(part, "the input")
 
 
@@ -74,7 +74,7 @@ def read(array: Any, index: Any) -> Array:
     return _loaded(array[index])
 
 
-def read_together(parts: Sequence[Any]) -> list[Array]:
+def read_together(parts: Sequence[Array]) -> list[Array]:
     """Lazy data and their mask come from the same chunks, which are then read once."""
     return [_loaded(part) for part in (computed(*parts) if all(map(is_dask, parts)) else parts)]
 
@@ -85,7 +85,7 @@ def _broadcast_part(array: Any, index: Index) -> Any:
     return array[tuple(part if length > 1 else slice(0, 1) for length, part in pairs) or ...]
 
 
-def _is_array(value: Any) -> bool:
+def _is_array(value: object) -> bool:
     return isinstance(value, np.ndarray) or on_device(value)
 
 
@@ -134,7 +134,7 @@ class LocalSource(Source):
             origin = tuple(start + part.start for start, part in zip(self.origin, index, strict=True))
             yield index, Block.of(panel[0], panel[1] if self.is_weighted else None, origin)
 
-    def _apply(self, operation: Operation, factors: Sequence[Any], arguments: Any, cutting: tuple[int, int]) -> Any:
+    def _apply(self, operation: Operation, factors: Sequence[Array], arguments: Any, cutting: tuple[int, int]) -> Any:
         if self.in_memory and cutting not in self.kept:
             self.kept[cutting] = list(self._blocks(*cutting))  # these are views
         for index, block in self.kept.get(cutting) or self._blocks(*cutting):
@@ -143,7 +143,7 @@ class LocalSource(Source):
     def map(self, operation: Operation, factors: Sequence[Any], *arguments: Any, axis: int = 0) -> Iterable[Any]:
         return self._apply(operation, factors, arguments, (axis, self.entries))
 
-    def reduce(self, operation: Operation, factors: Sequence[Any], *arguments: Any) -> Any:
+    def reduce(self, operation: Operation, factors: Sequence[Array], *arguments: Any) -> Any:
         # Sums over a matrix that is read in place copy nothing, so a memory limit need not shrink their blocks.
         is_free = self.in_memory and not self.is_weighted and len(self.shape) == 2
         entries = max(self.backend.panel_bytes // 8, _SUMMED_ENTRIES) if is_free else self.entries

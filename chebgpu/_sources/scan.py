@@ -55,7 +55,7 @@ def block_peaks(backend: Backend, block: Block, factors: Sequence[Array]) -> tup
     return xp.concatenate(of_rows), of_columns
 
 
-def _scanned(backend: Backend, block: Block, factors: Sequence[Any]) -> tuple[tuple[int, ...], list[Array]]:
+def _scanned(backend: Backend, block: Block, factors: Sequence[Array]) -> tuple[tuple[int, ...], list[Array]]:
     (U, by_rows), (V, by_columns) = factors
     found = [*block_peaks(backend, block, [U, V])] if U is not None else [None, None]
     if by_rows is not None:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._backends.interface import Backend
+from .._core.arrays import MaybeArray
 
 # operation(backend, block, the block's rows of each factor, *arguments)
 Operation = Callable[..., Any]
@@ -28,7 +29,7 @@ class Source(ABC):
         `factors` has an array, a tuple of arrays or None for each axis.
         """
 
-    def reduce(self, operation: Operation, factors: Sequence[Any], *arguments: Any) -> Any:
+    def reduce(self, operation: Operation, factors: Sequence[MaybeArray], *arguments: Any) -> Any:
         """The results of all blocks, combined by their `merge` method."""
         return merge_all(self.map(operation, factors, *arguments))
 

@@ -131,7 +131,7 @@ def test_the_compiler_lays_the_structs_out_as_python_reads_them():
     for name, own in jobs.STRUCTS.items():
         for field, (kind, offset) in own.fields.items():
             checks += [f"static_assert(__builtin_offsetof({name}, {field}) == {offset});"]
-            checks += [f"static_assert(std::is_same_v<decltype({name}::{field}), double> == {int(kind == float)});"]
+            checks += [f"static_assert(std::is_same_v<decltype({name}::{field}), double> == {int(kind.kind == 'f')});"]
     header = (jobs.kernel_directory() / "common" / "jobs.h").read_text().replace("#pragma once", "")
     assert len(checks) > 300 and compiler.compile_module(
         "\n".join([header, "using namespace cheb;", *checks]), (), "none", False

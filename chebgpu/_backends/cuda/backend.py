@@ -5,6 +5,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
+from numpy.typing import DTypeLike
+
 from ..._core.arrays import Array, MaybeArray, on_device, to_device, working_dtype
 from ..._core.resources import format_bytes
 from .. import jobs
@@ -49,7 +51,7 @@ class CudaBackend(Backend):
     def holds(self, array: Any) -> bool:
         return on_device(array) and array.device.id == self.gpu.device.id
 
-    def asarray(self, array: Array, dtype: Any = None) -> Array:
+    def asarray(self, array: Array, dtype: DTypeLike | None = None) -> Array:
         if dtype is None and array.dtype.kind in "fc":
             dtype = working_dtype(array.dtype)  # CuPy has no long double
         return to_device(array, dtype)

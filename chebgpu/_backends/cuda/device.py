@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._core.arrays import Namespace
 from ..._core.errors import BackendError
 from . import plan, source
 
@@ -18,7 +19,7 @@ def address(array: Any) -> int:
 class Gpu:
     """What is known of one device, and the kernels compiled for it."""
 
-    def __init__(self, cupy: Any, index: int) -> None:
+    def __init__(self, cupy: Namespace, index: int) -> None:
         self.cupy, self.device = cupy, cupy.cuda.Device(index)
         names = ("MultiProcessorCount", "MaxSharedMemoryPerBlockOptin", "MaxSharedMemoryPerMultiprocessor")
         attributes = self.device.attributes

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.arrays import Array, on_device, working_dtype
+from ..._core.arrays import Array, Namespace, on_device, working_dtype
 
 
 class _Buffer:
-    def __init__(self, cupy: Any, copier: Any, size: int) -> None:
+    def __init__(self, cupy: Namespace, copier: Any, size: int) -> None:
         self.pinned = import_module("cupyx").empty_pinned(size, np.uint8)
         self.device = cupy.empty(size, np.uint8)
         # The pool may hand out memory that kernels still waiting in the caller's stream will use.
@@ -25,7 +25,7 @@ class _Buffer:
         return self.device[:size].view(dtype).reshape(array.shape)
 
 
-def stream_panels(cupy: Any, panels: Iterable[list[Array]]) -> Iterator[list[Array]]:
+def stream_panels(cupy: Namespace, panels: Iterable[list[Array]]) -> Iterator[list[Array]]:
     worker, copier = cupy.cuda.get_current_stream(), None
     buffers: dict[tuple[int, int], _Buffer] = {}
     released: dict[int, Any] = {}

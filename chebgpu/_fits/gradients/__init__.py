@@ -6,7 +6,7 @@ from typing import Any
 from ..._core.arrays import is_transformed
 
 
-def _leaves(value: Any) -> list[Any]:
+def _leaves(value: object) -> list[Any]:
     return [leaf for item in value for leaf in _leaves(item)] if isinstance(value, list | tuple) else [value]
 
 

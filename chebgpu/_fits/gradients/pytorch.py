@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from ..._core.arrays import adopt, to_host
+from ..._core.types import Data
 from ..problems import Problems
 from ..result import Fit
 from . import refusal
@@ -16,7 +17,7 @@ from .support import Equations, Library, changes, equations_of
 _FIELDS = ("x", "error", "lower_bound")
 
 
-def _on(device: Any, value: Any) -> Any:
+def _on(device: Any, value: object) -> Any:
     if isinstance(value, torch.Tensor):
         return value.to(device)
     return torch.as_tensor(np.array(to_host(adopt(value, "an input"))), device=device)
@@ -30,11 +31,11 @@ class _Refusing(torch.autograd.Function):
         return value.clone()
 
     @staticmethod
-    def setup_context(context: Any, inputs: tuple[Any, ...], _: Any) -> None:
+    def setup_context(context: Any, inputs: tuple[Any, ...], _: object) -> None:
         context.variant = inputs[0]
 
     @staticmethod
-    def backward(context: Any, *_: Any) -> Any:
+    def backward(context: Any, *_: object) -> Any:
         raise refusal(context.variant)
 
     jvp = backward
@@ -48,11 +49,11 @@ class _Solving(torch.autograd.Function):
         return solve(*tensors)
 
     @staticmethod
-    def setup_context(context: Any, _: Any, outputs: tuple[Any, ...]) -> None:
+    def setup_context(context: Any, _: object, outputs: tuple[Any, ...]) -> None:
         context.mark_non_differentiable(*outputs)
 
     @staticmethod
-    def vmap(_: Any, mapped_axes: tuple[Any, ...], solve: Any, *tensors: Any) -> Any:
+    def vmap(_: object, mapped_axes: tuple[Any, ...], solve: Any, *tensors: Any) -> Any:
         axes = mapped_axes[1:]
         moved = [own[None] if axis is None else own.movedim(axis, 0) for own, axis in zip(tensors, axes, strict=True)]
         outputs = _Solving.apply(solve, *moved)
@@ -65,14 +66,14 @@ def refusing(result: Fit, variant: str, inputs: list[Any]) -> Fit:
     return replace(result, **{name: _Refusing.apply(variant, value, *inputs) for name, value in fields.items()})
 
 
-def _with_derivatives(result: Fit, equations: Equations, V: Any, a: Any, weights: Any, device: Any) -> Fit:
+def _with_derivatives(result: Fit, equations: Equations, V: Data, a: Data, weights: Data | None, device: Any) -> Fit:
     library = Library(torch, lambda value: _on(device, value), torch.Tensor.double, torch.Tensor.detach)
     x, error, bound = (_on(device, getattr(result, name)) for name in _FIELDS)
     of_x, of_error = changes(library, V, a, weights, x, error, equations)
     return replace(result, x=x + of_x.to(x.dtype), error=error + of_error, lower_bound=bound + of_error)
 
 
-def differentiable(result: Fit, problems: Problems, V: Any, a: Any, weights: Any, device: Any) -> Fit:
+def differentiable(result: Fit, problems: Problems, V: Data, a: Data, weights: Data | None, device: Any) -> Fit:
     return _with_derivatives(result, equations_of(problems, result.support, result.dual), V, a, weights, device)
 
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._core.arrays import adopt, is_sparse, to_host
+from ..._core.types import Data
 from ..._sources.local import read
 from ..problems import Problems
 
@@ -71,7 +72,7 @@ class Library(NamedTuple):
 
 
 def changes(
-    library: Library, V: Any, a: Any, weights: Any, x: Any, error: Any, equations: Equations
+    library: Library, V: Data, a: Data, weights: Data | None, x: Any, error: Any, equations: Equations
 ) -> tuple[Any, Any]:
     """Zeros that carry the derivatives of x and of the error."""
     xp, (rows, signs, is_regular, inverse) = library.xp, map(library.asarray, equations)

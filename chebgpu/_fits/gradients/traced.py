@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ..._core.arrays import adopt, is_sparse, is_traced
 from ..._solvers.limits import Limits
@@ -21,12 +22,12 @@ jax.tree_util.register_dataclass(Fit, data_fields=_NAMES, meta_fields=[])
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _refusing(variant: str, value: Any) -> Any:
+def _refusing(variant: str, value: object) -> Any:
     return value
 
 
 @_refusing.defjvp
-def _refuse(variant: str, *_: Any) -> Any:
+def _refuse(variant: str, *_: object) -> Any:
     raise refusal(variant)
 
 
@@ -47,7 +48,7 @@ def _layout(shape: tuple[int, ...], unknowns: int, dtype: Any, real: bool, limit
     return {name: _described(shape + own, kind) for name, (own, kind) in fields.items()}
 
 
-def _described(shape: tuple[int, ...], dtype: Any) -> Any:
+def _described(shape: tuple[int, ...], dtype: DTypeLike | None) -> Any:
     return jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype))
 
 

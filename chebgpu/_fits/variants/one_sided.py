@@ -9,7 +9,7 @@ import nvtx
 
 from ..._backends.interface import Backend, FitBatch, FitOutput, Status
 from ..._backends.verdict import HARMLESS_GROWTH, MOST_EXCUSED_GAP, leak_of
-from ..._core.arrays import Array, is_traced
+from ..._core.arrays import Array, Namespace, is_traced
 from ..._core.checks import as_number, check_choice, check_real
 from ..._core.linalg import adjoint, apply, largest, orthonormalise
 from ..._core.types import BackendName, Data
@@ -82,7 +82,7 @@ def _is_as_good_as_infinite(p: float, rows: int) -> bool:
     return math.log(rows) / p < ACCEPTED_GAP
 
 
-def _without_masked_rows(xp: Any, batch: FitBatch, sign: int) -> FitBatch:
+def _without_masked_rows(xp: Namespace, batch: FitBatch, sign: int) -> FitBatch:
     basis = batch.basis.astype(float)
     data = sign * batch.data.astype(float)
     if batch.weights is not None:
@@ -94,7 +94,7 @@ def _kept_below(batch: FitBatch, ceiling: Array) -> FitBatch:
     return replace(batch, limit_rows=-batch.basis, limit_values=-ceiling, single=False)
 
 
-def _dense_dual(xp: Any, output: FitOutput, data_rows: int, rows: int) -> tuple[Array, Array]:
+def _dense_dual(xp: Namespace, output: FitOutput, data_rows: int, rows: int) -> tuple[Array, Array]:
     """The multipliers of the data rows and of the limits, as full vectors."""
     dense = xp.zeros((len(output.x), data_rows + rows + 1))
     dense[xp.arange(len(dense))[:, None], output.support] = output.dual

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..._backends.interface import share
-from ..._core.arrays import Array, namespace
+from ..._core.arrays import Array, Namespace, namespace
 from ..._core.linalg import adjoint, apply, inverted, largest
 
 MOST_STEPS = 300
@@ -25,7 +25,7 @@ def _slope(s: Array, p: Any) -> tuple[Array, Array]:
     return ((s + _SHIFT) / norm) ** (p - 1), norm
 
 
-def _longest_step(xp: Any, room: Array, change: Array) -> Array:
+def _longest_step(xp: Namespace, room: Array, change: Array) -> Array:
     """The largest step up to 1 along `change` that uses up at most `room`."""
     return 1 / xp.maximum((-change / room).max(axis=1, keepdims=True), 1)
 

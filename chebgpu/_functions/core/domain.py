@@ -9,7 +9,7 @@ import numpy as np
 from ..._core.arrays import adopt, to_host
 
 
-def _intervals(value: Any, name: str) -> np.ndarray:
+def _intervals(value: object, name: str) -> np.ndarray:
     ends = np.atleast_2d(to_host(adopt(value, name)))
     if ends.ndim != 2 or ends.shape[1] != 2 or not ends.size or ends.dtype.kind == "c":
         raise ValueError(f"{name} must be an interval (a, b), a list of intervals, or a chebgpu.Box, not {value!r}")
@@ -33,7 +33,7 @@ class Box:
 class Domain:
     """Boxes that do not overlap, as an array of shape (pieces, dimension, 2). Points have shape (count, dimension)."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: object) -> None:
         if isinstance(value, Box):
             self.pieces = value.intervals[None]
         else:

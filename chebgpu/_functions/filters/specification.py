@@ -13,6 +13,7 @@ import numpy as np
 
 from ..._core.arrays import adopt, to_host
 from ..._core.checks import as_integer, as_number, check_choice, check_finite, check_real
+from ..._core.types import Data
 from ..core.alternation import piece_of
 from ..core.domain import Domain
 from ..remez.exchange import Goal
@@ -25,14 +26,14 @@ _PROBES = 4097  # in a band whose response or weight is a function
 _TRIM = 1 / 16  # of a ripple
 
 
-def _numbers(value: Any, name: str) -> np.ndarray:
+def _numbers(value: object, name: str) -> np.ndarray:
     array = np.atleast_1d(to_host(adopt(value, name)))
     check_real(array, name)
     check_finite(array, name)
     return array.astype(float).ravel()
 
 
-def _checked_bands(bands: Any, fs: float) -> np.ndarray:
+def _checked_bands(bands: Data, fs: float) -> np.ndarray:
     edges = _numbers(bands, "bands")
     if len(edges) % 2 or not len(edges):
         raise ValueError(f"bands must hold two edges for each band, not {len(edges)} numbers")
@@ -46,7 +47,7 @@ def _checked_bands(bands: Any, fs: float) -> np.ndarray:
     return np.minimum(edges / fs, 0.5).reshape(-1, 2)
 
 
-def _by_band(value: Any, name: str, count: int) -> tuple[np.ndarray, dict[int, Any]]:
+def _by_band(value: object, name: str, count: int) -> tuple[np.ndarray, dict[int, Any]]:
     """A number for each band, and the functions that take the place of some."""
     entries = [value] * count if callable(value) else value if isinstance(value, list | tuple) else ()
     functions = {band: own for band, own in enumerate(entries) if callable(own)}
@@ -57,7 +58,7 @@ class Specification:
     responses: Mapping[int, Any] = {}  # older pickles have neither
     weightings: Mapping[int, Any] = {}
 
-    def __init__(self, numtaps: Any, bands: Any, desired: Any, weight: Any, type: str, fs: Any) -> None:
+    def __init__(self, numtaps: Any, bands: Data, desired: Any, weight: Any, type: str, fs: Any) -> None:
         check_choice(type, "type", TYPES)
         self.numtaps, self.type = as_integer(numtaps, "numtaps", 2), type
         if self.numtaps > MOST_TAPS:

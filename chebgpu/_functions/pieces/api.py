@@ -10,6 +10,7 @@ from ..._backends import cpu, select_backend
 from ..._core.arrays import adopt, library_of, mask_of, to_host
 from ..._core.checks import as_integer, as_number, check_choice, check_not_empty, check_real, refuse
 from ..._core.serial_blas import serial_blas
+from ..._core.types import Data
 from ..._hardware.numbers import number_type
 from ..core.domain import Domain
 from .functions import MOST_FREE_PIECES, MOST_PIECES, of_function
@@ -23,7 +24,7 @@ MOST_DEGREE = 30  # powers on [-1, 1] lose 11 digits there
 _LARGEST_VALUE = 1e300
 
 
-def _checked_samples(value: Any, is_relative: bool) -> np.ndarray:
+def _checked_samples(value: object, is_relative: bool) -> np.ndarray:
     given = to_host(adopt(value, "y"))
     mask = mask_of(value)
     given = given.T if library_of(value) == "pandas" else given  # a frame has its series in columns
@@ -48,7 +49,7 @@ def _checked_samples(value: Any, is_relative: bool) -> np.ndarray:
 
 
 def piecewise(
-    y: Any,
+    y: Data,
     x: Any = None,
     degree: int = 1,
     *,

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from ..._backends.interface import Backend, FitBatch
+from ..._core.arrays import Array
 from ..._core.linalg import EPS
 from ..._hardware.lattice import best_in_type
 from ..._hardware.numbers import DOUBLE
@@ -58,7 +59,7 @@ class PieceFitter:
     def weights(self, values: np.ndarray) -> Any:
         return 1 / abs(values) if self.request.relative else None
 
-    def last_points(self, stops: Any) -> Any:
+    def last_points(self, stops: Array) -> Any:
         """A piece leaves its end to the next."""
         return np.where(stops < self.high, np.nextafter(stops, -np.inf), stops)
 
