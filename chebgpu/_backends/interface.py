@@ -20,6 +20,9 @@ class Status:
     CONVERGED, UNCONVERGED, INFEASIBLE, NOT_FINITE, OUT_OF_RANGE, PAUSED, PENDING = range(7)
 
 
+HAND_ON = ("kept", "basis", "range", "nearly exact", "stalled", "ill conditioned", "degenerate", "gap", "untried")
+
+
 @dataclass
 class FitBatch:
     """Minimise max weights * |data - basis x| subject to limit_rows x >= limit_values, for k problems.
@@ -36,6 +39,7 @@ class FitBatch:
     start_support: MaybeArray = None  # (k, slots)
     single: bool = False  # round x to single precision
     enough_gap: float = 0.0  # relative; a complex fit may stop there, unproven
+    is_lean_only: bool = False  # for benchmarks: what the lean kernels hand on has one of HAND_ON for its lower bound
 
     @property
     def planes(self) -> int:

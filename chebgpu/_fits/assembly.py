@@ -9,7 +9,7 @@ from .._core.arrays import Array, to_host
 from .._core.errors import ConvergenceWarning, InfeasibleError, warn
 from .._core.linalg import largest
 from .._core.precision import rounded_to_single
-from .._solvers.certify import remeasured
+from .._solvers.certify import remeasured, with_x_moved
 from .._sources.local import SparseArray
 from .diagnosis import likely_causes
 from .exact import exact_errors
@@ -57,14 +57,14 @@ def _as_callers_see_it(request: FitRequest, solved: Solved) -> tuple[FitOutput, 
         return output, {}
     if solved.equalities and solved.batch:
         output, dual = solved.equalities.restore(backend, solved.batch, output)
+        output = remeasured(solved.batch, output)
     else:
         dual = limits.split_dual(backend, output, problems.rows)
     duals = {"constraint_dual": dual[:, : limits.constraint_count]} if limits.constraint_count else {}
     if limits.bounds:
         duals["bound_dual"] = dual[:, limits.constraint_count :]
-        output = output._replace(x=_within_bounds(request, solved.chunk, output.x, duals["bound_dual"]))
-    if solved.batch and (limits.bounds or solved.equalities):
-        output = remeasured(solved.batch, output)
+        x = _within_bounds(request, solved.chunk, output.x, duals["bound_dual"])
+        output = with_x_moved(solved.batch, output, x) if solved.batch else output._replace(x=x)
     return output, duals
 
 

@@ -3,13 +3,14 @@
 import numpy as np
 
 from .._backends.interface import FitBatch, FitOutput, Status
-from .._core.arrays import namespace
-from .._core.linalg import apply, largest
+from .._core.arrays import Array, namespace
+from .._core.linalg import EPS, apply, largest
 from . import dependence
 from .residuals import evidence_for, weighted
 from .task import METHODS, Answer, Task
 
 _MOST_BREACH = 1e-6  # of the terms of a limit; the methods meet limits to about 1e-11 in their own scaling
+_UNSEEN_SHIFT = 4 * EPS
 # These shorten the support when they leave out a column.
 _SHOW_DEPENDENCE = np.isin(METHODS, ("exchange", "cuts"))
 
@@ -28,11 +29,14 @@ def certify(task: Task, answer: Answer, was_open: np.ndarray, has_short_support:
 
 def _with_limits_checked(batch: FitBatch, output: FitOutput) -> FitOutput:
     """The exchange sees the limits in its own scaling, which a column of mere rounding noise in V distorts."""
-    xp = namespace(output.x)
-    basis_size = largest(largest(weighted(batch, batch.basis), 1), 2)[:, 0, 0]
-    natural = abs(weighted(batch, batch.data)).max(axis=1) / basis_size
-    terms = abs(batch.limit_rows).sum(axis=2) * (abs(output.x).max(axis=1) + natural)[:, None]
-    broken = (batch.limit_values - apply(batch.limit_rows, output.x) > _MOST_BREACH * terms).any(axis=1)
+    xp, lengths = namespace(output.x), abs(batch.limit_rows).sum(axis=2)
+    breach = batch.limit_values - apply(batch.limit_rows, output.x)
+    x_size = abs(output.x).max(axis=1, keepdims=True)
+    if not (breach > _MOST_BREACH * lengths * x_size).any():  # which saves a pass over the data
+        return output
+    basis_size = largest(largest(weighted(batch, batch.basis), 1), 2)[:, 0]
+    natural = abs(weighted(batch, batch.data)).max(axis=1, keepdims=True) / basis_size
+    broken = (breach > _MOST_BREACH * lengths * (x_size + natural)).any(axis=1)
     return output._replace(status=xp.maximum(output.status, broken * Status.UNCONVERGED))
 
 
@@ -44,3 +48,16 @@ def remeasured(batch: FitBatch, output: FitOutput) -> FitOutput:
     worse = error > output.error + evidence.allowed_gap(batch.single)
     status = xp.maximum(output.status, worse * Status.UNCONVERGED)
     return output._replace(error=error, lower_bound=xp.minimum(output.lower_bound, error), status=status)
+
+
+def with_x_moved(batch: FitBatch, output: FitOutput, x: Array) -> FitOutput:
+    """As `remeasured`, but a move within the rounding of a residual needs no pass over the data."""
+    if not batch.shares_basis or batch.single:
+        return remeasured(batch, output._replace(x=x))
+    xp, columns = namespace(x), abs(weighted(batch, batch.basis)).max(axis=1)
+    shift = (abs(x - output.x) * columns).sum(axis=1)
+    terms = (abs(x) * columns).sum(axis=1) + output.error
+    output = output._replace(x=x, error=output.error + shift * (shift <= _UNSEEN_SHIFT * terms))
+    if len(far := xp.flatnonzero(~(shift <= _UNSEEN_SHIFT * terms))):
+        output.put(far, remeasured(batch.part(far), output.part(far)))
+    return output

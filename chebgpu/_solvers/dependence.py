@@ -132,6 +132,10 @@ def _checked(backend: Backend, batch: FitBatch, output: FitOutput, real: bool) -
 def checked(backend: Backend, batch: FitBatch, output: FitOutput, suspects: np.ndarray, real: bool = False) -> None:
     """Withdraws, in place, the false proofs among these problems. With `real`, complex data have a real x."""
     rows, unknowns = batch.basis.shape[1:]
+    if len(suspects) > 1 and batch.shares_basis and bool((output.lower_bound > 0).any()):
+        with np.errstate(all="ignore"):
+            if _remainder(batch.part(slice(0, 1)).on_host(), real) is None:
+                return
     step = max(1, _ENTRIES_AT_ONCE // (rows * (1 if batch.shares_basis else unknowns)))
     for first in range(0, len(suspects), step):
         chosen = backend.asarray(suspects[first : first + step])

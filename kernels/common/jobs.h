@@ -34,6 +34,7 @@ struct FitJob {
     i64 round_to_single;       // x is wanted in float32
     double enough_gap;         // relative; a complex fit may stop there, unproven
     i64 pause_after;           // exchanges in one launch; 0 for no limit
+    i64 is_lean_only;          // leave what the lean kernels do not prove, for a look at it
     i64 resume;                // take the PAUSED and PENDING problems only
     double* x;
     double* error;
@@ -58,6 +59,24 @@ struct FitLaunch {
     i64 working_bytes;
     i64 rows_bytes;
     const int* leftovers;  // of a lean launch, or null; at 0 there is nothing to do
+    int* handed_on;        // Newton's kernel counts here the problems that it leaves
+};
+
+// Why a lean kernel leaves a problem to the general one. It writes that in place of the lower bound.
+enum HandOn { KEPT, BASIS, RANGE, NEARLY_EXACT, STALLED, ILL_CONDITIONED, DEGENERATE, GAP, UNTRIED };
+
+// What a variant of the lean GPU kernels says of itself.
+struct LeanSizes {
+    i64 lanes;         // of a team
+    i64 teams;         // in a block
+    i64 strip;         // a thread's rows come in multiples of this
+    i64 limit_steps;   // further rows for each thread, which hold the limits
+    i64 place_floats;  // of a team, for each place
+    i64 basis_bytes;   // before its rows
+    i64 place_bytes;   // of a basis, for each place
+    i64 shared_bytes;
+    i64 preparing_threads;
+    i64 workbench_bytes;  // of a preparing team
 };
 
 // One GPU launch of the lean kernels, for problems [first, last).

@@ -10,6 +10,7 @@
 #define CHEB_ROLLED _Pragma("unroll 1")  // unrolling short or cold loops costs registers and compile time
 #define CHEB_CAPPED _Pragma("unroll 3")  // keeps loads in flight; any more spills registers
 #define CHEB_UNROLLED
+#define CHEB_BY_FOURS _Pragma("unroll 4")
 #define CHEB_WHOLE _Pragma("unroll")
 #else
 #define CHEB_FN inline __attribute__((always_inline))
@@ -17,6 +18,7 @@
 #define CHEB_ROLLED
 #define CHEB_CAPPED
 #define CHEB_UNROLLED _Pragma("GCC unroll 8")  // where counting the turns would cost as much as the work
+#define CHEB_BY_FOURS _Pragma("GCC unroll 4")
 #define CHEB_WHOLE _Pragma("GCC unroll 32")
 #define CHEB_KEPT_ROLLED _Pragma("GCC unroll 1")  // where unrolling would spill registers
 #if defined(__AVX2__)
@@ -148,6 +150,18 @@ template <class V> CHEB_FN auto fold_sum(V v) {
 template <class V> CHEB_FN auto fold_max(V v) {
     return fold<decltype(+v[0]), VECTOR_BYTES>(v, [](auto a, auto b) { return a > b ? a : b; });
 }
+
+#if defined(__AVX2__)
+// Of the 4 x 4 matrix in each half.
+CHEB_FN void transpose_quads(const __m256 (&rows)[4], __m256 (&columns)[4]) {
+    for (int k = 0; k < 2; ++k) {
+        const __m256 first = k ? _mm256_unpackhi_ps(rows[0], rows[1]) : _mm256_unpacklo_ps(rows[0], rows[1]);
+        const __m256 second = k ? _mm256_unpackhi_ps(rows[2], rows[3]) : _mm256_unpacklo_ps(rows[2], rows[3]);
+        columns[2 * k] = _mm256_shuffle_ps(first, second, 0x44);
+        columns[2 * k + 1] = _mm256_shuffle_ps(first, second, 0xee);
+    }
+}
+#endif
 
 // One bit for each element above the threshold, with room for a whole tile.
 using Hits = unsigned long long;

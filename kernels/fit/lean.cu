@@ -1,5 +1,4 @@
-// The usual fit: real, without constraints, on a well-conditioned basis of at most CHEB_SIZE columns.
-// CHEB_OWN_BASIS is 1 where each problem has its own basis or weights.
+// Real fits on a well-conditioned basis of at most CHEB_COLUMNS columns. CHEB_SHARING is a Sharing.
 #include "lean_cuda/lean_basis.h"
 #include "lean_cuda/lean_proof.h"
 
@@ -22,7 +21,7 @@ extern "C" __global__ void __launch_bounds__(PREPARING_THREADS, PREPARING_RESIDE
     const int given = blockIdx.x * (PREPARING_THREADS / SIZE) + team.index();
     const int index = smaller(given, count - 1);
     const i64 problem = launch.first + index / teams_per_basis;
-    const Places places{int(launch.depth)};
+    const Places places{int(launch.depth), int(job.rows)};
     const int length = round_up((places.count() + pieces - 1) / pieces, STAGED_ROWS);
     Workbench& bench = reinterpret_cast<Workbench*>(shared_memory)[team.index()];
     BasisPiece piece{team,           bench,
@@ -59,6 +58,44 @@ extern "C" __global__ void __launch_bounds__(PREPARING_THREADS, PREPARING_RESIDE
         piece.write_q();
 }
 
+// A later attempt starts from the refined x as its anchor, so that float32 sees what the last one could not. A row that
+// is violated by less even than that is made to look worse.
+CHEB_FN void solve(LeanExchange& exchange, bool is_open) {
+    constexpr int MOST_ATTEMPTS = 4;
+    constexpr float VISIBLE = 8 * TOLERANCE;
+    const bool has_begun = exchange.begin();
+    CHEB_ROLLED
+    for (int attempt = 1;; ++attempt) {
+        if (has_begun)
+            exchange.take_rounds(!exchange.lost && is_open, attempt == 1);
+        Miss miss;
+        is_open = LeanProof(exchange).run(is_open, attempt < MOST_ATTEMPTS, miss);
+        if (!__syncthreads_or(is_open))
+            return;
+        exchange.move_anchor(is_open);
+        exchange.simplex.y = 0;
+        if (is_open && miss.place >= 0) {
+            const int team = LaneTeam::index();
+            exchange.block.base(team)[miss.place] +=
+                miss.sign * VISIBLE * exchange.simplex.level / exchange.block.weight(team, miss.place);
+        }
+    }
+}
+
+// For the host, which need not repeat the layout.
+extern "C" __global__ void __launch_bounds__(32) measure(LeanSizes* sizes) {
+    *sizes = {SIZE,
+              TEAMS,
+              STRIP,
+              OWN_ROWS,
+              1 + OWN_ROWS,
+              sizeof(LeanBasis),
+              QUADS * sizeof(Quad),
+              SWAP_BYTES + TEAMS * sizeof(Board),
+              PREPARING_THREADS,
+              sizeof(Workbench)};
+}
+
 extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT) lean(const FitJob job, const LeanLaunch launch) {
     LaneTeam team;
     const int count = int(launch.last) - int(launch.first);
@@ -70,8 +107,6 @@ extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT) lean(const FitJo
             board.index = smaller(first + team.index(), count - 1);  // at the end, spare teams repeat the last problem
         __syncthreads();
         LeanExchange exchange{block, team, board};
-        exchange.run();
-        LeanProof(exchange).run(first + team.index() < count);
-        __syncthreads();
+        solve(exchange, first + team.index() < count);
     }
 }

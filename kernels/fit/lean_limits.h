@@ -4,7 +4,10 @@
 
 namespace cheb::CHEB_TARGET {
 
-constexpr double MOST_LEAN_GROWTH = 2e5;  // of rounding through the triangular factor
+constexpr double MOST_LEAN_GROWTH = 2e5;       // of rounding through the triangular factor
+constexpr double MOST_LEAN_LEAK = 2.5e-10;     // of a dual: twice that stays within half of the accepted gap
+constexpr int MOST_LEAN_EXPONENT = 300;        // of a column's scale
+constexpr double LEAST_LEAN_WEIGHT = 0x1p-60;  // of the largest, if above 0
 // They keep the data as they are, without scaling.
 constexpr float LEAST_LEAN_SIZE = 0x1p-50f;
 constexpr float MOST_LEAN_SIZE = 0x1p50f;

@@ -1,18 +1,11 @@
 // What comes before the fits of a batch. CHEB_PLANES is 1 for real data and 2 for complex.
-#include "../common/cuda/team.h"
-#include "general/exchange.h"
+#include "launch.h"
 
 using namespace cheb;
 using namespace cheb::gpu;
 
-// The bytes of each arena of a Memory, so that the host need not repeat the layout.
 extern "C" __global__ void __launch_bounds__(32) measure(const FitJob job, i64* bytes) {
-    Memory memory;
-    const Exchange<Shape<CHEB_PLANES>> sizing(job, memory);
-    bytes[0] = memory.inverse.used;
-    bytes[1] = memory.working.used;
-    bytes[2] = memory.rows.used;
-    bytes[3] = memory.basis.used;
+    measure_arenas<Exchange<Shape<CHEB_PLANES>>>(job, bytes);
 }
 
 // Steps [first, last) of orthogonalising the basis that the batch shares.

@@ -164,7 +164,7 @@ template <Kind KIND, class Data> struct Pass {
             }
             power[e] = x[e] * x[e];
             if (KIND != PLAIN_SLOPE && job.planes == 2)
-                power[e] += __shfl_xor_sync(ALL_LANES, power[e], 1);
+                power[e] = pinned_sum(power[e], __shfl_xor_sync(ALL_LANES, power[e], 1));
             top = larger(top, power[e]);
         }
         penalty.raise(power);

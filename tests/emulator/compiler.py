@@ -4,10 +4,13 @@ import ctypes
 import functools
 import hashlib
 import os
+import platform
 import re
 import subprocess
 import tempfile
 from pathlib import Path
+
+from numpy._core._multiarray_umath import __cpu_features__
 
 HERE = Path(__file__).parent
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "chebgpu-emulator"
@@ -20,6 +23,15 @@ CHECKS = {
 }
 KERNEL = re.compile(r'extern "C" __global__ void\s+(?:__launch_bounds__\((\w+)[^)]*\)\s+)?(\w+)\(')
 BARRIER = re.compile(r"\b(?:team\.sync|__syncwarp|__syncthreads)\(\)")
+
+MEETING = re.compile(r"(?<![\w.])team(?=\.(?:sync|sum|sum_before|max|largest_magnitude|any|combine)\()")
+
+
+def _contraction(fused):
+    has_instruction = platform.machine() in ("x86_64", "AMD64") and __cpu_features__["FMA3"]
+    # GCC contracts only with this pass, which -O1 leaves out.
+    own = [] if "clang" in CXX else ["-fexpensive-optimizations"]
+    return ["-ffp-contract=fast", *own, *["-mfma"] * has_instruction] if fused else ["-ffp-contract=off"]
 
 
 def _built(inputs, build):
@@ -76,14 +88,20 @@ def _with_removable_barriers(code):
     return "\n".join(guarded(place, line) for place, line in _numbered_lines(code))
 
 
+def _with_sites(code):
+    """A team's barrier is one line, whoever calls it, so the callers' lines are noted too."""
+    return MEETING.sub(lambda call: f"emulator::at_site({call.start() << 8}, team)", code)
+
+
 @functools.cache
-def compile_module(code, options, checks, mutable):
+def compile_module(code, options, checks, mutable=False, fused=True):
     exports = "".join(f"\nEXPORT_KERNEL({name}, {threads or 1024})" for threads, name in KERNEL.findall(code))
-    text = (_with_removable_barriers(code) if mutable else code) + exports + "\n"
+    text = _with_sites(_with_removable_barriers(code) if mutable else code) + exports + "\n"
     flags = [
         *FLAGS,
         "-Wno-unknown-pragmas",
         *CHECKS[checks],
+        *_contraction(fused),
         *(option for option in options if option.startswith("-D")),
     ]
 

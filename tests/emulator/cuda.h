@@ -21,15 +21,28 @@ struct Index {
 };
 extern Index thread_index, block_index, block_size, grid_size;
 
+void pass(int site);  // on the way to a barrier, shuffle or vote
 void sync_warp();
 void sync_block();
 unsigned long long shuffle(unsigned mask, unsigned long long bits, int from);
-bool vote(unsigned mask, bool condition);
+unsigned vote(unsigned mask, bool condition);
 bool sync_block_or(bool condition);
 // The runtime is not instrumented, so these two never count as races.
 int add_atomically(int* at, int value);
 int raise_atomically(int* at, int value);
 bool is_removed(int barrier);
+
+template <class T> T& at_site(int site, T& team) { return pass(site), team; }
+
+// Never fused with a neighbouring operation.
+template <class T> T pinned(T value) {
+#ifdef __x86_64__
+    asm("" : "+x"(value));
+#else
+    asm("" : "+w"(value));
+#endif
+    return value;
+}
 
 template <class To, class From> To bit_cast(From value) {
     To bits{};
@@ -70,16 +83,17 @@ template <class... Parameter> int describe(void (*)(Parameter...), int* out) {
     extern "C" void call_##name(void** arguments) { emulator::call(name, arguments); } \
     extern "C" int describe_##name(int* out) { return emulator::describe(name, out); }
 
-inline void __syncwarp() { emulator::sync_warp(); }
-inline void __syncthreads() { emulator::sync_block(); }
-template <class T> T __shfl_sync(unsigned mask, T v, int lane) { return emulator::shuffle_from(mask, v, lane); }
-template <class T> T __shfl_xor_sync(unsigned mask, T v, int bits) { return emulator::shuffle_from(mask, v, threadIdx.x % 32 ^ bits); }
-template <class T> T __shfl_up_sync(unsigned mask, T v, int by) {
-    const int lane = threadIdx.x % 32;
-    return emulator::shuffle_from(mask, v, lane >= by ? lane - by : lane);
-}
-inline bool __any_sync(unsigned mask, bool condition) { return emulator::vote(mask, condition); }
-inline bool __syncthreads_or(bool condition) { return emulator::sync_block_or(condition); }
+#define AT_SITE (emulator::pass(__COUNTER__ + 1))
+#define __syncwarp() (AT_SITE, emulator::sync_warp())
+#define __syncthreads() (AT_SITE, emulator::sync_block())
+#define __syncthreads_or(condition) (AT_SITE, emulator::sync_block_or(condition))
+#define __shfl_sync(mask, v, lane) (AT_SITE, emulator::shuffle_from(mask, v, lane))
+#define __shfl_xor_sync(mask, v, bits) __shfl_sync(mask, v, threadIdx.x % 32 ^ (bits))
+#define __shfl_up_sync(mask, v, by) __shfl_sync(mask, v, threadIdx.x % 32 - (int(threadIdx.x % 32) >= (by) ? (by) : 0))
+#define __ballot_sync(mask, condition) (AT_SITE, emulator::vote(mask, condition))
+#define __any_sync(mask, condition) (__ballot_sync(mask, condition) != 0)
+inline float __fadd_rn(float a, float b) { return emulator::pinned(a) + emulator::pinned(b); }
+inline double __dadd_rn(double a, double b) { return emulator::pinned(a) + emulator::pinned(b); }
 inline int atomicAdd(int* at, int value) { return emulator::add_atomically(at, value); }
 inline int atomicMax(int* at, int value) { return emulator::raise_atomically(at, value); }
 inline float __fdividef(float a, float b) { return a / b; }

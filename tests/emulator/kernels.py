@@ -63,7 +63,8 @@ class RawKernel:
         if not all(type(shape) is tuple for shape in (grid, block, args)):
             raise TypeError("grid, block and args must be tuples")
         (blocks,), (threads,) = grid, block
-        library = compiler.compile_module(self.code, self.options, state.checks, state.removed_barrier is not None)
+        mutable = state.removed_barrier is not None
+        library = compiler.compile_module(self.code, self.options, state.checks, mutable, state.fused)
         if not (0 < blocks < 2**31 and 0 < threads <= min(getattr(library, f"most_threads_{self.name}")(), 1024)):
             raise EmulationError(f"{self.name} cannot be launched with {blocks} blocks of {threads} threads")
         if shared_mem > min(self.max_dynamic_shared_size_bytes, state.shared_per_block):

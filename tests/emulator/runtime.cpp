@@ -37,17 +37,18 @@ struct Fiber {
     void* state[5];
     bool started, finished;
     unsigned warp_barriers, block_barriers, shuffles;
+    unsigned path;  // a hash of the call sites on the way to the next meeting
 } fibers[MOST_THREADS];
 
 struct Warp {
     unsigned waiting;
-    Wait kind;
+    unsigned path;
     unsigned long long values[2][32];
 } warps[MOST_THREADS / 32];
 
 alignas(64) char stacks[MOST_THREADS][STACK];
 void* scheduler[5];
-unsigned ready[MOST_THREADS], ready_count, waiting_in_block, alive;
+unsigned ready[MOST_THREADS], ready_count, waiting_in_block, path_of_block, alive;
 void (*kernel)(void**);
 void** arguments;
 std::size_t shared_size;
@@ -96,11 +97,16 @@ OPAQUE void run_until_a_fiber_ends() {
     if (!__builtin_setjmp(scheduler)) run_another();
 }
 
+void arrive(unsigned waiting, unsigned& common_path) {
+    const unsigned path = std::exchange(fibers[thread_index.x].path, 0);
+    if (waiting && path != common_path) fail("lanes meet at different call sites of a barrier, shuffle or vote");
+    common_path = path;
+}
+
 void meet_warp(Wait kind) {
     const unsigned first = thread_index.x / 32 * 32;
     Warp& warp = warps[first / 32];
-    if (warp.waiting && warp.kind != kind) fail("lanes of one warp wait at a barrier and at a shuffle");
-    warp.kind = kind;
+    arrive(warp.waiting, warp.path);
     if (++warp.waiting == 32) {
         warp.waiting = 0, barriers += kind == WARP_BARRIER;
         for (unsigned lane = 0; lane < 32; ++lane) ready[ready_count++] = first + lane;
@@ -116,7 +122,7 @@ void run_block(std::mt19937_64& random) {
     for (unsigned thread = 0; thread < block_size.x; ++thread) {
         Fiber& fiber = fibers[thread];
         if (!fiber.started) start_fiber(thread);
-        fiber.started = true, fiber.finished = false, fiber.warp_barriers = fiber.block_barriers = fiber.shuffles = 0;
+        fiber.started = true, fiber.finished = false, fiber.warp_barriers = fiber.block_barriers = fiber.shuffles = fiber.path = 0;
         warps[thread / 32].waiting = 0, ready[thread] = thread;
     }
     ready_count = alive = block_size.x, waiting_in_block = 0;
@@ -132,7 +138,10 @@ void sync_warp() {
     ++fibers[thread_index.x].warp_barriers;
 }
 
+void pass(int site) { fibers[thread_index.x].path = fibers[thread_index.x].path * 16777619u + site; }
+
 void sync_block() {
+    arrive(waiting_in_block, path_of_block);
     if (++waiting_in_block == block_size.x) {
         waiting_in_block = 0, ++barriers;
         for (unsigned thread = 0; thread < block_size.x; ++thread) ready[ready_count++] = thread;
@@ -149,10 +158,12 @@ unsigned long long shuffle(unsigned mask, unsigned long long bits, int from) {
     return values[from];
 }
 
-bool vote(unsigned mask, bool condition) {
+unsigned vote(unsigned mask, bool condition) {
     const unsigned long long* values = warps[thread_index.x / 32].values[fibers[thread_index.x].shuffles % 2];
     shuffle(mask, condition, 0);
-    return std::count(values, values + 32, 1) > 0;
+    unsigned votes = 0;
+    for (int lane = 0; lane < 32; ++lane) votes |= unsigned(values[lane]) << lane;
+    return votes;
 }
 
 bool sync_block_or(bool condition) {

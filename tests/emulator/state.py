@@ -12,6 +12,7 @@ class EmulationError(Exception):
 class State:
     checks: str = "none"  # or "races", or "sanitizers"
     seed: int = 0
+    fused: bool = True  # multiply-adds, as NVRTC makes them by default
     removed_barrier: int | None = None  # an index into compiler.barriers; -1 removes none of them
     has_solver: bool = True
     devices: int = 2

@@ -16,7 +16,7 @@ def _agrees(V, a, rtol=1e-8, **options):
 
 
 def general_only():
-    return mock.patch.object(lean, "layout_for", lambda _: None)
+    return mock.patch.multiple(lean, layout_for=lambda *_: None)
 
 
 def _normal(*shape):

@@ -67,12 +67,16 @@ class CudaBackend(Backend):
         return 2 * (jobs.basis_bytes(rows, unknowns) + jobs.team_bytes(rows, unknowns))
 
     def fit(self, batch: FitBatch) -> FitOutput:
-        xp, layout = self.xp, lean.layout_for(batch)
+        xp, layout = self.xp, lean.layout_for(self.gpu, batch)
         if layout is None and batch.data.shape[1] > 1 and batch.data.strides[1] != batch.data.itemsize:
             batch = replace(batch, data=xp.ascontiguousarray(batch.data))  # for coalesced reads
         batch = jobs.with_kernel_layout(xp, batch)
         output = FitOutput.allocate(xp, len(batch.data), batch.basis.shape[2], batch.planes == 2)
         leftovers = None if layout is None else lean.solve(self.gpu, layout, batch, output)
+        if newton := general.newton_variant(self.gpu, batch):
+            leftovers = general.solve_by_newton(self.gpu, newton, batch, output)
+        if batch.is_lean_only and leftovers is not None:
+            return output
         # A single call waits for the count, which usually saves compiling the general kernel. In a loop it is
         # cheaper to launch that kernel unasked: it reads the count itself.
         if leftovers is None or self._avoids_waits or leftovers.item():

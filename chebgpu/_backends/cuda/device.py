@@ -24,7 +24,7 @@ class Gpu:
         names = ("MultiProcessorCount", "MaxSharedMemoryPerBlockOptin", "MaxSharedMemoryPerMultiprocessor")
         attributes = self.device.attributes
         self.limits = plan.Device(*(attributes[name] for name in names))
-        self.arenas: dict[tuple[Any, ...], tuple[int, ...]] = {}
+        self._measured: dict[tuple[object, ...], tuple[int, ...]] = {}
         self._modules: dict[str, Any] = {}
         self._kernels: dict[tuple[str, str], Any] = {}
         with self.device:
@@ -45,6 +45,14 @@ class Gpu:
             kernel.max_dynamic_shared_size_bytes = self.limits.shared_per_block
         values = tuple(np.int32(value) if isinstance(value, int) else value for value in arguments)
         kernel((blocks,), (threads,), values, shared_mem=shared)
+
+    def measured(self, variant: str, count: int, *arguments: object, key: tuple[int, ...] = ()) -> tuple[int, ...]:
+        """The sizes that a variant reports. They are asked once for each `key`."""
+        if (variant, key) not in self._measured:
+            sizes = self.cupy.empty(count, np.int64)
+            self.launch(variant, "measure", 1, 1, *arguments, sizes)
+            self._measured[variant, key] = tuple(sizes.get().tolist())
+        return self._measured[variant, key]
 
     def wait(self) -> None:
         self.cupy.cuda.get_current_stream().synchronize()

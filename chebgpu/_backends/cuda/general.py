@@ -1,4 +1,4 @@
-"""Launches the general fit kernel, which takes any problem."""
+"""Launches the general fit kernel, which takes any problem, and Newton's for complex ones."""
 
 import numpy as np
 
@@ -7,57 +7,86 @@ from .. import jobs
 from ..interface import FitBatch, FitOutput, Status
 from . import plan
 from .device import Gpu, address
+from .source import NEWTON_COLUMNS
 
 
-def _arenas(gpu: Gpu, kind: str, job: np.ndarray) -> tuple[int, ...]:
-    key = tuple(int(job[name]) for name in ("rows", "columns", "limits", "planes"))
-    if key not in gpu.arenas:
-        sizes = gpu.cupy.empty(4, np.int64)
-        gpu.launch(f"prepare-{kind}", "measure", 1, 1, job, sizes)
-        gpu.arenas[key] = tuple(sizes.get().tolist())
-    return gpu.arenas[key]
+def _arenas(gpu: Gpu, variant: str, job: np.ndarray) -> plan.Arenas:
+    key = tuple(int(job[name]) for name in ("rows", "columns", "limits"))
+    return plan.Arenas(*gpu.measured(variant, len(plan.Arenas._fields), job, key=key))
 
 
-def _prepare(gpu: Gpu, kind: str, job: np.ndarray, size: int, step_work: int, leftovers: int) -> Array:
-    basis, unknowns = gpu.cupy.empty(size, np.uint8), int(job["columns"])
+def _prepare(gpu: Gpu, kind: str, job: np.ndarray, arenas: plan.Arenas, step_work: int, leftovers: int) -> Array:
+    basis, unknowns = gpu.cupy.empty(arenas.basis, np.uint8), int(job["columns"])
     steps = max(1, plan.TEAM_WORK // step_work)
     for first in range(0, unknowns, steps):
         launch = np.zeros((), jobs.STRUCTS["FitLaunch"])
         launch["first"], launch["last"] = first, min(first + steps, unknowns)
         launch["basis"], launch["leftovers"] = address(basis), leftovers
-        gpu.launch(f"prepare-{kind}", "prepare", 1, 256, job, launch, shared=plan.REDUCTION_BYTES)
+        gpu.launch(f"prepare-{kind}", "prepare", 1, 256, job, launch, shared=arenas.reduction)
     return basis
 
 
-def solve(gpu: Gpu, batch: FitBatch, output: FitOutput, leftovers: MaybeArray = None) -> None:
-    """With `leftovers`, the count that the lean kernel left on the device, takes only those problems."""
+def newton_variant(gpu: Gpu, batch: FitBatch) -> str | None:
+    """For complex fits that are worth a warp each."""
     problems, rows = batch.data.shape
-    job = jobs.fit_job(batch, output, address)
+    columns = next((own for own in NEWTON_COLUMNS if own >= batch.slots - 1), None)
+    suits = batch.planes == 2 and plan.suits_warps(gpu.limits, problems, 2 * rows, batch.slots - 1)
+    return f"newton-{columns}" if columns and suits and not _is_slow_to_prepare(batch) else None
+
+
+def _step_work(batch: FitBatch) -> int:
+    return plan.basis_step_work(_height(batch), batch.slots - 1)
+
+
+def _height(batch: FitBatch) -> int:
+    return batch.planes * (batch.data.shape[1] + (0 if batch.limit_rows is None else batch.limit_rows.shape[1]))
+
+
+def _is_slow_to_prepare(batch: FitBatch) -> bool:
+    """True where a problem's own basis takes too long for one launch."""
+    return not batch.shares_basis and (batch.slots - 1) * _step_work(batch) > plan.TEAM_WORK
+
+
+def solve(gpu: Gpu, batch: FitBatch, output: FitOutput, leftovers: MaybeArray = None) -> None:
+    """With `leftovers`, the count that a lean kernel left on the device, takes only those problems."""
+    if not _is_slow_to_prepare(batch):
+        return _launch(gpu, batch, output, leftovers)
+    left = range(len(batch.data)) if leftovers is None else np.flatnonzero(to_host(output.status)).tolist()
+    for one in (slice(problem, problem + 1) for problem in left):
+        _launch(gpu, batch.part(one), output.part(one), leftovers)
+
+
+def solve_by_newton(gpu: Gpu, variant: str, batch: FitBatch, output: FitOutput) -> Array:
+    """Returns the count, on the device, of the problems that are left for the exchange."""
+    handed_on = gpu.cupy.zeros(1, np.int32)
+    _launch(gpu, batch, output, None, variant, address(handed_on))
+    return handed_on
+
+
+def _launch(
+    gpu: Gpu, batch: FitBatch, output: FitOutput, leftovers: MaybeArray, variant: str = "", handed_on: int = 0
+) -> None:
+    problems, job = len(batch.data), jobs.fit_job(batch, output, address)
     kind = "real" if batch.planes == 1 else "complex"
-    height = batch.planes * (rows + int(job["limits"]))
-    unknowns = batch.slots - 1
-    step_work = plan.basis_step_work(height, unknowns)
-    if not batch.shares_basis and unknowns * step_work > plan.TEAM_WORK:  # too long for one launch
-        left = range(problems) if leftovers is None else np.flatnonzero(to_host(output.status)).tolist()
-        for one in (slice(problem, problem + 1) for problem in left):
-            solve(gpu, batch.part(one), output.part(one), leftovers)
-        return
-    arenas = _arenas(gpu, kind, job)
+    arenas = _arenas(gpu, variant or f"prepare-{kind}", job)
     counter = 0 if leftovers is None else address(leftovers)
-    basis = _prepare(gpu, kind, job, arenas[3], step_work, counter) if batch.shares_basis else None
+    basis = _prepare(gpu, kind, job, arenas, _step_work(batch), counter) if batch.shares_basis else None
     memory = max(batch.data.nbytes, 0 if batch.shares_basis else batch.basis.nbytes, 16 << 20)
-    chosen = plan.plan_fits(gpu.limits, problems, height, unknowns, arenas, not batch.shares_basis, memory)
+    chosen = plan.plan_fits(
+        gpu.limits, problems, _height(batch), batch.slots - 1, arenas, not batch.shares_basis, memory
+    )
     scratch = gpu.cupy.empty(max(chosen.blocks * chosen.teams_per_block * chosen.scratch_bytes, 1), np.uint8)
     places = (0 if basis is None else address(basis), address(scratch), chosen.scratch_bytes, chosen.shared_bytes)
-    layout = (chosen.lanes, *places, chosen.shared_arenas, *arenas[:3], counter)
-    threads, shared = chosen.lanes * chosen.teams_per_block, chosen.block_shared_bytes
+    layout = (chosen.lanes, *places, chosen.shared_arenas, *arenas[:3], counter, handed_on)
+    threads = chosen.lanes * chosen.teams_per_block
+    shared = arenas.reduction + chosen.teams_per_block * chosen.shared_bytes
     job["pause_after"] = chosen.pause_after
     for first in range(0, problems, chosen.problems_per_launch):
         last = min(first + chosen.problems_per_launch, problems)
         launch = np.array((first, last, *layout), jobs.STRUCTS["FitLaunch"])
         job["resume"] = leftovers is not None
         while True:
-            gpu.launch(f"fit-{kind}", "fit", chosen.blocks, threads, job, launch, shared=shared)
+            gpu.launch(variant or f"fit-{kind}", "fit", chosen.blocks, threads, job, launch, shared=shared)
             if not (chosen.pause_after and (output.status[first:last] == Status.PAUSED).any()):
                 break
             job["resume"] = 1

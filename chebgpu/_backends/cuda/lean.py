@@ -1,4 +1,4 @@
-"""Launches the lean fit kernels, which take the usual problem. The sizes mirror kernels/fit/lean_cuda/lean_layout.h."""
+"""Launches the lean fit kernels, which take the usual problem."""
 
 import math
 from typing import NamedTuple
@@ -10,10 +10,9 @@ from .. import jobs
 from ..interface import FitBatch, FitOutput
 from . import plan
 from .device import Gpu, address
-from .source import LEAN_SIZES
+from .source import LEAN_COLUMNS
 
 _SUM_GRAM, _FACTOR_GRAM, _WRITE_Q = 1, 2, 4
-_WARP = 32
 _MOST_ROWS_PER_LANE = 1 << 15  # beyond this, a row's tag would take too many bits of its key
 _MOST_PIECES = 512
 _THREADS_PER_PROCESSOR = 1024  # no variant has room for more
@@ -21,12 +20,19 @@ _TYPICAL_SCANS = 16
 
 
 class Layout(NamedTuple):
-    size: int  # the most unknowns, and the lanes of a team
+    """A variant, what it says of itself as LeanSizes, and the rows of a batch."""
+
+    variant: str
+    sizes: dict[str, int]
     rows: int
 
     @property
+    def size(self) -> int:
+        return self.sizes["lanes"]
+
+    @property
     def teams(self) -> int:
-        return 4 if self.size > _WARP else 8
+        return self.sizes["teams"]
 
     @property
     def threads(self) -> int:
@@ -34,35 +40,30 @@ class Layout(NamedTuple):
 
     @property
     def depth(self) -> int:
-        strip = 2 if self.size == 4 else 4
-        return -(-self.rows // (strip * self.threads)) * strip
+        return -(-self.rows // (self.sizes["strip"] * self.threads)) * self.sizes["strip"]
 
     @property
     def places(self) -> int:
-        return self.depth * self.threads
+        return (self.depth + self.sizes["limit_steps"]) * self.threads
 
     @property
     def basis_bytes(self) -> int:
-        return 4 * self.size * (4 * self.size + 4 + self.places)
-
-    @property
-    def shared_bytes(self) -> int:
-        boards = self.teams * (40 * self.size + 4 * self.threads + 48)
-        swaps = 16 * self.threads if self.size > _WARP else 0
-        return boards + swaps
-
-    @property
-    def workbench_bytes(self) -> int:
-        return 8 * (self.size * (self.size + 9) + (2 if self.size == 4 else 4))
+        return self.sizes["basis_bytes"] + self.places * self.sizes["place_bytes"]
 
 
-def layout_for(batch: FitBatch) -> Layout | None:
+def layout_for(gpu: Gpu, batch: FitBatch) -> Layout | None:
     """None for a batch that the lean kernels do not take."""
     rows, unknowns = batch.basis.shape[1:]
-    size = next((size for size in LEAN_SIZES if size >= unknowns), None)
-    if size is None or batch.planes == 2 or batch.limit_rows is not None:
+    limits = 0 if batch.limit_rows is None else batch.limit_rows.shape[1]
+    shared = "nothing" if len(batch.basis) > 1 else "V" if limits or not batch.shares_basis else "all"
+    columns = next((own for own in LEAN_COLUMNS[shared] if own >= unknowns), None)
+    if columns is None or batch.planes == 2 or rows <= unknowns:
         return None
-    return Layout(size, rows) if unknowns < rows <= _MOST_ROWS_PER_LANE * size else None
+    if limits and (shared == "nothing" or len(batch.limit_rows) > 1):
+        return None
+    variant, struct = f"lean-{columns}-{shared}", jobs.STRUCTS["LeanSizes"]
+    layout = Layout(variant, dict(zip(struct.names or (), gpu.measured(variant, len(struct)), strict=True)), rows)
+    return layout if rows <= _MOST_ROWS_PER_LANE * layout.size and limits <= layout.threads else None
 
 
 def _pieces(device: plan.Device, layout: Layout, bases: int) -> int:
@@ -73,34 +74,34 @@ def _pieces(device: plan.Device, layout: Layout, bases: int) -> int:
 
 
 def _orthogonalise(gpu: Gpu, variant: str, layout: Layout, bases: int, job: np.ndarray, launch: np.ndarray) -> None:
-    threads = max(_WARP, layout.size)
+    threads = layout.sizes["preparing_threads"]
     teams, pieces = threads // layout.size, int(launch["pieces"])
     passes = [(_SUM_GRAM, pieces), (_FACTOR_GRAM, 1), (_WRITE_Q, pieces)]
     for stages, count in passes if pieces > 1 else [(_SUM_GRAM | _FACTOR_GRAM | _WRITE_Q, 1)]:
         blocks = -(-bases * count // teams)
-        shared = teams * layout.workbench_bytes
+        shared = teams * layout.sizes["workbench_bytes"]
         gpu.launch(variant, "orthogonalise", blocks, threads, job, launch, stages, shared=shared)
 
 
 def solve(gpu: Gpu, layout: Layout, batch: FitBatch, output: FitOutput) -> Array:
     """Returns the count, on the device, of the problems that are left for the general kernel."""
-    xp, problems, own = gpu.cupy, len(batch.data), not batch.shares_basis
-    variant = f"lean-{layout.size}-{'own' if own else 'shared'}"
+    xp, problems, own = gpu.cupy, len(batch.data), len(batch.basis) > 1
+    variant, floats = layout.variant, layout.teams * layout.places * layout.sizes["place_floats"]
     memory = max(batch.data.nbytes, batch.basis.nbytes, 16 << 20)
     work = layout.size * (_TYPICAL_SCANS + own * layout.size) * (layout.places + 4 * layout.size**2)
     per_launch = min(plan.LEAN_LAUNCH_WORK // work, memory // layout.basis_bytes if own else problems)
     per_launch = min(max(per_launch, 1), problems)
     resident = gpu.limits.processors * _THREADS_PER_PROCESSOR // layout.threads
-    blocks = max(1, min(-(-per_launch // layout.teams), resident, memory // (4 * layout.teams * layout.places)))
+    blocks = max(1, min(-(-per_launch // layout.teams), resident, memory // (4 * floats)))
     base_count = per_launch if own else 1
     pieces = _pieces(gpu.limits, layout, base_count)
 
     bases = xp.empty(base_count * layout.basis_bytes, np.uint8)
     grams = xp.empty(base_count * pieces * (layout.size + 1) * layout.size if pieces > 1 else 1, np.float64)
-    residuals = xp.empty(blocks * layout.teams * layout.places, np.float32)
+    residuals = xp.empty(blocks * floats, np.float32)
     leftovers = xp.empty(1, np.int32)
     places = (address(bases), layout.basis_bytes, address(grams), address(residuals), address(leftovers))
-    job, shared = jobs.fit_job(batch, output, address), layout.shared_bytes
+    job, shared = jobs.fit_job(batch, output, address), layout.sizes["shared_bytes"]
     for first in range(0, problems, per_launch):
         count = min(per_launch, problems - first)
         launch = np.array((first, first + count, layout.depth, pieces, *places), jobs.STRUCTS["LeanLaunch"])

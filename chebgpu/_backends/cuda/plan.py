@@ -17,6 +17,16 @@ class Device(NamedTuple):
     shared_per_processor: int
 
 
+class Arenas(NamedTuple):
+    """In bytes, as a kernel reports them."""
+
+    inverse: int
+    working: int
+    rows: int
+    basis: int
+    reduction: int  # of a block
+
+
 class Teams(NamedTuple):
     lanes: int  # of a team: 32 for a warp, more for a block
     teams_per_block: int
@@ -27,24 +37,24 @@ class Teams(NamedTuple):
     problems_per_launch: int
     pause_after: int  # exchanges; 0 for never
 
-    @property
-    def block_shared_bytes(self) -> int:
-        return REDUCTION_BYTES + self.teams_per_block * self.shared_bytes
-
 
 def basis_step_work(rows: int, unknowns: int) -> int:
     return 3 * rows * unknowns
 
 
+def suits_warps(device: Device, problems: int, rows: int, unknowns: int) -> bool:
+    """A few long problems would leave most of the device idle with one warp each."""
+    return unknowns <= MOST_WARP_UNKNOWNS and (rows <= 2048 or problems >= 8 * device.processors)
+
+
 def plan_fits(
-    device: Device, problems: int, rows: int, unknowns: int, arenas: tuple[int, ...], own_basis: bool, memory: int
+    device: Device, problems: int, rows: int, unknowns: int, arenas: Arenas, own_basis: bool, memory: int
 ) -> Teams:
-    """`arenas` are the bytes of the inverse, the working set, the rows and the basis; `memory` bounds the scratch."""
-    # A few long problems would leave most of the device idle with one warp each.
-    is_warp = unknowns <= MOST_WARP_UNKNOWNS and (rows <= 2048 or problems >= 8 * device.processors)
+    """`memory` bounds the scratch."""
+    is_warp = suits_warps(device, problems, rows, unknowns)
     lanes = 32 if is_warp else 64 if unknowns < 64 and rows <= 2048 else 128 if unknowns < 128 and rows <= 8192 else 256
     teams_per_block = min(2, problems) if is_warp else 1
-    room = (device.shared_per_block - REDUCTION_BYTES) // teams_per_block
+    room = (device.shared_per_block - arenas.reduction) // teams_per_block
     shared_arenas = sum(sum(arenas[:count]) <= room for count in (1, 2))
     # The rows are read only a few times, so they move in only where that costs no occupancy.
     if shared_arenas == 2 and sum(arenas[:3]) <= min(

@@ -6,16 +6,25 @@ from pathlib import Path
 
 from ..jobs import kernel_directory
 
-LEAN_SIZES = (4, 8, 16, 32, 64)
+# The most unknowns, by what the problems share. The order is that of Sharing in lean_layout.h.
+LEAN_COLUMNS = {"all": (4, 8, 12, 16, 24, 32, 48, 64), "nothing": (4, 8, 16, 32, 64), "V": (4, 8, 12, 16, 32, 48, 64)}
+NEWTON_COLUMNS = (16, 28)
+import os
+
+TUNE = " ".join(
+    f"{k}={os.environ.get(k.removeprefix('CHEB_'), v)}"
+    for k, v in dict(CHEB_RUN=2, CHEB_TW=2, CHEB_RAD="0.3f", CHEB_KEEP=0, SCAN_UNROLL=2).items()
+)
 GRADIENT_RANKS = {"float32": (8, 16, 32), "float64": (8, 16)}  # above these, cuBLAS is faster
 _REALS = {"float32": "float", "float64": "double"}
 # variant: (file in kernels, definitions). Each is compiled when it is first needed.
 VARIANTS = {
     **{
-        f"lean-{size}-{basis}": ("fit/lean.cu", f"CHEB_SIZE={size} CHEB_OWN_BASIS={own}")
-        for size in LEAN_SIZES
-        for own, basis in enumerate(("shared", "own"))
+        f"lean-{columns}-{shared}": ("fit/lean.cu", f"CHEB_COLUMNS={columns} CHEB_SHARING={number} " + TUNE)
+        for number, (shared, sizes) in enumerate(LEAN_COLUMNS.items())
+        for columns in sizes
     },
+    **{f"newton-{columns}": ("fit/newton.cu", f"CHEB_COLUMNS={columns}") for columns in NEWTON_COLUMNS},
     "prepare-real": ("fit/prepare.cu", "CHEB_PLANES=1"),
     "prepare-complex": ("fit/prepare.cu", "CHEB_PLANES=2"),
     "fit-real": ("fit/general.cu", "CHEB_PLANES=1"),

@@ -15,10 +15,21 @@ template <class T> struct alignas(16) Four {
 };
 using Quad = Four<float>;
 
+// A lane that fused its own product into a sum would not get its partner's bits.
+CHEB_FN float pinned_sum(float a, float b) {
+    return __fadd_rn(a, b);
+}
+CHEB_FN double pinned_sum(double a, double b) {
+    return __dadd_rn(a, b);
+}
+template <class Integer> CHEB_FN Integer pinned_sum(Integer a, Integer b) {
+    return a + b;
+}
+
 template <int LANES, class T> CHEB_FN T lanes_sum(T value) {
     CHEB_WHOLE
     for (int step = LANES / 2; step > 0; step /= 2)
-        value += __shfl_xor_sync(ALL_LANES, value, step);
+        value = pinned_sum(value, __shfl_xor_sync(ALL_LANES, value, step));
     return value;
 }
 

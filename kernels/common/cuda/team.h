@@ -58,7 +58,7 @@ struct GpuTeam {
     template <class T, bool ADD> static __device__ __noinline__ T reduce(T v, int lanes, int offset) {
         for (int step = 16; step; step /= 2) {
             const T other = __shfl_xor_sync(ALL_LANES, v, step);
-            v = ADD ? v + other : larger(v, other);
+            v = ADD ? pinned_sum(v, other) : larger(v, other);
         }
         if (lanes == 32) {
             __syncwarp();                                   // a shuffle alone does not order memory

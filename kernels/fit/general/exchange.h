@@ -31,26 +31,67 @@ template <class Dims> struct Exchange {
     CHEB_FN Exchange(const FitJob& j, Memory& memory)
         : job(j), search(j, memory), answer(search.shape, memory.inverse) {}
 
-    // `step` is the distance between the entries of `data`.
-    template <class Team> CHEB_FN void solve(Team& team, i64 index, const void* data, i64 step) {
-        const Dims& shape = search.shape;
+    // `step` is the distance between the entries of `data`. False if they or the basis are not finite.
+    template <class Team> CHEB_FN bool read(Team& team, i64 index, const void* data, i64 step) {
         problem = index;
-        if (job.resume && job.status[problem] < PAUSED)
-            return;
         is_resumed = job.resume && job.status[problem] == PAUSED;
         search.exchanges = job.resume ? job.iterations[problem] : 0;
         search.pause_at = job.pause_after ? search.exchanges + job.pause_after : -1;
         if (has_own_basis(job))
-            search.basis.prepare(team, job, problem, 0, shape.r());
-        Status status = NOT_FINITE;
-        if (search.basis.facts->finite && !team.interrupted(i64(shape.padded) * shape.r()) &&
-            search.residual.read(team, job, problem, data, step, search.basis))
-            status = refine(team);
+            search.basis.prepare(team, job, problem, 0, search.shape.r());
+        return search.basis.facts->finite && !team.interrupted(i64(search.shape.padded) * search.shape.r()) &&
+               search.residual.read(team, job, problem, data, step, search.basis);
+    }
+
+    template <class Team> CHEB_FN void solve(Team& team, i64 index, const void* data, i64 step) {
+        if (job.resume && job.status[index] < PAUSED)
+            return;
+        const Status status = read(team, index, data, step) ? refine(team) : NOT_FINITE;
         if (status == NOT_FINITE || status == INFEASIBLE)
             write_nothing(team);
         if (team.lane() == 0) {
             job.status[problem] = status;
             job.iterations[problem] = search.exchanges;
+        }
+    }
+
+    // Puts the anchor at the given start or near the least-squares fit. True if that fit is exact.
+    template <bool FILLS_SET = true, class Team>
+    CHEB_FN bool choose_anchor(Team& team, double least_visible = LEAST_VISIBLE) {
+        const int r = search.shape.r();
+        Simplex<Dims>& simplex = search.simplex;
+        FOR_EACH(j, r) {
+            answer.x[j] = 0;
+            answer.best_x[j] = 0;
+        }
+        Measure here{search.residual.size, 0};
+        search.terms = here.error;
+        simplex.t = 0;
+        // For complex data and with constraints, the size is only an estimate: x = 0 counts as unmeasured.
+        const bool is_measured = (PLANES == 1 && !search.shape.limits()) || here.error == 0;
+        answer.best = is_measured ? here : Measure{LARGEST, LARGEST};
+        if (here.error == 0)
+            return true;
+        const double* start = is_resumed ? job.x : job.start_x;
+        const bool has_start = start && take_start(team, start, here);
+        CHEB_ROLLED
+        for (int moves = 0;; ++moves) {
+            if (larger(here.error, here.breach) <= 2 * search.rounding())
+                return true;
+            search.set_anchor(team, here, 0);
+            // A good start needs no least squares, unless the fit may be exact.
+            if (!has_start || (!is_resumed && here.error < 1e3 * search.rounding())) {
+                search.residual.least_squares(team, search.basis, simplex.y);
+                FOR_EACH(j, r)
+                    simplex.y_single[j] = float(simplex.y[j]);
+                team.sync();
+            }
+            const double top = search.scan_for_working_set(team, FILLS_SET);
+            search.radius = (has_start ? WARM_RADIUS : COLD_RADIUS) * larger(top, EPS_SINGLE * here.error) / root(r);
+            if (moves == MOST_ANCHOR_MOVES || !(top < least_visible * here.error))
+                return false;
+            answer.advance(team, search);
+            here = move_anchor(team);
         }
     }
 
@@ -141,45 +182,6 @@ template <class Dims> struct Exchange {
         search.terms = residual.size;
         residual.base = residual.target;
         return false;
-    }
-
-    // Puts the anchor at the given start or near the least-squares fit. True if that fit is exact.
-    template <class Team> CHEB_FN bool choose_anchor(Team& team) {
-        const int r = search.shape.r();
-        Simplex<Dims>& simplex = search.simplex;
-        FOR_EACH(j, r) {
-            answer.x[j] = 0;
-            answer.best_x[j] = 0;
-        }
-        Measure here{search.residual.size, 0};
-        search.terms = here.error;
-        simplex.t = 0;
-        // For complex data and with constraints, the size is only an estimate: x = 0 counts as unmeasured.
-        const bool is_measured = (PLANES == 1 && !search.shape.limits()) || here.error == 0;
-        answer.best = is_measured ? here : Measure{LARGEST, LARGEST};
-        if (here.error == 0)
-            return true;
-        const double* start = is_resumed ? job.x : job.start_x;
-        const bool has_start = start && take_start(team, start, here);
-        CHEB_ROLLED
-        for (int moves = 0;; ++moves) {
-            if (larger(here.error, here.breach) <= 2 * search.rounding())
-                return true;
-            search.set_anchor(team, here, 0);
-            // A good start needs no least squares, unless the fit may be exact.
-            if (!has_start || (!is_resumed && here.error < 1e3 * search.rounding())) {
-                search.residual.least_squares(team, search.basis, simplex.y);
-                FOR_EACH(j, r)
-                    simplex.y_single[j] = float(simplex.y[j]);
-                team.sync();
-            }
-            const double top = search.scan_for_working_set(team);
-            search.radius = (has_start ? WARM_RADIUS : COLD_RADIUS) * larger(top, EPS_SINGLE * here.error) / root(r);
-            if (moves == MOST_ANCHOR_MOVES || !(top < LEAST_VISIBLE * here.error))
-                return false;
-            answer.advance(team, search);
-            here = move_anchor(team);
-        }
     }
 
     template <class Team> CHEB_FN void list_start(Team& team) {

@@ -63,9 +63,9 @@ template <class Dims> struct Search {
     }
 
     // Returns the largest residual or breach. The level must be 0.
-    template <class Team> CHEB_FN double scan_for_working_set(Team& team) {
+    template <class Team> CHEB_FN double scan_for_working_set(Team& team, bool fills_set) {
         const float top = larger(pricing.scan(team, simplex.y_single, 0), 0.f);
-        if (!pricing.is_whole())
+        if (fills_set && !pricing.is_whole())
             pricing.extend(team, top, 0, 0);
         return PLANES == 2 ? root(top) : top;
     }

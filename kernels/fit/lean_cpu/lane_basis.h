@@ -12,7 +12,6 @@ constexpr int LANES = WIDTH<float>;
 constexpr int HALF_LANES = WIDTH<double>;
 constexpr int MOST_LANE_UNKNOWNS = 8;
 constexpr int MOST_LANE_ROWS = 768;  // beyond this their data leave the nearest caches
-constexpr int MOST_LANE_EXPONENT = 300;
 
 using Floats = Pack<float>;
 using Doubles = Pack<double>;
@@ -73,7 +72,7 @@ template <int R> struct LaneBasis {
         leak = EPS * basis.facts->growth;
         for (int j = 0; j < R; ++j) {
             const int exponent = basis.exponent[j] + basis.facts->weight_exponent;
-            if (exponent < -MOST_LANE_EXPONENT || exponent > MOST_LANE_EXPONENT)
+            if (exponent < -MOST_LEAN_EXPONENT || exponent > MOST_LEAN_EXPONENT)
                 return false;
             unit[j] = power_of_two(-exponent);
             for (int i = 0; i < rows; ++i) {
@@ -102,11 +101,8 @@ template <int R> struct LaneBasis {
             __m256 pairs[4];
             FOR_FIXED(k, 4)
                 pairs[k] = _mm256_set_m128(_mm_loadu_ps(q[row[k + 4]] + 4 * quad), _mm_loadu_ps(q[row[k]] + 4 * quad));
-            const __m256 low[2] = {_mm256_unpacklo_ps(pairs[0], pairs[1]), _mm256_unpacklo_ps(pairs[2], pairs[3])};
-            const __m256 high[2] = {_mm256_unpackhi_ps(pairs[0], pairs[1]), _mm256_unpackhi_ps(pairs[2], pairs[3])};
-            const __m256 columns[4] = {_mm256_shuffle_ps(low[0], low[1], 0x44), _mm256_shuffle_ps(low[0], low[1], 0xee),
-                                       _mm256_shuffle_ps(high[0], high[1], 0x44),
-                                       _mm256_shuffle_ps(high[0], high[1], 0xee)};
+            __m256 columns[4];
+            transpose_quads(pairs, columns);
             FOR_FIXED(k, 4)
                 if (4 * quad + k < R)
                     out[4 * quad + k] = columns[k];

@@ -64,6 +64,7 @@ template <int R> struct LaneProof {
             const bool is_proven = is_sound && is_tight(evidence, bound[k], job.round_to_single);
             job.status[problem] = is_proven ? CONVERGED : PENDING;
             job.iterations[problem] = fit.exchanges[lane(k)];
+            job.lower_bound[problem] = fit.is_lost[lane(k)] ? STALLED : least[k] > LEAN_GAP ? GAP : DEGENERATE;
             if (!is_proven)
                 continue;
             job.error[problem] = error[k];

@@ -7,9 +7,9 @@
 
 namespace cheb::CHEB_TARGET {
 
-// A warm start needs few exchanges, and is faster in the general kernel.
+// A warm start needs few exchanges, and is faster one problem at a time.
 inline bool suits_lanes(const FitJob& job) {
-    const bool is_plain = job.planes == 1 && !job.limits && !job.start_x && !job.start_support;
+    const bool is_plain = job.planes == 1 && !job.limits && !job.weights_stride && !job.start_x && !job.start_support;
     const bool is_small = job.columns <= MOST_LANE_UNKNOWNS && job.columns < job.rows && job.rows <= MOST_LANE_ROWS;
     return is_plain && is_small && job.problems >= LANES;
 }

@@ -83,7 +83,7 @@ struct BasisPiece {
         double column[SIZE];
         FOR_FIXED(i, SIZE)
             column[i] = is_real ? basis.transform[i][j] : 0;
-        Quad* quads = basis.quads() + j / 4 * places.count();
+        Quad* quads = basis.quads() + j / 4 * places.stride();
         int reach = 0;
         visit_rows([&](int number, const double* row) {
             double sum = 0;
@@ -91,9 +91,16 @@ struct BasisPiece {
                 sum += row[i] * column[i];
             const float entry = float(sum);
             reach = larger(reach, bits_of(entry) & 0x7fffffff);
-            if (is_real && number < places.count())
+            if (is_real && number < places.count() && j < COLUMNS)
                 quads[places.place_of(number)].at[j % 4] = entry;
         });
+        const int limits = OWN_ROWS && first_row == 0 && is_real && j < COLUMNS ? THREADS : 0;
+        FOR_ALL(index, limits) {
+            double sum = 0;
+            FOR_ALL(i, index < int(input.job.limits) ? int(input.job.columns) : 0)
+                sum += input.any_entry(places.rows + index, i) * basis.transform[i][j];
+            quads[places.count() + index].at[j % 4] = float(sum);
+        }
         if (is_real)
             atomicMax(basis.reach + j, reach);
     }

@@ -6,10 +6,11 @@ namespace cheb::CHEB_TARGET {
 
 constexpr int MOST_ANCHORS = 4;
 constexpr int MOST_ROUNDS = 16 + SIZE / 2;
-constexpr int MOST_EXCHANGES = 32 + 16 * SIZE;
-constexpr float FLOOR_DEPTH = 1.f / 1024;  // below the level: keys near the level keep their digits beside the tag
-constexpr float TOLERANCE = 0x1p-22f;      // of the level; a smaller violation does not enter
-constexpr float FIRST_RADIUS = 0.35f;      // of the box, in units of the largest residual over the root of r
+constexpr int MOST_EXCHANGES = 32 + 20 * SIZE;
+constexpr int TRUSTED_WIDENINGS = CHEB_TW;  // in a round: far out, the working set no longer speaks for the rest
+constexpr float FLOOR_DEPTH = 1.f / 1024;   // below the level: keys near the level keep their digits beside the tag
+constexpr float TOLERANCE = 0x1p-22f;       // of the level and of y; a smaller violation does not enter
+constexpr float FIRST_RADIUS = CHEB_RAD;    // of the box, in units of the largest residual over the root of r
 
 struct LeanExchange {
     const BlockRows& block;
@@ -17,9 +18,11 @@ struct LeanExchange {
     Board& board;
     LeanSimplex simplex = {};
     int exchanges = 0;
-    bool is_lost = false;  // the general kernel must start anew
+    HandOn lost = KEPT;  // why the general kernel must start anew
 
     CHEB_FN const LeanBasis& basis() const { return block.basis(team.index()); }
+
+    CHEB_FN float weight_scale() const { return OWN_ROWS ? board.weight_scale : 1; }
 
     // The lane's entry of T times a vector on the board.
     CHEB_FN double to_x(const double* vector) const {
@@ -30,28 +33,89 @@ struct LeanExchange {
         return sum;
     }
 
-    CHEB_FN void run() {
+    // Ends near the least-squares fit, with its scan on the board. False if all of the block's problems are lost.
+    CHEB_FN bool begin() {
+        simplex.places = block.places();
         if (block.job.data_single)
             block.read<float>();
         else
             block.read<double>();
         __syncthreads();
-        const float size = largest_key();
+        const float size = largest_key() * scale_weights();
         board.x[team.lane()] = 0;
+        entry_of(board.entering, team.lane()) = 0;
+        entry_of(board.direction, team.lane()) = 0;
         if (team.lane() == 0) {
             board.size = size;
             board.anchor_size = size;
             board.floor = 0;
+            board.level = 0;
         }
         const float growth = team.sum(basis().growth[team.lane()]);
-        is_lost = !(growth < float(MOST_LEAN_GROWTH) && size > LEAST_LEAN_SIZE && size < MOST_LEAN_SIZE);
-        if (!__syncthreads_or(!is_lost))
-            return;
+        lose(!(growth < float(MOST_LEAN_GROWTH)), BASIS);
+        lose(!(size > LEAST_LEAN_SIZE && size < MOST_LEAN_SIZE), RANGE);
+        if (!__syncthreads_or(!lost))
+            return false;
+        place_limits();
         choose_anchor(size);
-        take_rounds();
+        return true;
+    }
+
+    CHEB_FN void lose(bool condition, HandOn why) { lost = condition && !lost ? why : lost; }
+
+    // To the board's x, for the teams that ask for it. It comes after a barrier of the block.
+    CHEB_FN void move_anchor(bool moves) {
+        if (team.lane() == 0)
+            board.moves_anchor = moves;
+        __syncthreads();
+        block.move_anchors();
+        place_limits();
+        __syncthreads();
+        const float top = largest_key();
+        if (moves && team.lane() == 0)
+            board.anchor_size = top;
+    }
+
+    // From a new simplex, or else from the last one with its multipliers refined.
+    CHEB_FN void take_rounds(bool is_running, bool is_new) {
+        float radius = FIRST_RADIUS * board.first_peak * rsqrtf(float(int(block.job.columns))) / mean_weight();
+        bool may_be_negative = !is_new;
+        CHEB_ROLLED
+        for (int round = 0;; ++round) {
+            bool has_moved = true;
+            if (is_new || round > 0) {
+                WorkingSet set;
+                choose(set, is_running, round > 0);
+                const bool forced = round == 0 && block.job.start_support && list_support(set, is_running);
+                set.gather(block, board);
+                if (round == 0)
+                    start(set, forced ? 0 : radius, forced);
+                is_running &= !lost;
+                has_moved = exchange_all(set, is_running, forced, radius);
+                may_be_negative = forced;
+            }
+            if (round == 0 && team.any(may_be_negative))
+                simplex.turn_negative_rows(team, board, may_be_negative && is_running);
+            const bool has_faces = settle(is_running, radius);
+            radius *= has_faces ? 2 : 1;
+            const float least = tolerance();
+            const bool is_level = simplex.level > board.anchor_size * (FLOOR_DEPTH / 32);
+            const float top = scan(is_running && is_level);
+            if (is_running && team.lane() == 0)
+                board.peak = top;
+            const bool is_optimal = !has_faces && (!has_moved || top <= simplex.level + 2 * least);
+            if (is_running && is_optimal && !is_level && team.lane() == 0)
+                board.peak = board.anchor_size;  // the slots were not hidden
+            lose(is_running && !is_optimal && (round == MOST_ROUNDS || exchanges >= MOST_EXCHANGES), STALLED);
+            is_running &= !is_optimal && !lost;
+            if (!__syncthreads_or(is_running))
+                return;
+        }
     }
 
    private:
+    CHEB_FN float mean_weight() const { return OWN_ROWS ? board.mean_weight : 1; }
+
     CHEB_FN float largest_key() {
         int top = 0;
         FOR_FIXED(p, TEAMS)
@@ -59,7 +123,65 @@ struct LeanExchange {
         return from_bits(team.max(top));
     }
 
-    // Ends at the least-squares fit, with its scan on the board and an anchor from which float32 can see it.
+    // Brings the largest weight to between 1 and 2, and returns the factor.
+    CHEB_FN float scale_weights() {
+        if constexpr (!OWN_ROWS)
+            return 1;
+        Quad* weights = reinterpret_cast<Quad*>(block.weights(team.index()));
+        const int count = block.places().count() / 4;
+        float top = 0;
+        float least = -NO_ROW;
+        float sum = 0;
+        float present = 0;
+        for (int k = team.lane(); k < count; k += SIZE) {
+            const Quad quad = weights[k];
+            FOR_FIXED(c, 4) {
+                top = fmaxf(top, quad.at[c]);
+                least = quad.at[c] > 0 ? fminf(least, quad.at[c]) : least;
+                sum += quad.at[c];
+                present += quad.at[c] > 0;
+            }
+        }
+        top = team.largest_magnitude(top);
+        const float scale = from_bits((254 << 23) - (bits_of(top) & (255 << 23)));
+        lose(team.max(!(top > LEAST_LEAN_SIZE && top < MOST_LEAN_SIZE && least * scale > float(LEAST_LEAN_WEIGHT))),
+             RANGE);
+        for (int k = team.lane(); k < count && scale != 1; k += SIZE) {
+            Quad quad = weights[k];
+            FOR_FIXED(c, 4)
+                quad.at[c] *= scale;
+            weights[k] = quad;
+        }
+        present = team.sum(present);
+        sum = team.sum(sum);
+        if (team.lane() == 0) {
+            board.weight_scale = scale;
+            board.present = present;
+            board.mean_weight = sum * scale / present;
+        }
+        return scale;
+    }
+
+    // Their residuals at the anchor, and their weights. Each thread takes the limit that it scans, for all teams.
+    CHEB_FN void place_limits() const {
+        if (!OWN_ROWS || int(threadIdx.x) >= int(block.job.limits))
+            return;
+        const int place = block.places().count() + threadIdx.x;
+        float square = 0;
+        FOR_FIXED(k, QUADS) {
+            const Quad q = block.quads(0)[k * block.places().stride() + place];
+            square = dot(q, q, square);
+        }
+        const float factor = rsqrtf(square / int(block.job.columns));
+        FOR_ALL(p, TEAMS) {
+            const double value =
+                Input{block.job, block.problem(p)}.residual(block.places().rows + threadIdx.x, block.board(p).x);
+            block.base(p)[place] = fmaxf(float(value), -MOST_LEAN_SIZE * MOST_LEAN_SIZE / factor);
+            block.weights(p)[place] = factor * block.board(p).mean_weight;
+        }
+    }
+
+    // The anchor is then one from which float32 can see the fit.
     CHEB_FN void choose_anchor(float size) {
         CHEB_ROLLED
         for (int attempt = 1;; ++attempt) {
@@ -69,60 +191,32 @@ struct LeanExchange {
             block.scan();
             __syncthreads();
             const float peak = largest_key();
-            const bool is_faint = !(peak > LEAST_VISIBLE * board.anchor_size);
-            is_lost |= !(peak > LEAST_INEXACT * size) || (is_faint && attempt == MOST_ANCHORS);
-            const bool moves = is_faint && !is_lost;
+            // With missing rows the projection is only a step of an iteration.
+            const bool has_gaps = OWN_ROWS && board.present < block.places().rows;
+            const bool is_faint = !(peak > (has_gaps ? 1.f / 3 : LEAST_VISIBLE) * board.anchor_size);
+            lose(!(peak > LEAST_INEXACT * size), NEARLY_EXACT);
+            const bool moves = is_faint && !lost && attempt < MOST_ANCHORS;
             board.wide[team.lane()] = moves ? simplex.y : 0;
             if (team.lane() == 0)
                 board.first_peak = peak;
             if (!__syncthreads_or(moves))
                 return;
             board.x[team.lane()] += to_x(board.wide);
-            if (team.lane() == 0)
-                board.moves_anchor = moves;
-            __syncthreads();
-            block.move_anchors();
-            __syncthreads();
-            const float top = largest_key();
-            if (moves && team.lane() == 0)
-                board.anchor_size = top;
+            move_anchor(moves);
         }
     }
 
-    // Of the box, which doubles in each round.
-    CHEB_FN float radius(int round) const {
-        return FIRST_RADIUS * board.first_peak * rsqrtf(float(int(block.job.columns))) * float(1 << smaller(round, 30));
-    }
-
-    CHEB_FN void take_rounds() {
-        bool is_running = !is_lost;
-        CHEB_ROLLED
-        for (int round = 0;; ++round) {
-            WorkingSet set;
-            const Shortlist shortlist(board);
-            FOR_FIXED(m, MEMBERS)
-                set.places[m] = is_running ? shortlist.place(m, block.tag_bits()) : NO_PLACE;
-            const bool forced = round == 0 && block.job.start_support && list_support(set, is_running);
-            if (round > 0 && is_running && simplex.slot.is_row())
-                keep_slot(set, shortlist);
-            set.gather(block, board);
-            if (round == 0)
-                start(set, forced ? 0 : radius(0), forced);
-            is_running &= !is_lost;
-            const bool has_moved = exchange_all(set, is_running, forced);
-            if (round == 0 && team.any(forced))
-                simplex.turn_negative_rows(team, board, forced);
-            const bool has_faces = settle(is_running, radius(round));
-            const bool is_level = simplex.level > board.first_peak * FLOOR_DEPTH;
-            const float top = scan(is_running && is_level);
-            if (is_running && team.lane() == 0)
-                board.peak = top;
-            const bool is_optimal = !has_faces && (!has_moved || top <= simplex.level * (1 + 2 * TOLERANCE));
-            is_lost |= is_running && (is_optimal ? !is_level : round == MOST_ROUNDS || exchanges >= MOST_EXCHANGES);
-            is_running &= !is_optimal && !is_lost;
-            if (!__syncthreads_or(is_running))
-                return;
-        }
+    // The worst rows of the scan, the lane's limit, and its slot: a row that leaves the simplex often comes back.
+    CHEB_FN void choose(WorkingSet& set, bool is_running, bool has_slots) const {
+        const Shortlist shortlist(board);
+        FOR_FIXED(m, MEMBERS)
+            set.places[m] = is_running ? shortlist.place(m, block.tag_bits()) : NO_PLACE;
+        const bool has_limit = OWN_ROWS && is_running && team.lane() < int(block.job.limits);
+        if (has_limit)
+            set.places[MEMBERS - 1] = block.places().count() + team.lane();
+        else if (has_slots && is_running && simplex.slot.is_row() &&
+                 (CHEB_KEEP || shortlist.keys[MEMBERS - 1] < simplex.level * FLOOR_DEPTH))
+            set.places[MEMBERS - 1] = simplex.slot.place();
     }
 
     // Makes the support of a warm start the working set, if it is complete.
@@ -136,51 +230,67 @@ struct LeanExchange {
         FOR_FIXED(m, MEMBERS)
             set.places[m] = NO_PLACE;
         if (team.lane() < r)
-            set.places[0] = block.places().place_of(row);
+            set.places[0] = block.places().place_of_given(row);
         if (team.lane() == 0)
-            set.places[1] = block.places().place_of(last_row);
+            set.places[1] = block.places().place_of_given(last_row);
         return true;
     }
 
-    // A row that leaves the simplex often comes back, so it goes before a row that is not violated.
-    CHEB_FN void keep_slot(WorkingSet& set, const Shortlist& shortlist) const {
-        if (shortlist.keys[MEMBERS - 1] < simplex.level * FLOOR_DEPTH)
-            set.places[MEMBERS - 1] = simplex.slot.place();
-    }
-
     CHEB_FN void start(WorkingSet& set, float radius, bool forced) {
-        const int tag = set.worst(team, 0);
-        is_lost |= tag < 0;
+        const int tag = set.worst(team, 0, -NO_ROW);
+        lose(tag < 0, NEARLY_EXACT);
         set.announce(team, board, larger(tag, 0), forced);
         const float before = simplex.y;
         simplex.start(team, board, int(block.job.columns), radius);
-        entry_of(board.direction, team.lane()) = simplex.y - before;
+        follow(set, simplex.y - before);
+    }
+
+    CHEB_FN void follow(WorkingSet& set, float change) {
+        entry_of(board.direction, team.lane()) = change;
         team.sync();
         set.move(board.direction);
     }
 
+    CHEB_FN float tolerance() {
+        return TOLERANCE * (fabsf(simplex.level) + mean_weight() * sqrtf(team.sum(simplex.y * simplex.y)));
+    }
+
     // False if no row of the working set was violated.
-    CHEB_FN bool exchange_all(WorkingSet& set, bool is_running, bool forced) {
+    CHEB_FN bool exchange_all(WorkingSet& set, bool is_running, bool forced, float& radius) {
         bool has_moved = forced;
         CHEB_ROLLED
-        for (;;) {
-            const int tag = set.worst(team, forced ? 0 : fmaxf(simplex.level * (1 + TOLERANCE), 0));
-            const bool enters = is_running && tag >= 0 && exchanges < MOST_EXCHANGES;
-            if (!team.any(enters))
-                break;
-            set.announce(team, board, tag, forced);
-            float slopes[MEMBERS] = {};
-            const float step = simplex.exchange(team, board, enters, forced, [&](int k, const Quad& direction) {
+        for (int widenings = 0;; ++widenings) {
+            const float least = tolerance();
+            bool enters = is_running;
+            CHEB_ROLLED
+            for (;;) {
+                const int tag = set.worst(team, forced ? 0 : fmaxf(simplex.level + least, 0), forced ? -1 : least);
+                enters = (enters || (forced && is_running)) && tag >= 0 && exchanges < MOST_EXCHANGES;
+                if (!team.any(enters))
+                    break;
+                set.announce(team, board, tag, forced);
+                float slopes[MEMBERS] = {};
+                const float step = simplex.exchange(team, board, enters, forced, [&](int k, const Quad& direction) {
+                    FOR_FIXED(m, MEMBERS)
+                        slopes[m] = dot(set.rows[m][k], direction, slopes[m]);
+                });
                 FOR_FIXED(m, MEMBERS)
-                    slopes[m] = dot(set.rows[m][k], direction, slopes[m]);
-            });
-            FOR_FIXED(m, MEMBERS)
-                set.residuals[m] -= step * slopes[m];
-            exchanges += enters && !forced;
-            has_moved |= enters;
+                    set.residuals[m] -= step * slopes[m];
+                exchanges += enters && !forced;
+                has_moved |= enters;
+            }
+            team.sync();
+            const bool widens = is_running && !forced && simplex.slot.place() == Slot::FACE;
+            if (widenings == TRUSTED_WIDENINGS || !team.any(widens))
+                return has_moved;
+            const Change change = simplex.solve(team, widens ? -radius : 0, 0);
+            simplex.y += change.y;
+            simplex.level += change.level;
+            const bool has_faces = team.max(widens);
+            radius *= has_faces ? 2 : 1;
+            has_moved |= has_faces;
+            follow(set, change.y);
         }
-        team.sync();
-        return has_moved;
     }
 
     // Removes the rounding that the exchanges have gathered, and moves the faces outward. True if there are faces.
@@ -190,13 +300,16 @@ struct LeanExchange {
         const Slot& slot = simplex.slot;
         const int last_place = larger(simplex.last.place(), 0);
         const Quad* last_row = block.quads(team.index()) + last_place;
-        const float last_entry = last_row[team.lane() / 4 * block.places().count()].at[team.lane() % 4];
+        const float last_entry =
+            team.lane() < COLUMNS ? last_row[team.lane() / 4 * block.places().stride()].at[team.lane() % 4] : 0;
         const float last_base = block.base(team.index())[last_place];
         float defect = slot.place() == Slot::FACE ? -distance : 0;
         if (is_running && slot.is_row())
-            defect = slot.sign() * block.residual(team.index(), slot.place()) - simplex.level;
-        const float last_residual = last_base - team.sum(last_entry * simplex.y);
-        const Change change = simplex.solve(team, defect, simplex.last.sign() * last_residual - simplex.level);
+            defect = slot.sign() * block.residual(team.index(), slot.place()) - simplex.level_of(slot);
+        const float last_residual =
+            (last_base - team.sum(last_entry * simplex.y)) * block.weight(team.index(), last_place);
+        const Change change =
+            simplex.solve(team, defect, simplex.last.sign() * last_residual - simplex.level_of(simplex.last));
         if (is_running) {
             simplex.y += change.y;
             simplex.level += change.level;
@@ -219,8 +332,10 @@ struct LeanExchange {
         if (hides_last)
             base[simplex.last.place()] = not_a_number;
         entry_of(board.y, team.lane()) = simplex.y;
-        if (team.lane() == 0)
+        if (team.lane() == 0) {
             board.floor = floor;
+            board.level = simplex.level;
+        }
         __syncthreads();
         block.scan();
         __syncthreads();

@@ -1,24 +1,34 @@
-// The sizes of a lean variant, and where it keeps rows. chebgpu/_backends/cuda/lean.py mirrors the sizes.
+// The sizes of a lean variant, and where it keeps rows.
 #pragma once
 #include "../../common/cuda/device.h"
 #include "../lean_limits.h"
 
 namespace cheb::CHEB_TARGET {
 
-constexpr int SIZE = CHEB_SIZE;             // the most unknowns, and the lanes of a team
-constexpr bool OWN_BASIS = CHEB_OWN_BASIS;  // each problem has its own basis or its own weights
+enum Sharing { SHARES_ALL, SHARES_NOTHING, SHARES_V };
+
+constexpr int COLUMNS = CHEB_COLUMNS;        // the most unknowns
+constexpr int SIZE = tag_mask(COLUMNS) + 1;  // the lanes of a team
+constexpr bool OWN_BASIS = CHEB_SHARING == SHARES_NOTHING;
+// Q is then of V alone. Each problem has its own weights beside its residuals, and may have limits.
+constexpr bool OWN_ROWS = CHEB_SHARING == SHARES_V;
 constexpr int TEAMS = SIZE > WARP ? 4 : 8;  // problems in a block, which scans the rows for all of them at once
 constexpr int THREADS = SIZE * TEAMS;
-constexpr int QUADS = SIZE / 4;
+constexpr int QUADS = COLUMNS / 4;
 constexpr int STRIP = SIZE == 4 ? 2 : 4;  // rows that a thread scans at a time
-constexpr int RUN = 4;                    // threads that share a range of rows, and with it whole sectors of the data
+constexpr int RUN = CHEB_RUN;             // threads that share a range of rows, and with it whole sectors of the data
 
 // Row order for the block: step i of thread t is at place i * THREADS + t. A thread's rows lie close
 // together, so on smooth data the threads' worst rows belong to different peaks.
 struct Places {
     int depth;
+    int rows;
 
     CHEB_FN int count() const { return depth * THREADS; }
+    // The limits follow, one for each thread.
+    CHEB_FN int stride() const { return (depth + OWN_ROWS) * THREADS; }
+    CHEB_FN bool is_limit(int place) const { return OWN_ROWS && place >= count(); }
+    // Of the data.
     CHEB_FN int row_of(int place) const {
         const unsigned thread = unsigned(place) % THREADS;
         const unsigned step = unsigned(place) / THREADS;
@@ -28,6 +38,9 @@ struct Places {
         const unsigned run = unsigned(row) / RUN;
         return run % unsigned(depth) * THREADS + run / unsigned(depth) * RUN + unsigned(row) % RUN;
     }
+    // As callers count them: the limits right after the data.
+    CHEB_FN int given_row_of(int place) const { return is_limit(place) ? place - count() + rows : row_of(place); }
+    CHEB_FN int place_of_given(int row) const { return OWN_ROWS && row >= rows ? row - rows + count() : place_of(row); }
 };
 
 // Q = W V T, with orthogonal columns whose mean square is 1. Q itself follows in memory, by quads of columns.
@@ -50,11 +63,13 @@ struct Input {
     const FitJob& job;
     i64 problem;
 
+    CHEB_FN bool is_limit(int row) const { return OWN_ROWS && row >= int(job.rows); }
     CHEB_FN double weight(int row) const {
-        return job.weights ? job.weights[(OWN_BASIS ? problem * job.weights_stride : 0) + row] : 1;
+        return job.weights ? job.weights[(OWN_BASIS || OWN_ROWS ? problem * job.weights_stride : 0) + row] : 1;
     }
+    // By the weights that Q has in it.
     CHEB_FN double weighted(int row, double value) const {
-        if (!job.weights)
+        if (OWN_ROWS || !job.weights)
             return value;
         const double w = weight(row);
         return w > 0 ? w * value : 0;
@@ -66,12 +81,18 @@ struct Input {
         const i64 first = OWN_BASIS ? problem * job.basis_stride : 0;
         return read_number(job.basis, job.basis_single, first + (row * int(job.columns) + column));
     }
+    CHEB_FN double limit(int index) const { return job.limit_values[problem * job.limit_values_stride + index]; }
+    // These three take limits too, and no weights.
+    CHEB_FN double any_datum(int row) const { return is_limit(row) ? limit(row - int(job.rows)) : datum(row); }
+    CHEB_FN double any_entry(int row, int column) const {
+        return is_limit(row) ? job.limit_rows[(row - int(job.rows)) * int(job.columns) + column] : entry(row, column);
+    }
     CHEB_FN double residual(int row, const double* x) const {
-        double value = datum(row);
+        double value = any_datum(row);
 #pragma unroll 4
         for (int j = 0; j < int(job.columns); ++j)
-            value -= entry(row, j) * x[j];
-        return weighted(row, value);
+            value -= any_entry(row, j) * x[j];
+        return value;
     }
 };
 

@@ -1,29 +1,45 @@
 // The float64 part of a lean fit: iterative refinement of x and of the multipliers on the r+1 final rows, with
-// the float32 inverse. A fit that this does not prove optimal is left to the general kernel.
+// the float32 inverse. A fit that this neither proves nor can mend is left to the general kernel.
 #pragma once
 #include "lean_exchange.h"
 
 namespace cheb::CHEB_TARGET {
 
-constexpr int MOST_REFINEMENTS = 5;
+constexpr int MOST_REFINEMENTS = 6;
 
 struct ExactSlot {
-    int row;
-    double sign;  // 0 for a slot without a row
-    double weight;
-    double multiplier;
+    int row = 0;
+    bool is_limit = false;
+    double sign = 0;  // 0 for a slot without a row
+    double weight = 0;
+    double multiplier = 0;
     double residual = 0;
 
-    CHEB_FN ExactSlot(const Slot& slot, const Input& input, Places places, bool is_lost) {
-        const int given = slot.is_row() && !is_lost ? places.row_of(slot.place()) : -1;
-        const bool exists = unsigned(given) < unsigned(input.job.rows);
-        row = exists ? given : 0;
-        sign = exists ? slot.sign() : 0;
-        weight = input.weight(row);
-        multiplier = exists ? slot.multiplier : 0;
+    CHEB_FN ExactSlot(const Slot& slot, const Input& input, const LeanExchange& fit) {
+        if (!slot.is_row() || fit.lost)
+            return;
+        const int given = fit.block.places().given_row_of(slot.place());
+        is_limit = fit.simplex.is_limit(slot);
+        if (!is_limit && given >= int(input.job.rows))
+            return;
+        row = given;
+        sign = slot.sign();
+        multiplier = slot.multiplier;
+        weight = is_limit ? fit.block.weight(LaneTeam::index(), slot.place()) : input.weight(row) * fit.weight_scale();
     }
 
     CHEB_FN double dual() const { return multiplier * sign * weight; }
+    CHEB_FN double share() const { return is_limit ? 0 : multiplier; }
+    CHEB_FN float defect(double level) const {
+        return float(sign * residual - (is_limit ? 0 : magnitude(sign) * level));
+    }
+};
+
+// The row that x misses most, of those that a lane has seen.
+struct Miss {
+    double size;
+    int place = -1;
+    float sign = 1;
 };
 
 struct LeanProof {
@@ -45,48 +61,83 @@ struct LeanProof {
           board(exchange.board),
           input{exchange.block.job, exchange.block.problem(team.index())},
           r(int(input.job.columns)),
-          slot(fit.simplex.slot, input, fit.block.places(), fit.is_lost),
-          last(fit.simplex.last, input, fit.block.places(), fit.is_lost) {}
+          slot(fit.simplex.slot, input, fit),
+          last(fit.simplex.last, input, fit) {}
 
-    CHEB_FN void run(bool is_real) {
+    // Writes the answer if the team `is_open`, or else returns true where one more attempt may mend it. For that it
+    // leaves x on the board, the multipliers in the simplex, and the lane's `miss`.
+    CHEB_FN bool run(bool is_open, bool may_retry, Miss& miss) {
         const FitJob& job = input.job;
-        const bool is_refined = refine();
-        const double total = team.sum(slot.multiplier) + last.multiplier;
+        const bool is_refined = refine(is_open);
+        const double total = team.sum(slot.share()) + last.share();
         const double value = team.sum(slot.multiplier * slot.sign * slot.residual);
         const double bound = (value + last.multiplier * last.sign * last.residual) / total;
+        const bool keeps_limits = !OWN_ROWS || !job.limits || check_limits(miss, bound, is_refined);
         if (job.round_to_single) {
             x = rounded_to_single(x);
+            team.sync();
             measure_slots();
         }
-        const double slots_error = larger(team.largest_magnitude(slot.residual), magnitude(last.residual));
-        const Evidence evidence{measure_near_rows(slots_error, is_refined), board.size, terms, leak};
-        const double lower = evidence.proven(bound);
-        const bool has_fault =
-            team.max(team.lane() < r && !(slot.multiplier > LEAN_GAP)) || !(last.multiplier > LEAN_GAP);
-        const bool is_proven = is_refined && !has_fault && is_tight(evidence, bound, job.round_to_single);
-        if (!is_real)
-            return;
+        const double slots_error = larger(team.largest_magnitude(slot.is_limit ? 0 : slot.residual),
+                                          last.is_limit ? 0 : magnitude(last.residual));
+        const Evidence evidence{measure_near_rows(slots_error, is_refined && keeps_limits, miss), board.size, terms,
+                                leak};
+        const bool has_fault = team.max(team.lane() < r && is_faint(slot)) || is_faint(last);
+        const bool is_negative = team.max(slot.multiplier < -LEAN_GAP) || last.multiplier < -LEAN_GAP;
+        const bool is_closed =
+            keeps_limits && leak < float(MOST_LEAN_LEAK) && is_tight(evidence, bound, job.round_to_single);
+        const bool is_proven = is_refined && !has_fault && is_closed;
+        const bool is_missed = team.max(miss.place >= 0);
+        if (is_open && may_retry && is_refined && !is_proven && (is_negative || is_missed)) {
+            fit.simplex.slot.multiplier = float(slot.multiplier);
+            fit.simplex.last.multiplier = float(last.multiplier);
+            return true;
+        }
+        if (!is_open)
+            return false;
+        fit.lose(!is_refined, ILL_CONDITIONED);
+        const double unit = 1 / double(fit.weight_scale());
         if (team.lane() < r) {
             job.x[input.problem * r + team.lane()] = x;
-            write_slot(slot, is_proven ? 1 / total : 0);
+            write_slot(slot, is_proven ? unit / total : 0);
         }
         if (team.lane() == 0) {
-            write_slot(last, is_proven ? 1 / total : 0, true);
-            job.error[input.problem] = evidence.error;
-            job.lower_bound[input.problem] = smaller(lower, evidence.error);
+            write_slot(last, is_proven ? unit / total : 0, true);
+            const double why = fit.lost ? fit.lost : has_fault ? DEGENERATE : GAP;
+            job.error[input.problem] = evidence.error * unit;
+            job.lower_bound[input.problem] = is_proven ? smaller(evidence.proven(bound), evidence.error) * unit : why;
             job.iterations[input.problem] = fit.exchanges;
             job.status[input.problem] = is_proven ? CONVERGED : is_refined ? PAUSED : PENDING;
             if (!is_proven)
                 atomicAdd(fit.block.launch.leftovers, 1);
         }
+        return false;
     }
 
    private:
+    // The exact multiplier of a limit must be positive, and may differ by the leak.
+    CHEB_FN bool is_faint(const ExactSlot& which) const {
+        return !(which.multiplier > larger(LEAN_GAP, which.is_limit ? double(leak) : 0));
+    }
+
+    // From a change of the residual to one of y. Q is orthogonal only on all rows, without their own weights, so with
+    // those the slots' inverse tells.
+    CHEB_FN float stretching() {
+        if constexpr (!OWN_ROWS)
+            return 1;
+        float top = fabsf(fit.simplex.last_entry);
+        FOR_FIXED(j, COLUMNS)
+            top = fmaxf(top, fabsf(fit.simplex.column[j]));
+        return fmaxf(2 * team.sum(top), 1);
+    }
+
     // True once both x and the multipliers solve their equations.
-    CHEB_FN bool refine() {
+    CHEB_FN bool refine(bool is_open) {
         const LeanSimplex& simplex = fit.simplex;
         const int lane = team.lane();
-        const float rounding_leak = float(EPS) * team.sum(fit.basis().growth[lane]);
+        const float stretch = stretching();
+        const float pressure = OWN_ROWS ? team.sum(fabsf(simplex.slot.multiplier)) + fabsf(simplex.last.multiplier) : 1;
+        const float rounding_leak = float(EPS) * team.sum(fit.basis().growth[lane]) * stretch * pressure;
         double level = simplex.level;
         float change = simplex.y;
         bool is_refined = false;
@@ -101,15 +152,15 @@ struct LeanProof {
             const double imbalance = lane < r ? dual_imbalance() : 0;
             measure_slots();
             const float leaked = to_q(imbalance);
-            const float defect = float(slot.sign * slot.residual - magnitude(slot.sign) * level);
-            const float last_defect = float(last.sign * last.residual - level);
+            const float defect = slot.defect(level);
+            const float last_defect = last.defect(level);
             if (round == 0)
-                terms = board.size + team.sum(magnitude(x) * fit.basis().largest[lane]);
-            leak = team.sum(fabsf(leaked)) + rounding_leak;
+                terms = board.size + largest_terms();
+            leak = team.sum(fabsf(leaked)) * stretch + rounding_leak;
             const float worst = team.largest_magnitude(fabsf(defect) + fabsf(last_defect));
-            is_refined = !fit.is_lost && leak <= float(LEAN_GAP) + 4 * rounding_leak &&
+            is_refined = is_open && !fit.lost && leak <= float(LEAN_GAP) + 4 * rounding_leak &&
                          worst <= float(LEAN_GAP * level + 4 * EPS * terms);
-            const bool goes_on = !is_refined && !fit.is_lost;
+            const bool goes_on = is_open && !is_refined && !fit.lost;
             entry_of(board.entering, lane) = leaked;
             if (round == MOST_REFINEMENTS || !team.any(goes_on))
                 return is_refined;
@@ -126,13 +177,37 @@ struct LeanProof {
         }
     }
 
+    // Of V x. Own weights may make the largest entries of V count for little, so then only the slots are taken.
+    CHEB_FN double largest_terms() {
+        if constexpr (!OWN_ROWS)
+            return team.sum(magnitude(x) * fit.basis().largest[team.lane()]);
+        double sum = 0;
+        FOR_ALL(j, r)
+            sum += magnitude(input.any_entry(slot.row, j) * board.x[j]);
+        const double own = team.lane() < r ? magnitude(input.any_entry(last.row, team.lane()) * x) : 0;
+        return larger(team.largest_magnitude(sum * slot.weight), team.sum(own) * last.weight);
+    }
+
     // The lane's entry of V' dual.
     CHEB_FN double dual_imbalance() const {
-        double sum = last.dual() * input.entry(last.row, team.lane());
+        double sum = last.dual() * input.any_entry(last.row, team.lane());
 #pragma unroll 4
         for (int s = 0; s < r; ++s)
-            sum += board.duals[s] * input.entry(board.rows[s], team.lane());
+            sum += board.duals[s] * input.any_entry(board.rows[s], team.lane());
         return sum;
+    }
+
+    CHEB_FN bool check_limits(Miss& miss, double level, bool is_wanted) {
+        const Places places = fit.block.places();
+        miss.size = LEAN_GAP * level + 8 * EPS * terms;
+        CHEB_ROLLED
+        for (int index = team.lane(); is_wanted && index < int(input.job.limits); index += SIZE) {
+            const int place = places.count() + index;
+            const double breach = input.residual(places.rows + index, board.x) * fit.block.weight(team.index(), place);
+            if (!(breach <= miss.size))
+                miss = {breach, place, 1};
+        }
+        return !team.max(miss.place >= 0);
     }
 
     // The lane's entry of T' times a vector with one entry in each lane.
@@ -149,27 +224,35 @@ struct LeanProof {
     CHEB_FN void measure_slots() {
         board.x[team.lane()] = x;
         team.sync();
-        const double term = team.lane() < r ? input.entry(last.row, team.lane()) * x : 0;
-        slot.residual = slot.sign == 0 ? 0 : input.residual(slot.row, board.x);
-        last.residual = input.weighted(last.row, input.datum(last.row) - team.sum(term));
+        const double term = team.lane() < r ? input.any_entry(last.row, team.lane()) * x : 0;
+        slot.residual = slot.sign == 0 ? 0 : input.residual(slot.row, board.x) * slot.weight;
+        last.residual = (input.any_datum(last.row) - team.sum(term)) * last.weight;
     }
 
     // The largest |residual| of all rows. Only those that float32 cannot tell from `error` are computed.
-    CHEB_FN double measure_near_rows(double error, bool is_wanted) {
-        const float reach = from_bits(fit.basis().reach[team.lane()]);
+    CHEB_FN double measure_near_rows(double error, bool is_wanted, Miss& miss) {
+        const float reach = from_bits(fit.basis().reach[team.lane()]) * (OWN_ROWS ? 2 : 1);
         constexpr float SCAN_ROUNDING = (SIZE + 8) * float(EPS_SINGLE / 2);
         const float moved = team.sum(reach * (SCAN_ROUNDING * fabsf(fit.simplex.y) + 2 * drift));
-        const double from_x = ((input.job.round_to_single ? EPS_SINGLE : 0) + 2 * SIZE * EPS) * terms;
+        const double all_terms =
+            OWN_ROWS ? board.size + 2 * team.sum(magnitude(x) * fit.basis().largest[team.lane()]) : terms;
+        const double from_x = ((input.job.round_to_single ? EPS_SINGLE : 0) + 2 * SIZE * EPS) * all_terms;
         const float clear = float(error - from_x) - moved - SCAN_ROUNDING * board.anchor_size;
         const bool has_near_rows = is_wanted && !(board.peak < clear);
         if (!team.any(has_near_rows))
             return error;
         const Places places = fit.block.places();
+        const double harmless = error * (1 + 4 * LEAN_GAP) + 8 * EPS * terms;
         CHEB_ROLLED
         for (int place = team.lane(); has_near_rows && place < places.count(); place += SIZE) {
             const int row = places.row_of(place);
-            if (!(fabsf(fit.block.residual(team.index(), place)) < clear) && row < int(input.job.rows))
-                error = larger(magnitude(input.residual(row, board.x)), error);
+            if (fabsf(fit.block.residual(team.index(), place)) < clear || row >= int(input.job.rows))
+                continue;
+            const double weight = input.weight(row) * fit.weight_scale();
+            const double value = weight > 0 ? input.residual(row, board.x) * weight : 0;
+            if (magnitude(value) > larger(error, harmless))
+                miss = {magnitude(value), place, value < 0 ? -1.f : 1.f};
+            error = larger(magnitude(value), error);
         }
         return team.largest_magnitude(error);
     }

@@ -4,13 +4,14 @@
 
 namespace cheb::CHEB_TARGET {
 
-constexpr float NO_ROW = -1e38f;  // a key below every other
+constexpr float NO_ROW = -1e38f;       // a key below every other
+constexpr float TINY_WEIGHT = 1e-37f;  // stands for any smaller one, which float32 would take for 0
 
 // Where the lanes of a team, and the block, leave things for each other.
 struct alignas(16) Board {
-    Quad y[QUADS];  // the correction to the anchor, in the coordinates of Q
-    Quad entering[QUADS];
-    Quad direction[QUADS];
+    Quad y[SIZE / 4];  // the correction to the anchor, in the coordinates of Q
+    Quad entering[SIZE / 4];
+    Quad direction[SIZE / 4];
     float keys[THREADS];  // from each thread of the block
     double x[SIZE];       // the anchor, until the proof begins
     double wide[SIZE];
@@ -26,9 +27,14 @@ struct alignas(16) Board {
     float pivot;
     float climb;
     int moves_anchor;
-    int index;        // of the problem within the launch
-    int bank_offset;  // an odd number of quads in all keeps the teams of a warp on different banks
+    int index;  // of the problem within the launch
+    float level;
+    float weight_scale;  // a power of two
+    float mean_weight;
+    float present;  // how many rows have a weight
+    int bank_offset[5];
 };
+static_assert(sizeof(Board) / sizeof(Quad) % 2, "which keeps the teams of a warp on different banks");
 
 CHEB_FN float& entry_of(Quad* quads, int j) {
     return reinterpret_cast<float*>(quads)[j];
@@ -51,15 +57,19 @@ struct BlockRows {
     const LeanLaunch& launch;
 
     static CHEB_FN Board& board(int team) { return reinterpret_cast<Board*>(shared_memory + SWAP_BYTES)[team]; }
-    CHEB_FN Places places() const { return {int(launch.depth)}; }
+    CHEB_FN Places places() const { return {int(launch.depth), int(job.rows)}; }
     CHEB_FN i64 problem(int team) const { return launch.first + board(team).index; }
     CHEB_FN LeanBasis& basis(int team) const { return basis_of(launch, board(team).index); }
     CHEB_FN const Quad* quads(int team) const { return basis(team).quads(); }
     // The weighted residual at the anchor, by places.
     CHEB_FN float* base(int team) const {
-        return launch.residuals + i64(blockIdx.x) * TEAMS * places().count() + team * places().count();
+        return launch.residuals + i64(blockIdx.x) * TEAMS * team_floats() + team * team_floats();
     }
-    CHEB_FN int tag_bits() const { return (1 << (32 - __clz(int(launch.depth) * TEAMS - 1))) - 1; }
+    CHEB_FN int team_floats() const { return (1 + OWN_ROWS) * places().stride(); }
+    // With OWN_ROWS the residuals are without them. That of a limit brings its row to the length of the others.
+    CHEB_FN float* weights(int team) const { return base(team) + places().stride(); }
+    CHEB_FN float weight(int team, int place) const { return OWN_ROWS ? weights(team)[place] : 1; }
+    CHEB_FN int tag_bits() const { return (1 << (32 - __clz((int(launch.depth) + OWN_ROWS) * TEAMS - 1))) - 1; }
 
     // Puts the anchors at 0. A thread's key is the largest magnitude that it saw.
     template <class T> CHEB_FN void read() const {
@@ -74,7 +84,18 @@ struct BlockRows {
                 FOR_FIXED(p, GROUP)
                     values[p] = exists ? data[problem(group + p) * job.data_stride] : 0;
                 float narrow[GROUP];
-                if (job.weights && exists) {
+                float factors[GROUP];
+                if constexpr (OWN_ROWS) {
+                    double given[GROUP];
+                    FOR_FIXED(p, GROUP)
+                        given[p] = exists ? Input{job, problem(group + p)}.weight(row) : 0;
+                    FOR_FIXED(p, GROUP) {
+                        const bool has_weight = bits_of(given[p]) > 0;
+                        factors[p] = has_weight ? fmaxf(float(given[p]), TINY_WEIGHT) : 0;
+                        narrow[p] = has_weight ? float(values[p]) : 0;
+                        weights(group + p)[place] = factors[p];
+                    }
+                } else if (job.weights && exists) {
                     FOR_FIXED(p, GROUP)
                         narrow[p] = float(Input{job, problem(group + p)}.weighted(row, values[p]));
                 } else {
@@ -82,7 +103,7 @@ struct BlockRows {
                         narrow[p] = float(values[p]);
                 }
                 FOR_FIXED(p, GROUP)
-                    keep(group + p, place, narrow[p], tops[p]);
+                    keep(group + p, place, narrow[p], OWN_ROWS ? factors[p] : 1, tops[p]);
             }
             FOR_FIXED(p, GROUP)
                 board(group + p).keys[threadIdx.x] = from_bits(tops[p]);
@@ -110,8 +131,8 @@ struct BlockRows {
                         values[p] -= entry * board(group + p).x[j];
                 }
                 FOR_FIXED(p, COUNT)
-                    if (board(group + p).moves_anchor)
-                        keep(group + p, place, float(Input{job, problem(group)}.weighted(row, values[p])), tops[p]);
+                    if (const float w = weight(group + p, place); board(group + p).moves_anchor && w > 0)
+                        keep(group + p, place, float(Input{job, problem(group)}.weighted(row, values[p])), w, tops[p]);
             }
             FOR_FIXED(p, COUNT)
                 board(group + p).keys[threadIdx.x] = from_bits(tops[p]);
@@ -120,24 +141,27 @@ struct BlockRows {
 
     // Leaves the least-squares corrections in the boards' y. Each warp takes a few columns.
     CHEB_FN void project() const {
-        constexpr int COLUMNS = WARP / TEAMS;
+        constexpr int SHARE = WARP / TEAMS;
         const int count = places().count();
-        const int first_quad = threadIdx.x / WARP * (COLUMNS / 4);
+        const int first_quad = threadIdx.x / WARP * (SHARE / 4);
+        const int end = first_quad < QUADS ? count : 0;
         float sums[WARP] = {};
 #pragma unroll(OWN_BASIS || SIZE > WARP ? 1 : 2)
-        for (int place = threadIdx.x % WARP; place < count; place += WARP) {
+        for (int place = threadIdx.x % WARP; place < end; place += WARP) {
             FOR_FIXED(p, TEAMS) {
                 const float b = base(p)[place];
-                FOR_FIXED(k, COLUMNS / 4) {
-                    const Quad q = quads(p)[(first_quad + k) * count + place];
+                FOR_FIXED(k, SHARE / 4) {
+                    const Quad q = quads(p)[(first_quad + k) * places().stride() + place];
                     FOR_FIXED(c, 4)
-                        sums[p * COLUMNS + 4 * k + c] += q.at[c] * b;
+                        sums[p * SHARE + 4 * k + c] += q.at[c] * b;
                 }
             }
         }
         const float sum = transposed_sum(sums);
         const int lane = threadIdx.x % WARP;
-        entry_of(board(lane / COLUMNS).y, 4 * first_quad + lane % COLUMNS) = __fdividef(sum, float(int(job.rows)));
+        // With most rows missing, a longer step could diverge.
+        const float rows = OWN_ROWS ? fmaxf(board(lane / SHARE).present, 0.55f * int(job.rows)) : int(job.rows);
+        entry_of(board(lane / SHARE).y, 4 * first_quad + lane % SHARE) = __fdividef(sum, rows);
     }
 
     // A thread's key is its largest |residual| less the floor, with place / SIZE in the low bits. NaN is passed over.
@@ -152,16 +176,17 @@ struct BlockRows {
         float value = -base(team)[place];
 #pragma unroll 4
         for (int k = 0; k < QUADS; ++k) {
-            const Quad q = row[k * places().count()];
+            const Quad q = row[k * places().stride()];
             const Quad y = board(team).y[k];
             value = dot(q, y, value);
         }
-        return -value;
+        return -value * weight(team, place);
     }
 
    private:
     CHEB_FN void scan_group(int group) const {
         const int count = places().count();
+        const int stride = places().stride();
         const int mask = tag_bits();
         float keys[GROUP];
         FOR_FIXED(p, GROUP)
@@ -172,12 +197,12 @@ struct BlockRows {
             const float* residuals = base(group) + place;
             FOR_FIXED(p, GROUP)
                 FOR_FIXED(i, STRIP)
-                    values[p][i] = -residuals[p * count + i * THREADS];
-#pragma unroll(SIZE == WARP && !OWN_BASIS ? 2 : 1)
+                    values[p][i] = -residuals[p * team_floats() + i * THREADS];
+#pragma unroll(SIZE >= WARP && !OWN_BASIS ? SCAN_UNROLL : 1)
             for (int k = 0; k < QUADS; ++k) {
                 FOR_FIXED(p, GROUP) {
                     const Quad y = board(group + p).y[k];
-                    const Quad* column = quads(group + p) + (k * count + place);
+                    const Quad* column = quads(group + p) + (k * stride + place);
                     FOR_FIXED(i, STRIP) {
                         const Quad q = column[i * THREADS];
                         values[p][i] = dot(q, y, values[p][i]);
@@ -188,17 +213,26 @@ struct BlockRows {
                 const float floor = board(group + p).floor;
                 FOR_FIXED(i, STRIP) {
                     const int tag = unsigned(place) / SIZE + i * TEAMS;
-                    keys[p] = fmaxf(keys[p], tagged(fabsf(values[p][i]) - floor, tag, mask));
+                    const float height = fabsf(values[p][i]) * weight(group + p, place + i * THREADS) - floor;
+                    keys[p] = fmaxf(keys[p], tagged(height, tag, mask));
                 }
             }
         }
         FOR_FIXED(p, GROUP)
             board(group + p).keys[threadIdx.x] = keys[p];
+        if (OWN_ROWS && int(threadIdx.x) < int(job.limits)) {
+            const int place = count + threadIdx.x;
+            FOR_ALL(p, GROUP) {
+                Board& own = board(group + p);
+                const float height = residual(group + p, place) + (own.level - own.floor);
+                own.keys[threadIdx.x] = fmaxf(own.keys[threadIdx.x], tagged(height, int(unsigned(place) / SIZE), mask));
+            }
+        }
     }
 
-    CHEB_FN void keep(int team, int place, float value, int& top) const {
+    CHEB_FN void keep(int team, int place, float value, float weight, int& top) const {
         base(team)[place] = value;
-        top = larger(top, bits_of(value) & 0x7fffffff);
+        top = larger(top, bits_of(value * weight) & 0x7fffffff);
     }
 };
 

@@ -27,12 +27,17 @@ struct Change {
 };
 
 struct LeanSimplex {
-    float column[SIZE];
+    Places places;
+    float column[COLUMNS];
     Slot slot;
     float last_entry;  // the lane's row of the last column
     Slot last;         // always a row
     float y;
     float level;
+
+    CHEB_FN bool is_limit(const Slot& which) const { return places.is_limit(which.place()); }
+    // What the equation of a slot with a row has on its right side.
+    CHEB_FN float level_of(const Slot& which) const { return is_limit(which) ? 0 : level; }
 
     // Starts from the row on the board, at the corner of the box that suits it best.
     CHEB_FN void start(LaneTeam& team, Board& board, int unknowns, float radius) {
@@ -40,7 +45,7 @@ struct LeanSimplex {
         const float q = sign * entry_of(board.entering, team.lane());
         const bool is_used = team.lane() < unknowns;
         const float side = !is_used ? 0 : q > 0 ? -1 : 1;
-        FOR_FIXED(j, SIZE)
+        FOR_FIXED(j, COLUMNS)
             column[j] = j == team.lane() ? side : 0;
         slot = {Slot::code_of(is_used ? Slot::FACE : Slot::IDLE, 1), fabsf(q)};
         last = {Slot::code_of(board.entering_place, sign), 1};
@@ -51,16 +56,19 @@ struct LeanSimplex {
 
     // Swaps in the row on the board, if it `enters`. A `forced` row replaces a face and leaves the point where it is.
     // Calls follow(k, quad k of the direction) for each k, and returns the length of the step, or 0.
+    // `enters` turns false if no multiplier blocks the row.
     template <class Follow>
-    CHEB_FN float exchange(LaneTeam& team, Board& board, bool enters, bool forced, Follow follow) {
+    CHEB_FN float exchange(LaneTeam& team, Board& board, bool& enters, bool forced, Follow follow) {
         const float residual = board.entering_residual;
-        const float sign = copysignf(1, residual);
+        const float follows = places.is_limit(board.entering_place) ? 0 : 1;  // the level
+        const float sign = follows ? copysignf(1, residual) : 1;
         const int code = Slot::code_of(board.entering_place, sign);
-        const float alpha = sign * times_column(board.entering) + slot.multiplier;
-        const float last_alpha = sign * team.sum(entry_of(board.entering, team.lane()) * last_entry) + last.multiplier;
+        const float alpha = sign * times_column(board.entering) + follows * slot.multiplier;
+        const float last_alpha =
+            sign * team.sum(entry_of(board.entering, team.lane()) * last_entry) + follows * last.multiplier;
         const int best = team.max(bits_of(tagged(urgency(slot, alpha, forced), team.lane(), LANE_BITS)));
         const int last_key = bits_of(urgency(last, last_alpha, forced));
-        const bool moves = enters && larger(best, last_key) > LANE_BITS;
+        enters = enters && larger(best, last_key) > LANE_BITS;
         const bool last_leaves = last_key > best;
         const bool leaves = !last_leaves && (best & LANE_BITS) == team.lane();
         if (last_leaves)
@@ -72,11 +80,11 @@ struct LeanSimplex {
             board.climb = slot.multiplier;
         }
         team.sync();
-        if (!moves)
+        if (!enters)
             return 0;
         const float scale = __fdividef(1, last_leaves ? last_alpha : board.pivot);
         const float climb = last_leaves ? last.multiplier : board.climb;
-        const float step = forced ? 0 : (fabsf(residual) - level) * scale;
+        const float step = forced ? 0 : (fabsf(residual) - follows * level) * scale;
         subtract_outer(board, climb, (leaves ? alpha - 1 : alpha) * scale,
                        (last_leaves ? last_alpha - 1 : last_alpha) * scale, follow);
         y += step * entry_of(board.direction, team.lane());
@@ -106,9 +114,9 @@ struct LeanSimplex {
 
     // Negates the slots whose multipliers are negative, which is a rank-1 change to the matrix.
     CHEB_FN void turn_negative_rows(LaneTeam& team, Board& board, bool wanted) {
-        const float turn = wanted && slot.multiplier < 0 ? -1 : 1;
-        const float last_turn = wanted && last.multiplier < 0 ? -1 : 1;
-        FOR_FIXED(j, SIZE)
+        const float turn = wanted && slot.multiplier < 0 && !is_limit(slot) ? -1 : 1;
+        const float last_turn = wanted && last.multiplier < 0 && !is_limit(last) ? -1 : 1;
+        FOR_FIXED(j, COLUMNS)
             column[j] *= turn;
         slot = {slot.code ^ (turn < 0), slot.multiplier * turn};
         last = {last.code ^ (last_turn < 0), last.multiplier * last_turn};

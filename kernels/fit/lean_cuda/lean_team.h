@@ -33,7 +33,7 @@ struct LaneTeam {
     template <class T> CHEB_FN T sum(T value) {
         value = lanes_sum<WARP_LANES>(value);
         if constexpr (SIZE > WARP)
-            value += swap(value);
+            value = pinned_sum(value, swap(value));
         return value;
     }
 
@@ -54,12 +54,12 @@ struct LaneTeam {
     }
 
     // Lane j gets the sum over the lanes of column[j] * factor.
-    CHEB_FN float combine(const float (&column)[SIZE], float factor) {
+    CHEB_FN float combine(const float (&column)[COLUMNS], float factor) {
         float sums[SIZE / WARP_LANES];
         FOR_FIXED(part, SIZE / WARP_LANES) {
             float terms[WARP_LANES];
             FOR_FIXED(j, WARP_LANES)
-                terms[j] = column[part * WARP_LANES + j] * factor;
+                terms[j] = part * WARP_LANES + j < COLUMNS ? column[(part * WARP_LANES + j) % COLUMNS] * factor : 0;
             sums[part] = transposed_sum(terms);
         }
         if constexpr (SIZE > WARP) {

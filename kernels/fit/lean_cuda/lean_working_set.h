@@ -4,8 +4,8 @@
 
 namespace cheb::CHEB_TARGET {
 
-constexpr int MEMBERS = SIZE > WARP ? 2 : 4;  // what the registers hold
-constexpr int MEMBER_BITS = 4 * SIZE - 1;     // a tag is 4 * lane + member
+constexpr int MEMBERS = COLUMNS > 48 ? 2 : COLUMNS > WARP ? 3 : 4;  // what the registers hold
+constexpr int MEMBER_BITS = 4 * SIZE - 1;                           // a tag is 4 * lane + member
 constexpr int NO_PLACE = -1;
 
 // The lane's highest keys of a scan, in falling order.
@@ -36,17 +36,24 @@ struct WorkingSet {
     int places[MEMBERS];
     float residuals[MEMBERS];
     Quad rows[MEMBERS][QUADS];
+    int limits = 0;  // a bit for each member
 
     // Loads the rows at `places`, with their residuals at the board's y. An empty member is a row of zeros.
     CHEB_FN void gather(const BlockRows& block, Board& board) {
         const Quad* quads = block.quads(LaneTeam::index());
-        const int count = block.places().count();
+        const int stride = block.places().stride();
         FOR_FIXED(m, MEMBERS) {
             const bool exists = places[m] != NO_PLACE;
             board.keys[m * SIZE + LaneTeam::lane()] = from_bits(places[m]);  // which frees a register
-            residuals[m] = exists ? block.base(LaneTeam::index())[places[m]] : 0;
-            FOR_FIXED(k, QUADS)
-                rows[m][k] = exists ? quads[k * count + places[m]] : Quad{};
+            limits |= block.places().is_limit(places[m]) << m;
+            const float weight = exists ? block.weight(LaneTeam::index(), places[m]) : 1;
+            residuals[m] = exists ? block.base(LaneTeam::index())[places[m]] * weight : 0;
+            FOR_FIXED(k, QUADS) {
+                rows[m][k] = exists ? quads[k * stride + places[m]] : Quad{};
+                if constexpr (OWN_ROWS)
+                    FOR_FIXED(c, 4)
+                        rows[m][k].at[c] *= weight;
+            }
         }
         move(board.y);
     }
@@ -59,11 +66,16 @@ struct WorkingSet {
         }
     }
 
-    // The tag of the member whose |residual| is farthest above the bar, or -1.
-    CHEB_FN int worst(LaneTeam& team, float bar) const {
+    // The tag of the member whose |residual| is farthest above the bar, or -1. A limit counts from `limit_bar`, and on
+    // both sides only if that is negative.
+    CHEB_FN int worst(LaneTeam& team, float bar, float limit_bar) const {
         int key = 0;
-        FOR_FIXED(m, MEMBERS)
-            key = larger(key, bits_of(tagged(fabsf(residuals[m]) - bar, 4 * team.lane() + m, MEMBER_BITS)));
+        FOR_FIXED(m, MEMBERS) {
+            float excess = fabsf(residuals[m]) - bar;
+            if (OWN_ROWS && limits >> m & 1 && limit_bar >= 0)
+                excess = residuals[m] - limit_bar;
+            key = larger(key, bits_of(tagged(excess, 4 * team.lane() + m, MEMBER_BITS)));
+        }
         key = team.max(key);
         return key > MEMBER_BITS ? key & MEMBER_BITS : -1;
     }

@@ -1,0 +1,231 @@
+// A real fit on a shared basis, with any weights and limits: the exchanges in float32, then a proof in float64. What
+// this does not prove is left PENDING.
+#pragma once
+#include <utility>
+
+#include "packed_proof.h"
+#include "packed_working_set.h"
+
+namespace cheb::CHEB_TARGET {
+
+class PackedFit {
+   public:
+    PackedFit(const FitJob& j, const PackedBasis& b, Arena& arena)
+        : job(j),
+          basis(b),
+          r(b.r),
+          rows(j, b, arena),
+          simplex(rows, arena),
+          set(rows, arena),
+          proof(rows, simplex, arena) {
+        anchor = arena.take<double>(basis.width);
+        listed = arena.take<int>(basis.width);
+        if (arena.base) {
+            rows.clear();
+            set.take_limits();
+        }
+    }
+
+    bool solve(i64 problem, const void* data, i64 step) {
+        exchanges = 0;
+        const bool is_read = job.data_single ? rows.read(problem, static_cast<const float*>(data), step)
+                                             : rows.read(problem, static_cast<const double*>(data), step);
+        const HandOn why = !is_read ? RANGE : !start(problem) ? NEARLY_EXACT : search_and_prove(problem);
+        job.status[problem] = why ? PENDING : CONVERGED;
+        if (why)
+            job.lower_bound[problem] = why;
+        job.iterations[problem] = exchanges;
+        return !why;
+    }
+
+   private:
+    static constexpr int MOST_PROJECTIONS = 12;
+    static constexpr int MOST_ATTEMPTS = 12;
+    static constexpr int TRUSTED_WIDENINGS = 3;  // in a round: far out, the working set no longer speaks for the rest
+    // Of the first box, in units of the largest residual over the root of r.
+    static constexpr float COLD_RADIUS = 0.25f;
+    // With many unknowns, pricing costs more than an exchange. A runner-up with this share of the worst violation
+    // then enters without it.
+    static constexpr int LEAST_UNKNOWNS_FOR_RUNNERS_UP = 24;
+    static constexpr float RUNNER_UP_SHARE = 0.35f;
+    static constexpr float WARM_RADIUS = 0.02f;
+
+    const FitJob& job;
+    const PackedBasis& basis;
+    const int r;
+    PackedRows rows;
+    PackedSimplex simplex;
+    PackedWorkingSet set;
+    PackedProof proof;
+    double* anchor;
+    int* listed;
+    int exchanges = 0;
+    float radius = 0;
+    bool has_set = false;  // that is of the present anchor
+
+    void move_anchor() {
+        proof.advance(anchor, simplex.y, anchor);
+        std::fill_n(simplex.y, basis.width, 0.f);
+        rows.move_anchor(anchor);
+    }
+
+    // False for a start that is worse than 0.
+    bool take_start(i64 problem) {
+        for (int j = 0; j < r; ++j)
+            anchor[j] = job.start_x[problem * r + j] / basis.unit[j];
+        rows.move_anchor(anchor);
+        return rows.anchor_size < 2 * rows.size;
+    }
+
+    // Ends near the least-squares fit, with its scan, and with an anchor from which float32 can see it.
+    float approach() {
+        float peak = rows.anchor_size;
+        bool is_at_anchor = true;
+        for (int k = 0; k < MOST_PROJECTIONS; ++k) {
+            rows.project(simplex.y, is_at_anchor);
+            const float before = std::exchange(peak, rows.scan(simplex.y, 0));
+            const bool is_inexact = rows.present < float(rows.rows) || job.limits;
+            is_at_anchor = peak < LEAST_VISIBLE * rows.anchor_size && peak > LEAST_INEXACT * rows.size;
+            const bool is_clear = peak > 0x1p-12f * rows.anchor_size;
+            if (is_at_anchor)
+                move_anchor();
+            if (is_clear && !(is_inexact && peak < before / 3))
+                break;
+            if (!(peak > LEAST_INEXACT * rows.size))
+                break;
+        }
+        return peak;
+    }
+
+    bool start(i64 problem) {
+        std::fill_n(anchor, basis.width, 0.0);
+        std::fill_n(simplex.y, basis.width, 0.f);
+        has_set = false;
+        if (job.start_x && !take_start(problem))
+            return false;
+        const float peak = job.start_x ? rows.anchor_size : approach();
+        if (!(peak > LEAST_INEXACT * rows.size))
+            return false;
+        if (job.start_support && simplex.rebuild(job.start_support + problem * (r + 1)))
+            return true;
+        if (job.start_x)
+            rows.scan(simplex.y, 0);
+        set.choose(nullptr);
+        has_set = true;
+        radius = (job.start_x ? WARM_RADIUS : COLD_RADIUS) * peak / (rows.mean_weight * float(root(r)));
+        const int first = set.worst(simplex.y, 0, 0, false);
+        if (first >= 0)
+            simplex.start(first, radius);
+        return first >= 0;
+    }
+
+    // A smaller violation may be the rounding of float32.
+    float tolerance() const {
+        const float length = float(root(packed_dot(simplex.y, simplex.y, basis.width)));
+        return float(EPS_SINGLE) * (4 * std::abs(simplex.level) + 4 * length * rows.mean_weight);
+    }
+
+    // Until the working set is satisfied. False if a row cannot enter.
+    bool exchange_all() {
+        for (int widenings = 0;; ++widenings) {
+            float least = tolerance();
+            float bar = 0;
+            for (int turn = 1; turn < 32 + 8 * r; ++turn) {
+                int row = bar > 0 ? set.worst_runner_up(simplex, larger(bar, least)) : -1;
+                const bool is_priced = row < 0;
+                if (is_priced)
+                    row = set.worst(simplex.y, simplex.level, least);
+                if (row < 0)
+                    break;
+                const float violation = simplex.examine(row);
+                if (!(violation > least / 2))
+                    break;
+                bar = is_priced && r >= LEAST_UNKNOWNS_FOR_RUNNERS_UP ? RUNNER_UP_SHARE * violation : bar;
+                if (!simplex.exchange(violation)) {
+                    if (!simplex.has_faces())
+                        return false;
+                    break;
+                }
+                ++exchanges;
+                least = turn % 8 ? least : tolerance();
+            }
+            simplex.finish();
+            if (!simplex.widen(radius))
+                return true;
+            radius *= 2;
+            if (widenings == TRUSTED_WIDENINGS)
+                return true;
+        }
+    }
+
+    // Until no row is violated in float32. It ends with a scan.
+    bool search() {
+        for (int round = 0; round < 24 + r; ++round) {
+            const int before = exchanges;
+            const bool had_set = std::exchange(has_set, true);
+            if (had_set && !exchange_all())
+                return false;
+            simplex.settle();
+            const bool has_faces = simplex.has_faces();
+            if (!has_faces && simplex.level < LEAST_VISIBLE * rows.anchor_size) {
+                if (!(simplex.level > LEAST_INEXACT * rows.size) && rows.anchor_size < 0x1p-30 * rows.size)
+                    return false;
+                move_anchor();
+                simplex.settle();
+            }
+            const float top = rows.scan(simplex.y, simplex.level);
+            if (!has_faces && (top <= 2 * tolerance() || (had_set && exchanges == before)))
+                return true;
+            set.choose(&simplex);
+        }
+        return false;
+    }
+
+    bool rebuild() {
+        std::copy_n(simplex.row_of, r + 1, listed);
+        return simplex.rebuild(listed);
+    }
+
+    // An exchange for a violation that only float64 can see.
+    bool enter(int row, double violation) {
+        simplex.examine(row);
+        const bool has_entered = simplex.exchange(float(violation));
+        simplex.finish();
+        ++exchanges;
+        return has_entered;
+    }
+
+    HandOn search_and_prove(i64 problem) {
+        int rebuilds = 0;
+        for (int attempt = 0; attempt < MOST_ATTEMPTS; ++attempt) {
+            const bool is_found = search();
+            has_set = false;
+            if (!(simplex.level > LEAST_INEXACT * rows.size) && is_found)
+                return NEARLY_EXACT;
+            if (!is_found || !proof.refine(anchor)) {
+                if (++rebuilds > 2 || !rebuild())
+                    return is_found ? ILL_CONDITIONED : STALLED;
+                continue;
+            }
+            if (proof.has_negative_multiplier()) {
+                if (!simplex.turn_negative_rows())
+                    return DEGENERATE;
+                continue;
+            }
+            double breach;
+            if (const int limit = proof.worst_limit(breach); limit >= 0) {
+                if (!enter(limit, breach))
+                    return STALLED;
+                continue;
+            }
+            proof.measure();
+            if (proof.is_level() || proof.worst_row < 0)
+                return proof.write(problem);
+            if (!enter(proof.worst_row, proof.error - proof.level))
+                return STALLED;
+        }
+        return STALLED;
+    }
+};
+
+}  // namespace cheb::CHEB_TARGET

@@ -1,0 +1,363 @@
+// A complex fit by Newton's method on its dual. The exchange finds phases only linearly, in hundreds of steps.
+//
+// For shares s >= 0 on the rows, with sum 1, the least weighted square phi(s) = min over y of sum s |b - q y|² is a
+// lower bound, is concave, and has the squared error as its maximum. Each lane has a candidate row. A step maximises a
+// quadratic model of phi, and rows whose share falls to 0 make room for the worst others. The matrices are in float32,
+// and near the end the residuals are in float64.
+#pragma once
+#include "../general/search.h"
+#include "tableau.h"
+
+namespace cheb::CHEB_TARGET {
+
+// M is the most real unknowns. A few lanes more than that leave room for rows to come and go.
+template <int M> struct DualNewton {
+    static constexpr int K = lanes_for(M + 4);
+    static_assert(M % 4 == 0 && M + 4 <= MOST_LANES);
+    static constexpr unsigned ALL = ~0u >> (MOST_LANES - K);
+    static constexpr int MOST_STEPS = 50;
+    static constexpr int MOST_PIVOTS = 4 * K;
+    static constexpr int EMPTY = -1;
+    static constexpr float EXACT_FROM = 3e-3f;     // the gap from which on residuals are in float64
+    static constexpr float LEAST_PIVOT = 1e-5f;    // of the weighted Gram matrix, which is about the identity
+    static constexpr float FIRST_DAMPING = 0.06f;  // of the model's diagonal, in proportion to the gap
+    static constexpr float LEAST_DAMPING = 1e-6f;  // the model has rank M + 1 at most
+    static constexpr float SUM_PENALTY = 1;        // keeps the sum of the shares near 1
+
+    struct alignas(16) Bench {
+        float by_lane[2][M][K];      // the candidates' rows of Q
+        float by_row[K][2 * M + 4];  // the same, on different banks
+        float normals[M][K];         // Re(conj(residual) q)
+        float solved[M][K];          // the same, times the inverse
+        float inverse[M][M];         // of the weighted Gram matrix
+        float board[K];
+        float change[K];  // of y
+        double pull[2][K];
+        int rows[K];
+    };
+
+    Search<Shape<2>>& search;
+    Bench& bench;
+    PerLane<int, K> row;
+    PerLane<double, K> share;
+    PerLane<double, K> residual[2];
+    double phi = 0;
+    float imbalance = 0;  // of the dual at the last correction of y, on the columns of Q
+    int steps = 0;
+
+    CHEB_FN DualNewton(Search<Shape<2>>& s, Bench& b) : search(s), bench(b) {}
+
+    // From the last scan, at the simplex's y. True if it leaves that y optimal within the gap, with its scan.
+    template <class Team> CHEB_FN bool run(Team& team, double gap_wanted) {
+        FOR_LANES(i, K) {
+            row[i] = EMPTY;
+            share[i] = 0;
+        }
+        take_worst_rows(team, false);
+        PerLane<double, K> last;
+        FOR_LANES(i, K) {
+            share[i] = square(i);
+            last[i] = 0;
+        }
+        float damping = FIRST_DAMPING;
+        float gap = 1;
+        double last_phi = 0;
+        CHEB_ROLLED
+        for (steps = 1; steps <= MOST_STEPS; ++steps) {
+            const double scale = 1 / sum_of(share);
+            FOR_LANES(i, K)
+            share[i] *= scale;
+            const bool is_exact = gap < EXACT_FROM;
+            const bool is_regular = invert_gram(team);
+            if (is_regular)
+                correct(team, is_exact);
+            if (!is_regular || !(phi > last_phi * (1 - 1e-5))) {
+                if (last_phi == 0)
+                    return false;
+                FOR_LANES(i, K)
+                share[i] = (share[i] + last[i]) / 2;
+                damping *= 4;
+                continue;
+            }
+            search.pricing.scan(team, search.simplex.y_single, 0);
+            take_worst_rows(team, is_exact);
+            gap = excess();
+            if (is_exact && gap < gap_wanted)
+                return true;
+            last = share;
+            last_phi = phi;
+            step(team, LEAST_DAMPING + damping * smaller(gap, 1.f));
+            damping = larger(damping / 2, FIRST_DAMPING);
+        }
+        return false;
+    }
+
+    // Moves y to the weighted least-squares fit.
+    template <class Team> CHEB_FN void correct(Team& team, bool is_exact) {
+        measure(is_exact, ALL);
+        FOR_LANES(i, K) {
+            bench.pull[0][i] = share[i] * residual[0][i];
+            bench.pull[1][i] = share[i] * residual[1][i];
+        }
+        team.sync();
+        const int r = search.shape.r();
+        PerLane<double, K> pulled = {};
+        for (Hits rest = active(); rest; rest &= rest - 1) {
+            const int k = lowest_bit(rest);
+            const double* exact = search.basis.q_row(bench.rows[k], 0);
+            const int plane = search.shape.r_packed();
+            if (is_exact) {
+                FOR_LANES(j, r)
+                pulled[j] += bench.pull[0][k] * exact[j] + bench.pull[1][k] * exact[plane + j];
+            } else {
+                FOR_LANES(j, M)
+                pulled[j] +=
+                    float(bench.pull[0][k]) * bench.by_row[k][j] + float(bench.pull[1][k]) * bench.by_row[k][M + j];
+            }
+        }
+        PerLane<float, K> sizes;
+        FOR_LANES(j, K) {
+            bench.board[j] = float(pulled[j]);
+            sizes[j] = larger(bench.board[j], -bench.board[j]);
+        }
+        imbalance = sum_of(sizes);
+        team.sync();
+        PerLane<float, M> change = {};
+        for_common<M>(bench.board, [&](int k, float entry) {
+            FOR_LANES(j, M)
+            change[j] += bench.inverse[k][j] * entry;
+        });
+        FOR_LANES(j, M)
+        bench.change[j] = change[j];
+        FOR_LANES(j, r)
+        search.simplex.move_unknown(j, change[j]);
+        team.sync();
+        PerLane<float, K> fitted[2];
+        product(bench.change, fitted);
+        PerLane<double, K> terms;
+        FOR_LANES(i, K) {
+            residual[0][i] -= fitted[0][i];
+            residual[1][i] -= fitted[1][i];
+            terms[i] = share[i] * square(i);
+        }
+        phi = sum_of(terms);
+    }
+
+    CHEB_FN double square(int i) const { return residual[0][i] * residual[0][i] + residual[1][i] * residual[1][i]; }
+
+    CHEB_FN unsigned active() const {
+        PerLane<int, K> has_share;
+        FOR_LANES(i, K)
+        has_share[i] = share[i] > 0;
+        return lanes_where(has_share);
+    }
+
+   private:
+    CHEB_FN void product(const float* y, PerLane<float, K> (&out)[2]) const {
+        out[0] = out[1] = {};
+        for_common<M>(y, [&](int j, float entry) {
+            FOR_FIXED(p, 2)
+                add_scaled(out[p], entry, load_lanes<K>(bench.by_lane[p][j]));
+        });
+    }
+
+    // The residuals of the chosen lanes at y.
+    CHEB_FN void measure(bool is_exact, unsigned chosen) {
+        const Shape<2>& shape = search.shape;
+        PerLane<float, K> fitted[2] = {};
+        if (!is_exact) {
+            FOR_ALL(j, shape.r()) {
+                const float entry = search.simplex.y_single[j];
+                FOR_FIXED(p, 2)
+                    add_scaled(fitted[p], entry, load_lanes<K>(bench.by_lane[p][j]));
+            }
+        }
+        for_chosen(chosen, [&](int i) {
+            FOR_FIXED(p, 2) {
+                double value = 0;
+                if (row[i] != EMPTY && is_exact)
+                    value = search.residual.base[p * shape.padded + row[i]] -
+                            lane_dot(search.basis.q_row(row[i], p), search.simplex.y, shape.r_packed());
+                else if (row[i] != EMPTY)
+                    value = search.residual.edges[(1 + p) * shape.padded + row[i]] - fitted[p][i];
+                residual[p][i] = value;
+            }
+        });
+    }
+
+    // The largest square over phi, less 1.
+    CHEB_FN float excess() const {
+        const double scale = 1 / phi;
+        PerLane<int, K> keys;
+        FOR_LANES(i, K)
+        keys[i] = bits_of(float(square(i) * scale - 1));
+        return from_bits(larger(largest_of(keys), 0));
+    }
+
+    // Each lane offers the worst row of a stretch, and the lanes without a share take the worst of those.
+    template <class Team> CHEB_FN void take_worst_rows(Team& team, bool is_exact) {
+        const Shape<2>& shape = search.shape;
+        float* scores = search.pricing.scores;
+        const unsigned kept = active();
+        team.sync();
+        for_chosen(kept, [&](int i) { scores[row[i]] = -1; });
+        team.sync();
+        const int stretch = divide_up(shape.rows, K);
+        PerLane<int, K> offered = {};
+        PerLane<float, K> height = {};
+        for_chosen(ALL, [&](int i) {
+            int worst = EMPTY;
+            float top = -0.5f;
+            CHEB_ROLLED
+            for (int k = i * stretch; k < smaller((i + 1) * stretch, shape.rows); ++k) {
+                const int is_higher = -(scores[k] > top);  // no branch could be predicted
+                worst += (k - worst) & is_higher;
+                top = larger(scores[k], top);
+            }
+            offered[i] = worst;
+            height[i] = from_bits((bits_of(top) & -MOST_LANES) | i);  // no two are equal
+            bench.board[i] = height[i];
+        });
+        team.sync();
+        PerLane<int, K> rank = {};
+        for_common<K>(bench.board, [&](int, float other) {
+            FOR_LANES(i, K)
+            rank[i] += other > height[i];
+        });
+        for_chosen(ALL, [&](int i) { bench.rows[rank[i]] = offered[i]; });
+        for_chosen(kept, [&](int i) { scores[row[i]] = -ABSENT; });
+        team.sync();
+        for_chosen(ALL & ~kept, [&](int i) {
+            row[i] = bench.rows[count_bits(~kept & ((1u << i) - 1))];
+            const float* from = search.basis.q_tiles + shape.tiled(larger(row[i], 0));
+            FOR_FIXED(p, 2) {
+                CHEB_BY_FOURS
+                for (int j = 0; j < M; ++j) {
+                    const float entry = j < shape.r() && row[i] != EMPTY ? from[(p * shape.r() + j) * TILE] : 0;
+                    bench.by_lane[p][j][i] = entry;
+                    bench.by_row[i][p * M + j] = entry;
+                }
+            }
+        });
+        team.sync();
+        FOR_LANES(i, K)
+        bench.rows[i] = row[i];
+        measure(is_exact, ALL & ~kept);
+    }
+
+    // False where the rows with a share do not determine y.
+    template <class Team> CHEB_FN bool invert_gram(Team& team) {
+        FOR_LANES(i, K)
+        bench.change[i] = float(share[i]);
+        team.sync();
+        Tableau<M> gram = {};
+        for (Hits rest = active(); rest; rest &= rest - 1) {
+            const int k = lowest_bit(rest);
+            FOR_FIXED(p, 2) {
+                const float* q = bench.by_row[k] + p * M;
+                PerLane<float, M> own = {};
+                FOR_LANES(j, M) {
+                    own[j] = q[j] * bench.change[k];
+                    gram.diagonal[j] += own[j] * q[j];
+                }
+                for_common<M>(q, [&](int other, float entry) { add_scaled(gram.entries[other], entry, own); });
+            }
+        }
+        FOR_ALL(j, search.shape.r()) {
+            if (!(of_lane(gram.diagonal, j) > LEAST_PIVOT))
+                return false;
+            gram.sweep(team, j, 1, bench.board);
+        }
+        FOR_FIXED(k, M)
+            FOR_LANES(j, M)
+        bench.inverse[k][j] = -(k == j ? gram.diagonal[j] : gram.entries[k][j]);
+        return true;
+    }
+
+    // The negated Hessian of phi in the shares, and its gradient, both over phi.
+    template <class Team> CHEB_FN void build_model(Team& team, Tableau<K>& model, float damping) {
+        const float scale = float(root(2 / phi));
+        PerLane<float, K> unit[2];
+        FOR_LANES(i, K) {
+            unit[0][i] = float(residual[0][i]) * scale;
+            unit[1][i] = float(residual[1][i]) * scale;
+        }
+        FOR_ALL(j, M)
+            FOR_LANES(i, K)
+        bench.normals[j][i] = unit[0][i] * bench.by_lane[0][j][i] + unit[1][i] * bench.by_lane[1][j][i];
+        team.sync();
+        PerLane<float, K> curvature = {};
+        FOR_ALL(j, M) {
+            PerLane<float, K> sum = {};
+            for_common<M>(bench.inverse[j],
+                          [&](int k, float entry) { add_scaled(sum, entry, load_lanes<K>(bench.normals[k])); });
+            FOR_LANES(i, K) {
+                bench.solved[j][i] = sum[i];
+                curvature[i] += sum[i] * bench.normals[j][i];
+            }
+        }
+        constexpr int GROUP = WIDTH<float> == 1 ? K : 4;  // what the registers hold
+        FOR_ALL(group, K / GROUP) {
+            PerLane<float, K> sums[GROUP] = {};
+            FOR_ALL(j, M) {
+                const PerLane<float, K> solved = load_lanes<K>(bench.solved[j]);
+                for_common<GROUP>(bench.normals[j] + GROUP * group,
+                                  [&](int k, float entry) { add_scaled(sums[k], entry, solved); });
+            }
+            FOR_FIXED(k, GROUP)
+                FOR_LANES(i, K)
+            model.entries[GROUP * group + k][i] = sums[k][i] + SUM_PENALTY;
+        }
+        const double per_phi = 1 / phi;
+        FOR_LANES(i, K) {
+            model.diagonal[i] = curvature[i] * (1 + damping) + SUM_PENALTY;
+            model.right[i] = float(square(i) * per_phi - 1);
+        }
+    }
+
+    // Maximises the model over shares that are not negative, by principal pivots.
+    template <class Team> CHEB_FN void step(Team& team, float damping) {
+        Tableau<K> model;
+        build_model(team, model, damping);
+        Hits waiting = active();
+        unsigned is_free = 0;
+        PerLane<float, K> rough;
+        PerLane<float, K> side;  // -1 once swept in, and 0 without a row
+        FOR_LANES(i, K) {
+            rough[i] = float(share[i]);
+            side[i] = row[i] != EMPTY;
+        }
+        FOR_ALL(turn, MOST_PIVOTS) {
+            int index = waiting ? lowest_bit(waiting) : 0;
+            if (!waiting) {
+                PerLane<int, K> keys;
+                FOR_LANES(i, K) {
+                    const float fault = side[i] * (model.right[i] + rough[i]);
+                    const float gain = fault * fault * side[i] / model.diagonal[i];
+                    keys[i] = (bits_of(gain) & -MOST_LANES) | i | -int(!(fault > 0));
+                }
+                const int best = largest_of(keys);
+                if (best < 0)
+                    break;
+                index = best % MOST_LANES;
+            }
+            waiting &= waiting - 1;
+            const bool leaves = is_free >> index & 1;
+            if (leaves) {
+                for_chosen(1u << index, [&](int i) {
+                    model.right[i] += rough[i];
+                    rough[i] = 0;
+                    share[i] = 0;
+                });
+            }
+            model.sweep(team, index, leaves ? -1 : 1, bench.board);
+            is_free ^= 1u << index;
+            FOR_LANES(i, K)
+            side[i] = i == index ? -side[i] : side[i];
+        }
+        FOR_LANES(i, K)
+        share[i] = is_free >> i & 1 ? larger(share[i] + model.right[i], 0.0) : 0;
+    }
+};
+
+}  // namespace cheb::CHEB_TARGET
