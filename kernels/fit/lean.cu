@@ -64,16 +64,21 @@ CHEB_FN void solve(LeanExchange& exchange, bool is_open) {
     constexpr int MOST_ATTEMPTS = 4;
     constexpr float VISIBLE = 8 * TOLERANCE;
     const bool has_begun = exchange.begin();
+    bool rebuilds = false;
     CHEB_ROLLED
     for (int attempt = 1;; ++attempt) {
         if (has_begun)
-            exchange.take_rounds(!exchange.lost && is_open, attempt == 1);
+            exchange.take_rounds(!exchange.lost && is_open, attempt == 1, rebuilds);
         Miss miss;
-        is_open = LeanProof(exchange).run(is_open, attempt < MOST_ATTEMPTS, miss);
-        if (!__syncthreads_or(is_open))
+        LeanProof proof(exchange);
+        is_open = proof.run(is_open, attempt < MOST_ATTEMPTS, miss);
+        rebuilds = !proof.is_refined;
+        if (!block_any(is_open))
             return;
         exchange.move_anchor(is_open);
         exchange.simplex.y = 0;
+        entry_of(exchange.board.y, LaneTeam::lane()) = 0;
+        LaneTeam::sync();
         if (is_open && miss.place >= 0) {
             const int team = LaneTeam::index();
             exchange.block.base(team)[miss.place] +=
@@ -103,8 +108,10 @@ extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT) lean(const FitJo
     for (int first = blockIdx.x * TEAMS; first < count; first += gridDim.x * TEAMS) {
         const BlockRows block{job, launch};
         Board& board = block.board(team.index());
-        if (team.lane() == 0)
+        if (team.lane() == 0) {
             board.index = smaller(first + team.index(), count - 1);  // at the end, spare teams repeat the last problem
+            board.first_float = i64(blockIdx.x * TEAMS + team.index()) * block.team_floats();
+        }
         __syncthreads();
         LeanExchange exchange{block, team, board};
         solve(exchange, first + team.index() < count);

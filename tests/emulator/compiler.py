@@ -24,7 +24,7 @@ CHECKS = {
 KERNEL = re.compile(r'extern "C" __global__ void\s+(?:__launch_bounds__\((\w+)[^)]*\)\s+)?(\w+)\(')
 BARRIER = re.compile(r"\b(?:team\.sync|__syncwarp|__syncthreads)\(\)")
 
-MEETING = re.compile(r"(?<![\w.])team(?=\.(?:sync|sum|sum_before|max|largest_magnitude|any|combine)\()")
+MEETING = re.compile(r"(?<![\w.])team(?=\.(?:sync|sum|sum_before|max|largest_magnitude|any|combine)\()|(?<!bool )\bblock_any")
 
 
 def _contraction(fused):
@@ -90,7 +90,7 @@ def _with_removable_barriers(code):
 
 def _with_sites(code):
     """A team's barrier is one line, whoever calls it, so the callers' lines are noted too."""
-    return MEETING.sub(lambda call: f"emulator::at_site({call.start() << 8}, team)", code)
+    return MEETING.sub(lambda call: f"emulator::at_site({call.start() << 8}, {call[0]})", code)
 
 
 @functools.cache

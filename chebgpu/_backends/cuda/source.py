@@ -13,7 +13,7 @@ import os
 
 TUNE = " ".join(
     f"{k}={os.environ.get(k.removeprefix('CHEB_'), v)}"
-    for k, v in dict(CHEB_RUN=2, CHEB_TW=2, CHEB_RAD="0.3f", CHEB_KEEP=0, SCAN_UNROLL=2).items()
+    for k, v in dict(CHEB_RUN=1, CHEB_TW=1, CHEB_RAD="0.25f", CHEB_KEEP=1, SCAN_UNROLL=2, CHEB_DEF="0.02f", CHEB_MUL="1e-5f").items()
 )
 GRADIENT_RANKS = {"float32": (8, 16, 32), "float64": (8, 16)}  # above these, cuBLAS is faster
 _REALS = {"float32": "float", "float64": "double"}

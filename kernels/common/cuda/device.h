@@ -15,6 +15,22 @@ template <class T> struct alignas(16) Four {
 };
 using Quad = Four<float>;
 
+// A barrier. The PTX of __syncthreads_or shadows two of the caller's registers, which misleads tools that read PTX.
+CHEB_FN bool block_any(bool condition) {
+#ifdef __CUDA_ARCH__
+    int found;
+    asm volatile(
+        "{\n.reg .pred %%own;\n.reg .pred %%any;\nsetp.ne.u32 %%own, %1, 0;\nbar.red.or.pred %%any, 0, %%own;\n"
+        "selp.u32 %0, 1, 0, %%any;\n}"
+        : "=r"(found)
+        : "r"(int(condition))
+        : "memory");
+    return found;
+#else
+    return __syncthreads_or(condition);
+#endif
+}
+
 // A lane that fused its own product into a sum would not get its partner's bits.
 CHEB_FN float pinned_sum(float a, float b) {
     return __fadd_rn(a, b);

@@ -114,8 +114,12 @@ struct PackedProof {
         double total = 0;
         double bound = 0;
         for (int s = 0; s <= r; ++s) {
-            if (!(multiplier[s] > larger(LEAN_GAP, is_data(s) ? 0 : leak)))
+            if (is_data(s) && magnitude(multiplier[s]) <= LEAN_GAP) {  // 0 but for rounding; what it balanced now leaks
+                leak += 2 * magnitude(multiplier[s]) * r * basis.prepared.facts->largest_q * stretching;
+                multiplier[s] = 0;
+            } else if (!(multiplier[s] > larger(LEAN_GAP, is_data(s) ? 0 : leak))) {
                 return DEGENERATE;
+            }
             total += is_data(s) ? multiplier[s] : 0;
             bound += multiplier[s] * value[s];
         }
@@ -132,11 +136,12 @@ struct PackedProof {
             job.x[problem * r + j] = x[j] * basis.unit[j];
         for (int s = 0; s <= r; ++s) {
             const int row = simplex.row_of[s];
+            const auto rank = [&](int k) { return multiplier[k] ? simplex.row_of[k] : int(job.rows + job.limits); };
             int earlier = 0;
             for (int k = 0; k <= r; ++k)
-                earlier += simplex.row_of[k] < row + (k < s);
+                earlier += rank(k) < rank(s) + (k < s);
             const double factor = is_data(s) ? rows.weight(row) : basis.prepared.limit_scale[row - rows.rows];
-            job.support[problem * (r + 1) + earlier] = row;
+            job.support[problem * (r + 1) + earlier] = multiplier[s] ? row : -1;
             job.dual[problem * (r + 1) + earlier] = multiplier[s] / total * simplex.sign_of[s] * factor * scale;
         }
         return is_finite(job.error[problem]) ? KEPT : RANGE;

@@ -7,9 +7,10 @@ namespace cheb::CHEB_TARGET {
 constexpr int MOST_ANCHORS = 4;
 constexpr int MOST_ROUNDS = 16 + SIZE / 2;
 constexpr int MOST_EXCHANGES = 32 + 20 * SIZE;
-constexpr int TRUSTED_WIDENINGS = CHEB_TW;  // in a round: far out, the working set no longer speaks for the rest
+constexpr int TRUSTED_WIDENINGS = SIZE < WARP ? CHEB_TW : 0;  // in a round: far out, the working set no longer speaks for the rest
 constexpr float FLOOR_DEPTH = 1.f / 1024;   // below the level: keys near the level keep their digits beside the tag
 constexpr float TOLERANCE = 0x1p-22f;       // of the level and of y; a smaller violation does not enter
+constexpr float MOST_DEFECT = CHEB_DEF;  // of the level, after a round; more shows a worn inverse
 constexpr float FIRST_RADIUS = CHEB_RAD;    // of the box, in units of the largest residual over the root of r
 
 struct LeanExchange {
@@ -54,7 +55,7 @@ struct LeanExchange {
         const float growth = team.sum(basis().growth[team.lane()]);
         lose(!(growth < float(MOST_LEAN_GROWTH)), BASIS);
         lose(!(size > LEAST_LEAN_SIZE && size < MOST_LEAN_SIZE), RANGE);
-        if (!__syncthreads_or(!lost))
+        if (!block_any(!lost))
             return false;
         place_limits();
         choose_anchor(size);
@@ -76,39 +77,42 @@ struct LeanExchange {
             board.anchor_size = top;
     }
 
-    // From a new simplex, or else from the last one with its multipliers refined.
-    CHEB_FN void take_rounds(bool is_running, bool is_new) {
+    // From a new simplex, or else from the last one: with its multipliers refined, or where it `rebuilds` with a new
+    // inverse.
+    CHEB_FN void take_rounds(bool is_running, bool is_new, bool rebuilds) {
         float radius = FIRST_RADIUS * board.first_peak * rsqrtf(float(int(block.job.columns))) / mean_weight();
-        bool may_be_negative = !is_new;
         CHEB_ROLLED
         for (int round = 0;; ++round) {
-            bool has_moved = true;
-            if (is_new || round > 0) {
-                WorkingSet set;
-                choose(set, is_running, round > 0);
-                const bool forced = round == 0 && block.job.start_support && list_support(set, is_running);
-                set.gather(block, board);
-                if (round == 0)
-                    start(set, forced ? 0 : radius, forced);
-                is_running &= !lost;
-                has_moved = exchange_all(set, is_running, forced, radius);
-                may_be_negative = forced;
-            }
-            if (round == 0 && team.any(may_be_negative))
-                simplex.turn_negative_rows(team, board, may_be_negative && is_running);
-            const bool has_faces = settle(is_running, radius);
+            const bool starts = is_new && round == 0;
+            const bool resumes = !is_new && round == 0 && !rebuilds;
+            WorkingSet set;
+            choose(set, is_running && !resumes, !starts);
+            bool forced = rebuilds && is_running;
+            if (forced)
+                list_slots(set);
+            if (starts && block.job.start_support)
+                forced = list_support(set, is_running);
+            set.gather(block, board);
+            if (team.any(starts || forced))
+                start(set, starts || forced, forced ? 0 : radius, forced);
+            is_running &= !lost;
+            const bool has_moved = exchange_all(set, is_running && !resumes, forced, radius) || resumes;
+            if (team.any(forced || resumes))
+                simplex.turn_negative_rows(team, board, (forced || resumes) && is_running);
+            const bool has_faces = settle(is_running, radius, rebuilds);
+            rebuilds &= !forced && !has_faces;
             radius *= has_faces ? 2 : 1;
             const float least = tolerance();
             const bool is_level = simplex.level > board.anchor_size * (FLOOR_DEPTH / 32);
             const float top = scan(is_running && is_level);
             if (is_running && team.lane() == 0)
                 board.peak = top;
-            const bool is_optimal = !has_faces && (!has_moved || top <= simplex.level + 2 * least);
+            const bool is_optimal = !has_faces && !rebuilds && (!has_moved || top <= simplex.level + 2 * least);
             if (is_running && is_optimal && !is_level && team.lane() == 0)
                 board.peak = board.anchor_size;  // the slots were not hidden
             lose(is_running && !is_optimal && (round == MOST_ROUNDS || exchanges >= MOST_EXCHANGES), STALLED);
             is_running &= !is_optimal && !lost;
-            if (!__syncthreads_or(is_running))
+            if (!block_any(is_running))
                 return;
         }
     }
@@ -199,7 +203,7 @@ struct LeanExchange {
             board.wide[team.lane()] = moves ? simplex.y : 0;
             if (team.lane() == 0)
                 board.first_peak = peak;
-            if (!__syncthreads_or(moves))
+            if (!block_any(moves))
                 return;
             board.x[team.lane()] += to_x(board.wide);
             move_anchor(moves);
@@ -236,12 +240,21 @@ struct LeanExchange {
         return true;
     }
 
-    CHEB_FN void start(WorkingSet& set, float radius, bool forced) {
+    CHEB_FN void list_slots(WorkingSet& set) const {
+        FOR_FIXED(m, MEMBERS)
+            set.places[m] = NO_PLACE;
+        if (simplex.slot.is_row())
+            set.places[0] = simplex.slot.place();
+        if (team.lane() == 0)
+            set.places[1] = simplex.last.place();
+    }
+
+    CHEB_FN void start(WorkingSet& set, bool is_wanted, float radius, bool forced) {
         const int tag = set.worst(team, 0, -NO_ROW);
-        lose(tag < 0, NEARLY_EXACT);
+        lose(is_wanted && tag < 0, NEARLY_EXACT);
         set.announce(team, board, larger(tag, 0), forced);
         const float before = simplex.y;
-        simplex.start(team, board, int(block.job.columns), radius);
+        simplex.start(team, board, is_wanted, int(block.job.columns), radius);
         follow(set, simplex.y - before);
     }
 
@@ -294,7 +307,7 @@ struct LeanExchange {
     }
 
     // Removes the rounding that the exchanges have gathered, and moves the faces outward. True if there are faces.
-    CHEB_FN bool settle(bool is_running, float distance) {
+    CHEB_FN bool settle(bool is_running, float distance, bool& is_worn) {
         entry_of(board.y, team.lane()) = simplex.y;
         team.sync();
         const Slot& slot = simplex.slot;
@@ -310,11 +323,13 @@ struct LeanExchange {
             (last_base - team.sum(last_entry * simplex.y)) * block.weight(team.index(), last_place);
         const Change change =
             simplex.solve(team, defect, simplex.last.sign() * last_residual - simplex.level_of(simplex.last));
+        const int state = team.max(slot.place() == Slot::FACE ? 2 : fabsf(defect) > MOST_DEFECT * simplex.level);
+        is_worn = state == 1;
         if (is_running) {
             simplex.y += change.y;
             simplex.level += change.level;
         }
-        return team.max(slot.place() == Slot::FACE);
+        return state == 2;
     }
 
     // Returns the peak, or the floor if that is higher. NaN hides the slots, so it tells how near the other rows come.

@@ -28,6 +28,10 @@ struct ExactSlot {
         weight = is_limit ? fit.block.weight(LaneTeam::index(), slot.place()) : input.weight(row) * fit.weight_scale();
     }
 
+    // Its multiplier is 0 but for rounding, so it is no part of the proof.
+    CHEB_FN bool is_idle() const { return sign != 0 && !is_limit && magnitude(multiplier) <= LEAN_GAP; }
+    // For the order of the support, in which idle rows come last.
+    CHEB_FN int rank(int number) const { return is_idle() ? 0x7fffff00 + number : row; }
     CHEB_FN double dual() const { return multiplier * sign * weight; }
     CHEB_FN double share() const { return is_limit ? 0 : multiplier; }
     CHEB_FN float defect(double level) const {
@@ -54,6 +58,7 @@ struct LeanProof {
     double terms = 0;
     float leak = 0;
     float drift = 0;  // of the lane's y since the last scan
+    bool is_refined = false;
 
     CHEB_FN explicit LeanProof(LeanExchange& exchange)
         : fit(exchange),
@@ -68,7 +73,8 @@ struct LeanProof {
     // leaves x on the board, the multipliers in the simplex, and the lane's `miss`.
     CHEB_FN bool run(bool is_open, bool may_retry, Miss& miss) {
         const FitJob& job = input.job;
-        const bool is_refined = refine(is_open);
+        refine(is_open);
+        drop_idle_rows();
         const double total = team.sum(slot.share()) + last.share();
         const double value = team.sum(slot.multiplier * slot.sign * slot.residual);
         const double bound = (value + last.multiplier * last.sign * last.residual) / total;
@@ -95,6 +101,8 @@ struct LeanProof {
         }
         if (!is_open)
             return false;
+        if (may_retry && !is_refined && !fit.lost && slots_error < 4 * board.first_peak)
+            return true;
         fit.lose(!is_refined, ILL_CONDITIONED);
         const double unit = 1 / double(fit.weight_scale());
         if (team.lane() < r) {
@@ -117,7 +125,18 @@ struct LeanProof {
    private:
     // The exact multiplier of a limit must be positive, and may differ by the leak.
     CHEB_FN bool is_faint(const ExactSlot& which) const {
-        return !(which.multiplier > larger(LEAN_GAP, which.is_limit ? double(leak) : 0));
+        return !which.is_idle() && !(which.multiplier > larger(LEAN_GAP, which.is_limit ? double(leak) : 0));
+    }
+
+    // What they balanced now leaks.
+    CHEB_FN void drop_idle_rows() {
+        const float own = slot.is_idle() ? fabsf(float(slot.multiplier)) : 0;
+        const float dropped = team.sum(own) + (last.is_idle() ? fabsf(float(last.multiplier)) : 0);
+        leak += 2 * dropped * team.sum(from_bits(fit.basis().reach[team.lane()])) * stretching();
+        slot.multiplier = slot.is_idle() ? 0 : slot.multiplier;
+        last.multiplier = last.is_idle() ? 0 : last.multiplier;
+        board.rows[team.lane()] = slot.rank(team.lane());
+        team.sync();
     }
 
     // From a change of the residual to one of y. Q is orthogonal only on all rows, without their own weights, so with
@@ -131,8 +150,8 @@ struct LeanProof {
         return fmaxf(2 * team.sum(top), 1);
     }
 
-    // True once both x and the multipliers solve their equations.
-    CHEB_FN bool refine(bool is_open) {
+    // Until both x and the multipliers solve their equations.
+    CHEB_FN void refine(bool is_open) {
         const LeanSimplex& simplex = fit.simplex;
         const int lane = team.lane();
         const float stretch = stretching();
@@ -140,7 +159,6 @@ struct LeanProof {
         const float rounding_leak = float(EPS) * team.sum(fit.basis().growth[lane]) * stretch * pressure;
         double level = simplex.level;
         float change = simplex.y;
-        bool is_refined = false;
         x = board.x[lane];
         board.rows[lane] = slot.row;
         CHEB_ROLLED
@@ -163,7 +181,7 @@ struct LeanProof {
             const bool goes_on = is_open && !is_refined && !fit.lost;
             entry_of(board.entering, lane) = leaked;
             if (round == MOST_REFINEMENTS || !team.any(goes_on))
-                return is_refined;
+                return;
             team.sync();
             const Change correction = simplex.solve(team, defect, last_defect);
             const float last_excess = team.sum(leaked * simplex.last_entry);
@@ -261,12 +279,13 @@ struct LeanProof {
     CHEB_FN void write_slot(const ExactSlot& which, double scale, bool is_last = false) const {
         int position = is_last ? r : team.lane();
         if (scale != 0) {
-            position = last.row < which.row;
+            const int rank = which.rank(position);
+            position = last.rank(r) < rank;
             FOR_ALL(s, r)
-                position += board.rows[s] < which.row;
+                position += board.rows[s] < rank;
         }
         const i64 at = input.problem * (r + 1) + position;
-        input.job.support[at] = which.sign == 0 ? -1 : which.row;
+        input.job.support[at] = which.sign == 0 || (scale != 0 && which.is_idle()) ? -1 : which.row;
         input.job.dual[at] = scale != 0 ? which.dual() * scale : which.sign;
     }
 };

@@ -16,6 +16,7 @@ struct alignas(16) Board {
     double x[SIZE];       // the anchor, until the proof begins
     double wide[SIZE];
     double duals[SIZE];
+    i64 first_float;  // of the team's residuals. Worked out in place, it would hold registers all along.
     int rows[SIZE];
     float floor;        // that the keys are measured from
     float size;         // of the data
@@ -32,7 +33,7 @@ struct alignas(16) Board {
     float weight_scale;  // a power of two
     float mean_weight;
     float present;  // how many rows have a weight
-    int bank_offset[5];
+    int bank_offset[3];
 };
 static_assert(sizeof(Board) / sizeof(Quad) % 2, "which keeps the teams of a warp on different banks");
 
@@ -62,9 +63,7 @@ struct BlockRows {
     CHEB_FN LeanBasis& basis(int team) const { return basis_of(launch, board(team).index); }
     CHEB_FN const Quad* quads(int team) const { return basis(team).quads(); }
     // The weighted residual at the anchor, by places.
-    CHEB_FN float* base(int team) const {
-        return launch.residuals + i64(blockIdx.x) * TEAMS * team_floats() + team * team_floats();
-    }
+    CHEB_FN float* base(int team) const { return launch.residuals + board(team).first_float; }
     CHEB_FN int team_floats() const { return (1 + OWN_ROWS) * places().stride(); }
     // With OWN_ROWS the residuals are without them. That of a limit brings its row to the length of the others.
     CHEB_FN float* weights(int team) const { return base(team) + places().stride(); }

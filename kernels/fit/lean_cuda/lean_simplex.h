@@ -40,9 +40,12 @@ struct LeanSimplex {
     CHEB_FN float level_of(const Slot& which) const { return is_limit(which) ? 0 : level; }
 
     // Starts from the row on the board, at the corner of the box that suits it best.
-    CHEB_FN void start(LaneTeam& team, Board& board, int unknowns, float radius) {
+    CHEB_FN void start(LaneTeam& team, Board& board, bool is_wanted, int unknowns, float radius) {
         const float sign = copysignf(1, board.entering_residual);
         const float q = sign * entry_of(board.entering, team.lane());
+        const float length = team.sum(fabsf(q));
+        if (!is_wanted)
+            return;
         const bool is_used = team.lane() < unknowns;
         const float side = !is_used ? 0 : q > 0 ? -1 : 1;
         FOR_FIXED(j, COLUMNS)
@@ -51,7 +54,7 @@ struct LeanSimplex {
         last = {Slot::code_of(board.entering_place, sign), 1};
         last_entry = 0;
         y -= side * radius;
-        level = fabsf(board.entering_residual) - radius * team.sum(fabsf(q));
+        level = fabsf(board.entering_residual) - radius * length;
     }
 
     // Swaps in the row on the board, if it `enters`. A `forced` row replaces a face and leaves the point where it is.
@@ -134,15 +137,16 @@ struct LeanSimplex {
     static CHEB_FN float urgency(const Slot& candidate, float alpha, bool forced) {
         if (forced)
             return candidate.place() == Slot::FACE && fabsf(alpha) > LEAST_PIVOT ? fabsf(alpha) : 0;
-        return alpha > LEAST_PIVOT ? __fdividef(alpha, fmaxf(candidate.multiplier, LEAST_MULTIPLIER)) : 0;
+        return alpha > LEAST_PIVOT ? __fdividef(alpha, fmaxf(candidate.multiplier, 0) + CHEB_MUL) : 0;
     }
 
     template <class Follow>
     CHEB_FN void subtract_outer(Board& board, float climb, float factor, float last_factor, Follow follow) {
+        const float negated = -factor;
         FOR_FIXED(k, QUADS) {
             const Quad direction = board.direction[k];
             FOR_FIXED(c, 4)
-                column[4 * k + c] -= factor * direction.at[c];
+                column[4 * k + c] += negated * direction.at[c];
             follow(k, direction);
         }
         slot.multiplier -= factor * climb;

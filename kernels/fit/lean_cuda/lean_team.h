@@ -25,7 +25,7 @@ struct LaneTeam {
     // Over all teams that move together.
     static CHEB_FN bool any(bool condition) {
         if constexpr (SIZE > WARP)
-            return __syncthreads_or(condition);
+            return block_any(condition);
         else
             return __any_sync(ALL_LANES, condition);
     }
