@@ -72,6 +72,8 @@ struct LeanSizes {
     i64 strip;         // a thread's rows come in multiples of this
     i64 limit_steps;   // further rows for each thread, which hold the limits
     i64 place_floats;  // of a team, for each place
+    i64 other_floats;  // of a team
+    i64 least_pieces;  // of a basis
     i64 basis_bytes;   // before its rows
     i64 place_bytes;   // of a basis, for each place
     i64 shared_bytes;

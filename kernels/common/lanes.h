@@ -28,8 +28,8 @@ template <class T, int COUNT> struct PerLane {
 
 // Calls visit(i) for the lanes whose bit is set. It need not suit SIMD.
 template <class Visit> CHEB_FN void for_chosen(unsigned chosen, Visit visit) {
-    if (chosen >> threadIdx.x % WARP & 1)
-        visit(threadIdx.x % WARP);
+    if (const int lane = afresh(threadIdx.x) & (WARP - 1); chosen >> lane & 1)
+        visit(lane);
 }
 template <class T, int N> CHEB_FN T sum_of(const PerLane<T, N>& values) {
     return lanes_sum<WARP>(values.own);

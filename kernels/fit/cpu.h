@@ -132,9 +132,11 @@ inline bool fit_in_packs(const FitJob& job, const Host& host, const Basis<Shape<
 template <int M> void fit_by_newton(const FitJob& job, const Host& host, char* shared_basis) {
     Memory sizes;
     const NewtonFit<M> sizing(job, sizes);
-    for_each_problem(job, host, bytes_of(sizes, shared_basis), [&](Arena& arena, auto run) {
+    using Bench = typename NewtonFit<M>::Bench;
+    for_each_problem(job, host, bytes_of(sizes, shared_basis) + sizeof(Bench) + ALIGNMENT, [&](Arena& arena, auto run) {
         Memory memory = memory_in(arena, sizes, shared_basis);
         NewtonFit<M> fit(job, memory);
+        fit.bench = arena.take<Bench>(1);
         Patience patience;
         run([&](ThreadTeam& team, i64 problem, const void* data, i64 step) {
             patience.attempt(job, problem, [&] { return fit.solve(team, problem, data, step); });

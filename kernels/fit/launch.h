@@ -37,9 +37,11 @@ CHEB_FN Memory memory_of(const FitLaunch& launch, int lanes) {
 template <int PLANES, class Solve>
 CHEB_FN void for_own_problems(const FitJob& job, const FitLaunch& launch, int lanes, Solve solve) {
     const i64 problem_bytes = job.data_stride * PLANES * (job.data_single ? 4 : 8);
-    const unsigned teams = gridDim.x * (blockDim.x / lanes);
-    for (i64 problem = launch.first + team_number(lanes); problem < launch.last; problem += teams)
+    for (int index = team_number(lanes); index < int(launch.last - launch.first);
+         index += gridDim.x * (blockDim.x / lanes)) {
+        const i64 problem = launch.first + index;
         solve(problem, static_cast<const char*>(job.data) + problem * problem_bytes);
+    }
 }
 
 }  // namespace cheb::CHEB_TARGET

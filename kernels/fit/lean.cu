@@ -6,7 +6,7 @@ using namespace cheb;
 using namespace cheb::gpu;
 
 // The blocks that a multiprocessor should hold: as many as leave the registers unspilled.
-constexpr int RESIDENT = SIZE < WARP ? 384 / THREADS : 1;
+constexpr int RESIDENT = SIZE < WARP ? (COLUMNS <= 8 && CHEB_SHARING == SHARES_ALL ? 512 : 384) / THREADS : 1;
 constexpr int PREPARING_RESIDENT = SIZE < WARP ? 16 : 1;
 
 // Runs some `stages` of preparing the bases. They can share a launch where a basis is one piece.
@@ -24,10 +24,11 @@ extern "C" __global__ void __launch_bounds__(PREPARING_THREADS, PREPARING_RESIDE
     const Places places{int(launch.depth), int(job.rows)};
     const int length = round_up((places.count() + pieces - 1) / pieces, STAGED_ROWS);
     Workbench& bench = reinterpret_cast<Workbench*>(shared_memory)[team.index()];
-    BasisPiece piece{team,           bench,
-                     {job, problem}, basis_of(launch, index / teams_per_basis),
-                     places,         index % teams_per_basis * length,
-                     length,         given < count};
+    double* partial = launch.partial_grams + i64(index) * (stages == FACTOR_GRAM ? pieces : 1) * PARTIAL;
+    double (*matrix)[SIZE] = IS_WIDE ? reinterpret_cast<double (*)[SIZE]>(partial) : bench.matrix;
+    LeanBasis& basis = basis_of(launch, index / teams_per_basis);
+    const int first_row = index % teams_per_basis * length;
+    BasisPiece piece{team, bench, matrix, {job, problem}, basis, places, first_row, length, given < count};
     double largest = 0;
     if (stages & SUM_GRAM) {
         largest = piece.sum_gram();
@@ -35,22 +36,21 @@ extern "C" __global__ void __launch_bounds__(PREPARING_THREADS, PREPARING_RESIDE
             *launch.leftovers = 0;
     }
     if (stages == SUM_GRAM && piece.is_real) {
-        double* partial = launch.partial_grams + i64(index) * PARTIAL + lane;
-        FOR_ALL(i, SIZE)
-            partial[i * SIZE] = bench.matrix[i][lane];
-        partial[SIZE * SIZE] = largest;
+        FOR_ALL(i, IS_WIDE ? 0 : SIZE)
+            partial[i * SIZE + lane] = matrix[i][lane];
+        partial[SIZE * SIZE + lane] = largest;
     }
-    if (stages == FACTOR_GRAM) {
-        double sums[SIZE] = {};
+    constexpr int BAND = SIZE < WARP ? SIZE : WARP;  // rows of the matrix that are summed at a time
+    FOR_ALL(band, stages == FACTOR_GRAM ? SIZE / BAND : 0) {
+        double sums[BAND] = {};
 #pragma unroll(SIZE < WARP ? 64 / SIZE : 1)
         for (int k = 0; k < pieces; ++k) {
-            const double* partial = launch.partial_grams + (i64(index) * pieces + k) * PARTIAL + lane;
-            FOR_FIXED(i, SIZE)
-                sums[i] += partial[i * SIZE];
-            largest = larger(largest, partial[SIZE * SIZE]);
+            FOR_FIXED(i, BAND)
+                sums[i] += partial[k * PARTIAL + (band * BAND + i) * SIZE + lane];
+            largest = larger(largest, partial[k * PARTIAL + SIZE * SIZE + lane]);
         }
-        FOR_FIXED(i, SIZE)
-            bench.matrix[i][lane] = sums[i];
+        FOR_FIXED(i, BAND)
+            matrix[band * BAND + i][lane] = sums[i];
     }
     if (stages & FACTOR_GRAM)
         piece.factor(largest);
@@ -61,7 +61,7 @@ extern "C" __global__ void __launch_bounds__(PREPARING_THREADS, PREPARING_RESIDE
 // A later attempt starts from the refined x as its anchor, so that float32 sees what the last one could not. A row that
 // is violated by less even than that is made to look worse.
 CHEB_FN void solve(LeanExchange& exchange, bool is_open) {
-    constexpr int MOST_ATTEMPTS = 4;
+    constexpr int MOST_ATTEMPTS = 6;
     constexpr float VISIBLE = 8 * TOLERANCE;
     const bool has_begun = exchange.begin();
     bool rebuilds = false;
@@ -77,7 +77,7 @@ CHEB_FN void solve(LeanExchange& exchange, bool is_open) {
             return;
         exchange.move_anchor(is_open);
         exchange.simplex.y = 0;
-        entry_of(exchange.board.y, LaneTeam::lane()) = 0;
+        entry_of(exchange.board.y, own_lane()) = 0;
         LaneTeam::sync();
         if (is_open && miss.place >= 0) {
             const int team = LaneTeam::index();
@@ -94,8 +94,10 @@ extern "C" __global__ void __launch_bounds__(32) measure(LeanSizes* sizes) {
               STRIP,
               OWN_ROWS,
               1 + OWN_ROWS,
+              MEMBER_FLOATS,
+              IS_WIDE ? 2 : 1,
               sizeof(LeanBasis),
-              QUADS * sizeof(Quad),
+              QUADS * sizeof(Quad) + PAIRS * sizeof(Pair),
               SWAP_BYTES + TEAMS * sizeof(Board),
               PREPARING_THREADS,
               sizeof(Workbench)};
@@ -105,15 +107,18 @@ extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT) lean(const FitJo
     LaneTeam team;
     const int count = int(launch.last) - int(launch.first);
     CHEB_ROLLED
-    for (int first = blockIdx.x * TEAMS; first < count; first += gridDim.x * TEAMS) {
+    for (int first = blockIdx.x * TEAMS; first < count;) {
         const BlockRows block{job, launch};
         Board& board = block.board(team.index());
         if (team.lane() == 0) {
             board.index = smaller(first + team.index(), count - 1);  // at the end, spare teams repeat the last problem
+            board.first = first;
             board.first_float = i64(blockIdx.x * TEAMS + team.index()) * block.team_floats();
         }
         __syncthreads();
         LeanExchange exchange{block, team, board};
         solve(exchange, first + team.index() < count);
+        first = board.first + gridDim.x * TEAMS;  // which saves a register meanwhile
+        team.sync();
     }
 }

@@ -32,7 +32,29 @@ def test_no_data_races(case):
         assert state.counts["barriers"] > 0
 
 
+@pytest.mark.parametrize("case", [workload.lean_teams, workload.lean_curves, workload.newton, workload.warps])
+def test_without_fused_multiply_adds(case):
+    with emulator.emulated(fused=False):
+        case()
+
+
+@pytest.mark.parametrize(("shared", "columns"), [(k, own) for k, sizes in source.LEAN_COLUMNS.items() for own in sizes])
+def test_every_lean_variant_is_free_of_races(rng, shared, columns):
+    """Cold, with a fit so good that the anchor moves, and then warm."""
+    rows, own = columns + 30, {"bounds": (None, 1e3), "weights": rng.random((3, columns + 30))} if shared == "V" else {}
+    V = rng.standard_normal((3,) * (shared == "nothing") + (rows, columns - 1))
+    a, fit = 1e2 * V.sum(axis=-1) + rng.standard_normal((3, rows)), None
+    with emulator.emulated(checks="races", removed_barrier=-1, seed=columns):
+        for data in (a, a + 0.01 * rng.standard_normal(a.shape)):
+            fit = chebgpu.fit(V, data, **own, start=fit, backend="cuda")
+            np.testing.assert_allclose(fit.error, chebgpu.fit(V, data, **own, backend="cpu").error, rtol=1e-8)
+        assert {launch["options"] for launch in launches_of("lean")} == {source.options(f"lean-{columns}-{shared}")}
+        assert not launches_of("fit")
+
+
 def cases_for(place):
+    if place.startswith(("tableau", "dual_newton")):
+        return (workload.newton,)
     if place.startswith("lean"):
         return workload.LEAN_CASES
     if place.startswith(("matrix", "products", "smoothing", "solver", "start")):
@@ -145,8 +167,33 @@ extern "C" __global__ void __launch_bounds__(64) faulty(int* out, int fault) {
     if (fault == 2 && threadIdx.x < 16) out[0] = __shfl_sync(0xffffffff, 1, 0);
     if (fault == 3) out[threadIdx.x] = reinterpret_cast<int*>(shared_memory)[threadIdx.x];
     if (fault == 4) out[0] = threadIdx.x + blockDim.x * blockIdx.x;
+    if (fault == 5 && threadIdx.x % 2) __syncthreads();
+    if (fault == 5 && threadIdx.x % 2 == 0) __syncthreads();
+    if (fault == 6) {
+        out[threadIdx.x] = 1;
+        if (__any_sync(0xffffffff, true) && threadIdx.x == 0) out[0] = out[1];
+    }
+    if (fault == 7) out[0] = __int_as_float(out[1]) * __int_as_float(out[1]) - __int_as_float(out[2]) != 0;
 }
 """
+
+
+def test_lanes_must_meet_at_one_site_and_a_vote_orders_no_memory():
+    for fault, message in ((5, "different call sites"), (6, "data race")):
+        with emulator.emulated(checks="races") as cupy, pytest.raises(emulator.EmulationError, match=message):
+            cupy.RawKernel(FAULTY, "faulty")((1,), (64,), (cupy.zeros(64, np.int32), np.int32(fault)))
+
+
+@pytest.mark.parametrize("checks", ["none", "races"])
+@pytest.mark.parametrize("fused", [False, True])
+def test_multiply_adds_are_fused_as_asked(fused, checks):
+    if fused and not compiler.CAN_FUSE:
+        pytest.skip("this processor has no fused multiply-add")
+    third = np.float32(1 / 3)
+    with emulator.emulated(fused=fused, checks=checks) as cupy:
+        out = cupy.asarray(np.array([0, third, third * third], np.float32).view(np.int32))
+        cupy.RawKernel(FAULTY, "faulty")((1,), (1,), (out, np.int32(7)))
+        assert int(out[0]) == fused
 
 
 def test_the_emulator_finds_what_a_gpu_would():

@@ -1,5 +1,7 @@
 """The float32 kernels, on the GPU's lanes and in SIMD lanes. A silent fall from them is counted."""
 
+import dataclasses
+
 import emulator
 import numpy as np
 import pytest
@@ -39,8 +41,8 @@ def assert_optimal(V, a, fit, weights=1.0, rtol=1e-9):
 
 @pytest.mark.parametrize(
     ("rows", "unknowns", "count", "size"),
-    [(5, 4, 70, 4), (65, 1, 33, 4), (64, 5, 41, 8), (257, 8, 25, 8), (130, 9, 17, 16), (513, 16, 9, 16),
-     (200, 17, 9, 32), (90, 32, 3, 32), (140, 33, 5, 64), (1025, 64, 2, 64)],
+    [(5, 4, 70, 4), (65, 1, 33, 4), (64, 5, 41, 8), (257, 8, 25, 8), (130, 13, 17, 16), (513, 16, 9, 16),
+     (200, 25, 9, 32), (90, 32, 3, 32), (140, 49, 5, 64), (1025, 64, 2, 64)],
 )  # fmt: skip
 @pytest.mark.parametrize("own", [False, True])
 def test_the_lean_kernel_finishes_ordinary_problems(rng, gpu, leftovers, rows, unknowns, count, size, own):
@@ -49,7 +51,7 @@ def test_the_lean_kernel_finishes_ordinary_problems(rng, gpu, leftovers, rows, u
     nearby = a + 0.01 * rng.standard_normal(a.shape)
     assert_optimal(V, nearby, warm := chebgpu.fit(V, nearby, start=fit, backend="cuda"))
     assert sum(leftovers) <= count // 20 and warm.iterations.sum() <= fit.iterations.sum() / 2
-    assert all(f"-DCHEB_SIZE={size}" in launch["options"] for launch in state.launches if launch["name"] == "lean")
+    assert all(f"-DCHEB_COLUMNS={size}" in launch["options"] for launch in state.launches if launch["name"] == "lean")
 
 
 @pytest.mark.parametrize("kind", ["float32", "weights", "transposed", "offset", "smooth"])
@@ -88,7 +90,7 @@ def test_degenerate_problems_among_ordinary_ones(rng, gpu, leftovers, name):
 
 
 def test_past_the_largest_size_the_general_kernel_takes_all(rng, gpu, leftovers):
-    V, a = rng.standard_normal((80, 65)), rng.standard_normal((2, 80))
+    V, a = rng.standard_normal((140, 129)), rng.standard_normal((2, 140))
     assert_optimal(V, a, chebgpu.fit(V, a, backend="cuda"))
     assert leftovers == [2]
 
@@ -105,10 +107,45 @@ def test_lean_launches_stay_short_and_agree_in_any_order(rng, monkeypatch, own):
     np.testing.assert_array_equal(found[0].x, found[1].x)
 
 
+def practical(kind, rng, count=40):
+    t = np.linspace(-1, 1, 400)
+    V = np.polynomial.chebyshev.chebvander(t, 11)
+    a = 1 / (1 + (rng.uniform(1, 6, (count, 1)) * (t - rng.uniform(-1, 1, (count, 1)))) ** 2)
+    if kind == "missing":
+        return rng.standard_normal(V.shape), a, {"weights": 1.0 * (rng.random(a.shape) < 0.7)}
+    if kind == "bounded":
+        return rng.random(V.shape), rng.random(a.shape), {"bounds": (0, 0.2)}
+    if kind == "complex":
+        return rng.standard_normal((400, 14)).view(complex), rng.standard_normal((count, 800)).view(complex), {}
+    if kind == "wide":
+        return rng.standard_normal((400, 100)), a[:4], {}
+    if kind == "hats":  # the largest error is local, so many multipliers vanish
+        V = np.maximum(1 - 5.5 * abs(t[:, None] - np.linspace(-1, 1, 12)), 0)
+    return V, a, {"weights": 1 / a} if kind == "relative" else {}
+
+
+@pytest.mark.parametrize("kind", ["smooth", "relative", "missing", "bounded", "hats", "complex", "wide"])
+@pytest.mark.parametrize("name", ["cuda", "cpu"])
+def test_practical_batches_stay_in_the_lean_kernels(rng, gpu, monkeypatch, kind, name):
+    V, a, options = practical(kind, rng)
+    backend, kept = type(select_backend(name)), []
+    solve = backend.fit
+
+    def counted(self, batch):
+        kept.append((solve(self, dataclasses.replace(batch, is_lean_only=True)).status == Status.CONVERGED).sum())
+        return solve(self, batch)
+
+    monkeypatch.setattr(backend, "fit", counted)
+    fit, reference = (chebgpu.fit(V, a, **options, backend=own) for own in (name, "numpy"))
+    assert fit.converged.all() and int(kept[0]) >= 0.9 * len(a)
+    np.testing.assert_allclose(fit.error, reference.error, rtol=1e-7)
+    assert (fit.lower_bound <= reference.error * (1 + 1e-12)).all()
+
+
 def test_a_rank_search_compiles_a_few_sizes(rng):
     with emulator.emulated():
         chebgpu.lowrank(rng.standard_normal((14, 12)), tol=0.6, method="alternating", effort="fast", backend="cuda")
-        assert 1 <= len({launch["options"] for launch in state.launches if launch["name"] == "lean"}) <= 3
+        assert 1 <= len({launch["options"] for launch in state.launches if launch["name"] == "lean"}) <= 4
 
 
 @pytest.mark.parametrize("unknowns", range(1, 10))

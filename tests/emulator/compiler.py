@@ -18,20 +18,23 @@ CXX = os.environ.get("CXX", "c++")
 FLAGS = ["-std=c++17", "-fPIC", "-fno-strict-aliasing", "-U_FORTIFY_SOURCE", "-Wall", "-Wextra", "-Werror"]
 CHECKS = {
     "none": ["-O2"],
-    "races": ["-O1", "-g1", "-fsanitize=thread"],
+    "races": ["-O2", "-g1", "-fsanitize=thread"],
     "sanitizers": ["-O1", "-g1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all", "--param=asan-stack=0"],
 }
 KERNEL = re.compile(r'extern "C" __global__ void\s+(?:__launch_bounds__\((\w+)[^)]*\)\s+)?(\w+)\(')
-BARRIER = re.compile(r"\b(?:team\.sync|__syncwarp|__syncthreads)\(\)")
+BARRIER = re.compile(r"\b(?:team\.sync|LaneTeam::sync|__syncwarp|__syncthreads)\(\)")
 
-MEETING = re.compile(r"(?<![\w.])team(?=\.(?:sync|sum|sum_before|max|largest_magnitude|any|combine)\()|(?<!bool )\bblock_any")
+MEETING = re.compile(
+    r"(?<![\w.])team(?=\.(?:sync|sum|sum_before|max|largest_magnitude|any|combine)\()|(?<!bool )\bblock_any"
+)
+
+
+_IS_X86 = platform.machine() in ("x86_64", "AMD64")
+CAN_FUSE = not _IS_X86 or __cpu_features__["FMA3"]
 
 
 def _contraction(fused):
-    has_instruction = platform.machine() in ("x86_64", "AMD64") and __cpu_features__["FMA3"]
-    # GCC contracts only with this pass, which -O1 leaves out.
-    own = [] if "clang" in CXX else ["-fexpensive-optimizations"]
-    return ["-ffp-contract=fast", *own, *["-mfma"] * has_instruction] if fused else ["-ffp-contract=off"]
+    return ["-ffp-contract=fast", *["-mfma"] * (_IS_X86 and CAN_FUSE)] if fused else ["-ffp-contract=off"]
 
 
 def _built(inputs, build):

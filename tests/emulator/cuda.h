@@ -32,7 +32,9 @@ int add_atomically(int* at, int value);
 int raise_atomically(int* at, int value);
 bool is_removed(int barrier);
 
-template <class T> T& at_site(int site, T& team) { return pass(site), team; }
+template <class T> T& at_site(int site, T& team) {
+    return pass(site), team;
+}
 
 // Never fused with a neighbouring operation.
 template <class T> T pinned(T value) {
@@ -65,7 +67,10 @@ template <class... Parameter> void call(void (*kernel)(Parameter...), void** arg
 
 // Writes a kind and a size for each parameter, and returns their number.
 template <class... Parameter> int describe(void (*)(Parameter...), int* out) {
-    ((*out++ = std::is_pointer_v<Parameter> ? 'p' : std::is_class_v<Parameter> ? 'V' : std::is_integral_v<Parameter> ? 'i' : 'f',
+    ((*out++ = std::is_pointer_v<Parameter>    ? 'p'
+               : std::is_class_v<Parameter>    ? 'V'
+               : std::is_integral_v<Parameter> ? 'i'
+                                               : 'f',
       *out++ = sizeof(Parameter)),
      ...);
     return sizeof...(Parameter);
@@ -78,10 +83,16 @@ template <class... Parameter> int describe(void (*)(Parameter...), int* out) {
 #define blockDim emulator::block_size
 #define gridDim emulator::grid_size
 
-#define EXPORT_KERNEL(name, threads)                                                   \
-    extern "C" int most_threads_##name() { return threads; }                           \
-    extern "C" void call_##name(void** arguments) { emulator::call(name, arguments); } \
-    extern "C" int describe_##name(int* out) { return emulator::describe(name, out); }
+#define EXPORT_KERNEL(name, threads)                \
+    extern "C" int most_threads_##name() {          \
+        return threads;                             \
+    }                                               \
+    extern "C" void call_##name(void** arguments) { \
+        emulator::call(name, arguments);            \
+    }                                               \
+    extern "C" int describe_##name(int* out) {      \
+        return emulator::describe(name, out);       \
+    }
 
 #define AT_SITE (emulator::pass(__COUNTER__ + 1))
 #define __syncwarp() (AT_SITE, emulator::sync_warp())
@@ -92,16 +103,42 @@ template <class... Parameter> int describe(void (*)(Parameter...), int* out) {
 #define __shfl_up_sync(mask, v, by) __shfl_sync(mask, v, threadIdx.x % 32 - (int(threadIdx.x % 32) >= (by) ? (by) : 0))
 #define __ballot_sync(mask, condition) (AT_SITE, emulator::vote(mask, condition))
 #define __any_sync(mask, condition) (__ballot_sync(mask, condition) != 0)
-inline float __fadd_rn(float a, float b) { return emulator::pinned(a) + emulator::pinned(b); }
-inline double __dadd_rn(double a, double b) { return emulator::pinned(a) + emulator::pinned(b); }
-inline int atomicAdd(int* at, int value) { return emulator::add_atomically(at, value); }
-inline int atomicMax(int* at, int value) { return emulator::raise_atomically(at, value); }
-inline float __fdividef(float a, float b) { return a / b; }
-inline float rsqrtf(float v) { return 1 / std::sqrt(v); }
-inline int __clz(int v) { return v ? __builtin_clz(v) : 32; }
-inline int __popc(unsigned v) { return __builtin_popcount(v); }
-inline int __ffs(int v) { return __builtin_ffs(v); }
-inline int __float_as_int(float v) { return emulator::bit_cast<int>(v); }
-inline float __int_as_float(int v) { return emulator::bit_cast<float>(v); }
-inline long long __double_as_longlong(double v) { return emulator::bit_cast<long long>(v); }
-inline double __longlong_as_double(long long v) { return emulator::bit_cast<double>(v); }
+inline float __fadd_rn(float a, float b) {
+    return emulator::pinned(a) + emulator::pinned(b);
+}
+inline double __dadd_rn(double a, double b) {
+    return emulator::pinned(a) + emulator::pinned(b);
+}
+inline int atomicAdd(int* at, int value) {
+    return emulator::add_atomically(at, value);
+}
+inline int atomicMax(int* at, int value) {
+    return emulator::raise_atomically(at, value);
+}
+inline float __fdividef(float a, float b) {
+    return a / b;
+}
+inline float rsqrtf(float v) {
+    return 1 / std::sqrt(v);
+}
+inline int __clz(int v) {
+    return v ? __builtin_clz(v) : 32;
+}
+inline int __popc(unsigned v) {
+    return __builtin_popcount(v);
+}
+inline int __ffs(int v) {
+    return __builtin_ffs(v);
+}
+inline int __float_as_int(float v) {
+    return emulator::bit_cast<int>(v);
+}
+inline float __int_as_float(int v) {
+    return emulator::bit_cast<float>(v);
+}
+inline long long __double_as_longlong(double v) {
+    return emulator::bit_cast<long long>(v);
+}
+inline double __longlong_as_double(long long v) {
+    return emulator::bit_cast<double>(v);
+}

@@ -5,6 +5,7 @@ import re
 from chebgpu._backends.cuda import source
 
 ARCHITECTURES = (75, 80, 89, 90, 120)
+PINNED_NVRTC = "13.0.88"  # the `nvrtc` extra's; another version allots registers otherwise
 
 
 def compile_variant(variant, architecture):

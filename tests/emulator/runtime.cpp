@@ -56,10 +56,13 @@ unsigned long long random_state, barriers;
 int removed_barrier = -1;
 char failure[300];
 
-[[noreturn]] OPAQUE void jump(void** state) { __builtin_longjmp(state, 1); }
+[[noreturn]] OPAQUE void jump(void** state) {
+    __builtin_longjmp(state, 1);
+}
 
 [[noreturn]] void run_another() {
-    if (ready_count == 0) jump(scheduler);
+    if (ready_count == 0)
+        jump(scheduler);
     random_state = random_state * 6364136223846793005 + 1442695040888963407;
     unsigned& chosen = ready[(random_state >> 32) * ready_count >> 32];
     thread_index.x = chosen;
@@ -68,11 +71,13 @@ char failure[300];
 }
 
 OPAQUE void suspend() {
-    if (!__builtin_setjmp(fibers[thread_index.x].state)) run_another();
+    if (!__builtin_setjmp(fibers[thread_index.x].state))
+        run_another();
 }
 
 OPAQUE void park() {
-    if (!__builtin_setjmp(fibers[thread_index.x].state)) jump(scheduler);
+    if (!__builtin_setjmp(fibers[thread_index.x].state))
+        jump(scheduler);
 }
 
 void fiber_main() {
@@ -90,16 +95,19 @@ OPAQUE void start_fiber(unsigned thread) {
     getcontext(&context);
     context.uc_stack.ss_sp = stacks[thread], context.uc_stack.ss_size = STACK;
     makecontext(&context, fiber_main, 0);
-    if (!__builtin_setjmp(scheduler)) setcontext(&context);
+    if (!__builtin_setjmp(scheduler))
+        setcontext(&context);
 }
 
 OPAQUE void run_until_a_fiber_ends() {
-    if (!__builtin_setjmp(scheduler)) run_another();
+    if (!__builtin_setjmp(scheduler))
+        run_another();
 }
 
 void arrive(unsigned waiting, unsigned& common_path) {
     const unsigned path = std::exchange(fibers[thread_index.x].path, 0);
-    if (waiting && path != common_path) fail("lanes meet at different call sites of a barrier, shuffle or vote");
+    if (waiting && path != common_path)
+        fail("lanes meet at different call sites of a barrier, shuffle or vote");
     common_path = path;
 }
 
@@ -109,7 +117,8 @@ void meet_warp(Wait kind) {
     arrive(warp.waiting, warp.path);
     if (++warp.waiting == 32) {
         warp.waiting = 0, barriers += kind == WARP_BARRIER;
-        for (unsigned lane = 0; lane < 32; ++lane) ready[ready_count++] = first + lane;
+        for (unsigned lane = 0; lane < 32; ++lane)
+            ready[ready_count++] = first + lane;
     }
     suspend();
 }
@@ -121,14 +130,19 @@ void run_block(std::mt19937_64& random) {
     }
     for (unsigned thread = 0; thread < block_size.x; ++thread) {
         Fiber& fiber = fibers[thread];
-        if (!fiber.started) start_fiber(thread);
-        fiber.started = true, fiber.finished = false, fiber.warp_barriers = fiber.block_barriers = fiber.shuffles = fiber.path = 0;
+        if (!fiber.started)
+            start_fiber(thread);
+        fiber.started = true, fiber.finished = false,
+        fiber.warp_barriers = fiber.block_barriers = fiber.shuffles = fiber.path = 0;
         warps[thread / 32].waiting = 0, ready[thread] = thread;
     }
     ready_count = alive = block_size.x, waiting_in_block = 0;
-    while (ready_count && !failure[0]) run_until_a_fiber_ends();
-    if (alive && !failure[0]) std::snprintf(failure, sizeof failure, "some lanes never reach a barrier or shuffle that others wait at");
-    for (unsigned thread = 0; thread < block_size.x; ++thread) fibers[thread].started = fibers[thread].finished;
+    while (ready_count && !failure[0])
+        run_until_a_fiber_ends();
+    if (alive && !failure[0])
+        std::snprintf(failure, sizeof failure, "some lanes never reach a barrier or shuffle that others wait at");
+    for (unsigned thread = 0; thread < block_size.x; ++thread)
+        fibers[thread].started = fibers[thread].finished;
 }
 
 }  // namespace
@@ -138,20 +152,24 @@ void sync_warp() {
     ++fibers[thread_index.x].warp_barriers;
 }
 
-void pass(int site) { fibers[thread_index.x].path = fibers[thread_index.x].path * 16777619u + site; }
+void pass(int site) {
+    fibers[thread_index.x].path = fibers[thread_index.x].path * 16777619u + site;
+}
 
 void sync_block() {
     arrive(waiting_in_block, path_of_block);
     if (++waiting_in_block == block_size.x) {
         waiting_in_block = 0, ++barriers;
-        for (unsigned thread = 0; thread < block_size.x; ++thread) ready[ready_count++] = thread;
+        for (unsigned thread = 0; thread < block_size.x; ++thread)
+            ready[ready_count++] = thread;
     }
     suspend();
     ++fibers[thread_index.x].block_barriers;
 }
 
 unsigned long long shuffle(unsigned mask, unsigned long long bits, int from) {
-    if (mask != 0xffffffff) fail("only shuffles of whole warps are emulated");
+    if (mask != 0xffffffff)
+        fail("only shuffles of whole warps are emulated");
     unsigned long long* values = warps[thread_index.x / 32].values[fibers[thread_index.x].shuffles++ % 2];
     values[thread_index.x % 32] = bits;
     meet_warp(SHUFFLE);
@@ -162,7 +180,8 @@ unsigned vote(unsigned mask, bool condition) {
     const unsigned long long* values = warps[thread_index.x / 32].values[fibers[thread_index.x].shuffles % 2];
     shuffle(mask, condition, 0);
     unsigned votes = 0;
-    for (int lane = 0; lane < 32; ++lane) votes |= unsigned(values[lane]) << lane;
+    for (int lane = 0; lane < 32; ++lane)
+        votes |= unsigned(values[lane]) << lane;
     return votes;
 }
 
@@ -174,20 +193,30 @@ bool sync_block_or(bool condition) {
     return std::memchr(mine, true, block_size.x);
 }
 
-int add_atomically(int* at, int value) { return std::exchange(*at, *at + value); }
+int add_atomically(int* at, int value) {
+    return std::exchange(*at, *at + value);
+}
 
-int raise_atomically(int* at, int value) { return std::exchange(*at, std::max(*at, value)); }
+int raise_atomically(int* at, int value) {
+    return std::exchange(*at, std::max(*at, value));
+}
 
-bool is_removed(int barrier) { return barrier == removed_barrier; }
+bool is_removed(int barrier) {
+    return barrier == removed_barrier;
+}
 
 Moment now() {
     const Fiber& fiber = fibers[thread_index.x];
     return {block_index.x, thread_index.x, fiber.warp_barriers, fiber.block_barriers};
 }
 
-bool is_on_a_stack(const void* address) { return std::size_t(static_cast<const char*>(address) - stacks[0]) < sizeof stacks; }
+bool is_on_a_stack(const void* address) {
+    return std::size_t(static_cast<const char*>(address) - stacks[0]) < sizeof stacks;
+}
 
-std::size_t shared_bytes() { return shared_size; }
+std::size_t shared_bytes() {
+    return shared_size;
+}
 
 void fail(const char* message, const void* code) {
     Dl_info library;
@@ -199,7 +228,9 @@ void fail(const char* message, const void* code) {
     jump(scheduler);
 }
 
-extern "C" void remove_barrier(int barrier) { removed_barrier = barrier; }
+extern "C" void remove_barrier(int barrier) {
+    removed_barrier = barrier;
+}
 
 // Returns what went wrong, or an empty string.
 extern "C" const char* launch(void (*entry)(void**), void** values, unsigned blocks, unsigned threads, unsigned shared,
@@ -215,7 +246,8 @@ extern "C" const char* launch(void (*entry)(void**), void** values, unsigned blo
     std::iota(order.begin(), order.end(), 0);
     std::shuffle(order.begin(), order.end(), random);
     forget_accesses();
-    for (unsigned i = 0; i < blocks && !failure[0]; ++i) block_index.x = order[i], run_block(random);
+    for (unsigned i = 0; i < blocks && !failure[0]; ++i)
+        block_index.x = order[i], run_block(random);
     *barrier_count = barriers;
     return failure;
 }

@@ -1,11 +1,12 @@
 """Small problems that between them reach every barrier and both sides of every switch of the cuda backend."""
 
+import contextlib
 from unittest import mock
 
 import numpy as np
 
 import chebgpu
-from chebgpu._backends.cuda import lean, plan
+from chebgpu._backends.cuda import general, lean, plan
 
 
 def _agrees(V, a, rtol=1e-8, **options):
@@ -15,8 +16,13 @@ def _agrees(V, a, rtol=1e-8, **options):
     return ours
 
 
+@contextlib.contextmanager
 def general_only():
-    return mock.patch.multiple(lean, layout_for=lambda *_: None)
+    with (
+        mock.patch.object(lean, "layout_for", return_value=None),
+        mock.patch.object(general, "newton_variant", return_value=None),
+    ):
+        yield
 
 
 def _normal(*shape):
@@ -35,6 +41,35 @@ def lean_teams():
 def lean_blocks():
     V, a = _normal(70, 33), _normal(2, 70)
     _agrees(V, a + 0.05 * a[::-1], start=_agrees(V, a))
+
+
+def _curves(count, rows, unknowns):
+    t, rng = np.linspace(-1, 1, rows), np.random.default_rng(0)
+    rate, shift = rng.uniform(1, 6, (count, 1)), rng.uniform(-1, 1, (count, 1))
+    return np.polynomial.chebyshev.chebvander(t, unknowns - 1), 1 / (1 + (rate * (t - shift)) ** 2)
+
+
+def lean_curves():
+    V, a = _curves(9, 600, 12)
+    _agrees(V, a, weights=1 / a)
+    _agrees(_normal(90, 3), _normal(9, 90), weights=1.0 * (_normal(9, 90) < 0.5)[::-1], bounds=(0, None))
+
+
+def lean_wide():
+    _agrees(_normal(80, 66), _normal(3, 80))
+
+
+def lean_retries():
+    """Multipliers of B-splines fall below what float32 sees."""
+    from scipy.interpolate import BSpline
+
+    knots = np.r_[-1, -1, -1, np.linspace(-1, 1, 14), 1, 1, 1]
+    _agrees(BSpline.design_matrix(np.linspace(-1, 1, 512), knots, 3).toarray(), _curves(32, 512, 1)[1])
+
+
+def newton():
+    _agrees(_normal(256, 16).view(complex), _normal(12, 512).view(complex))
+    _agrees(_normal(2, 70, 20).view(complex), _normal(2, 140).view(complex))
 
 
 def many_small_bases():
@@ -59,10 +94,12 @@ def blocks():
     _agrees(_normal(2100, 3), _normal(2, 2100))
 
 
+@general_only()
 def constraints():
     _agrees(_normal(2, 250, 3), _normal(2, 250), bounds=(0.1, 1), constraints=(_normal(40, 3), -5, None))
 
 
+@general_only()
 def complex_data():
     _agrees(_normal(2, 210, 4).view(complex), _normal(2, 420).view(complex))
 
@@ -107,10 +144,10 @@ def small_matrices():
         np.testing.assert_allclose(ours.error, theirs.error, rtol=0.2)
 
 
-LEAN_CASES = (lean_teams, many_small_bases, lean_blocks)
+LEAN_CASES = (lean_teams, lean_curves, lean_retries, many_small_bases, lean_blocks, lean_wide)
 GENERAL_CASES = (warps, constraints, complex_data, degenerate, more_problems_than_teams, blocks, short_launches)
 SMOOTHING_CASES = (smoothing,)
-CASES = (*LEAN_CASES, *GENERAL_CASES, *SMOOTHING_CASES, small_matrices)
+CASES = (*LEAN_CASES, *GENERAL_CASES, *SMOOTHING_CASES, newton, small_matrices)
 
 if __name__ == "__main__":
     for case in CASES:

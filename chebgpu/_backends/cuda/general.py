@@ -72,9 +72,8 @@ def _launch(
     counter = 0 if leftovers is None else address(leftovers)
     basis = _prepare(gpu, kind, job, arenas, _step_work(batch), counter) if batch.shares_basis else None
     memory = max(batch.data.nbytes, 0 if batch.shares_basis else batch.basis.nbytes, 16 << 20)
-    chosen = plan.plan_fits(
-        gpu.limits, problems, _height(batch), batch.slots - 1, arenas, not batch.shares_basis, memory
-    )
+    planner = plan.plan_newton if variant else plan.plan_fits
+    chosen = planner(gpu.limits, problems, _height(batch), batch.slots - 1, arenas, not batch.shares_basis, memory)
     scratch = gpu.cupy.empty(max(chosen.blocks * chosen.teams_per_block * chosen.scratch_bytes, 1), np.uint8)
     places = (0 if basis is None else address(basis), address(scratch), chosen.scratch_bytes, chosen.shared_bytes)
     layout = (chosen.lanes, *places, chosen.shared_arenas, *arenas[:3], counter, handed_on)

@@ -62,7 +62,9 @@ def layout_for(gpu: Gpu, batch: FitBatch) -> Layout | None:
     if limits and (shared == "nothing" or len(batch.limit_rows) > 1):
         return None
     variant, struct = f"lean-{columns}-{shared}", jobs.STRUCTS["LeanSizes"]
-    layout = Layout(variant, dict(zip(struct.names or (), gpu.measured(variant, len(struct)), strict=True)), rows)
+    layout = Layout(
+        variant, dict(zip(struct.names or (), gpu.measured(variant, len(struct.names or ())), strict=True)), rows
+    )
     return layout if rows <= _MOST_ROWS_PER_LANE * layout.size and limits <= layout.threads else None
 
 
@@ -70,7 +72,7 @@ def _pieces(device: plan.Device, layout: Layout, bases: int) -> int:
     """How many teams share a basis. One team adds up their sums, which takes about as long for a piece as for a row."""
     idle_teams = device.processors * 256 // layout.size // bases
     balanced = min(math.isqrt(2 * layout.places), idle_teams, _MOST_PIECES) if layout.places > 64 else 1
-    return max(balanced, -(-layout.places * layout.size**2 // plan.TEAM_WORK))
+    return max(balanced, layout.sizes["least_pieces"], -(-layout.places * layout.size**2 // plan.TEAM_WORK))
 
 
 def _orthogonalise(gpu: Gpu, variant: str, layout: Layout, bases: int, job: np.ndarray, launch: np.ndarray) -> None:
@@ -86,8 +88,12 @@ def _orthogonalise(gpu: Gpu, variant: str, layout: Layout, bases: int, job: np.n
 def solve(gpu: Gpu, layout: Layout, batch: FitBatch, output: FitOutput) -> Array:
     """Returns the count, on the device, of the problems that are left for the general kernel."""
     xp, problems, own = gpu.cupy, len(batch.data), len(batch.basis) > 1
-    variant, floats = layout.variant, layout.teams * layout.places * layout.sizes["place_floats"]
-    memory = max(batch.data.nbytes, batch.basis.nbytes, 16 << 20)
+    variant = layout.variant
+    floats = layout.teams * (layout.places * layout.sizes["place_floats"] + layout.sizes["other_floats"])
+    memory = (
+        max(batch.data.nbytes, batch.basis.nbytes, 16 << 20)
+        + 4 * layout.sizes["other_floats"] * layout.teams * gpu.limits.processors
+    )
     work = layout.size * (_TYPICAL_SCANS + own * layout.size) * (layout.places + 4 * layout.size**2)
     per_launch = min(plan.LEAN_LAUNCH_WORK // work, memory // layout.basis_bytes if own else problems)
     per_launch = min(max(per_launch, 1), problems)

@@ -12,12 +12,8 @@ _MOST_SCRATCH = 1 << 30  # bytes
 
 
 def _block_bytes(gpu: Gpu, variant: str, job: np.ndarray) -> int:
-    key = (variant, *(int(job[name]) for name in ("planes", "most_rows", "most_columns", "most_rank")))
-    if key not in gpu.arenas:
-        size = gpu.cupy.empty(1, np.int64)
-        gpu.launch(variant, "measure", 1, 1, job, size)
-        gpu.arenas[key] = (size.item(),)
-    return gpu.arenas[key][0]
+    key = tuple(int(job[name]) for name in ("planes", "most_rows", "most_columns", "most_rank"))
+    return gpu.measured(variant, 1, job, key=key)[0]
 
 
 def factorize(gpu: Gpu, batch: MatrixBatch) -> BatchFactors:

@@ -76,3 +76,15 @@ def plan_fits(
     teams = blocks * teams_per_block
     turns = max(1, min(LAUNCH_WORK // (teams * work), TEAM_WORK // work))
     return Teams(lanes, teams_per_block, blocks, shared_arenas, shared_bytes, scratch_bytes, turns * teams, pause_after)
+
+
+def plan_newton(
+    device: Device, problems: int, rows: int, unknowns: int, arenas: Arenas, own_basis: bool, memory: int
+) -> Teams:
+    """A block is one warp, and none of the arenas is in shared memory."""
+    scratch_bytes = sum(arenas[: 4 if own_basis else 3])
+    resident = min(THREADS_PER_PROCESSOR // 32, device.shared_per_processor // (arenas.reduction + 1024))
+    blocks = max(1, min(problems, device.processors * resident, memory // scratch_bytes))
+    work = 16 * unknowns * (rows + 32 * 32) + own_basis * unknowns * basis_step_work(rows, unknowns)
+    turns = max(1, min(LAUNCH_WORK // (blocks * work), TEAM_WORK // work))
+    return Teams(32, 1, blocks, 0, 0, scratch_bytes, turns * blocks, 0)

@@ -7,20 +7,18 @@ from pathlib import Path
 from ..jobs import kernel_directory
 
 # The most unknowns, by what the problems share. The order is that of Sharing in lean_layout.h.
-LEAN_COLUMNS = {"all": (4, 8, 12, 16, 24, 32, 48, 64), "nothing": (4, 8, 16, 32, 64), "V": (4, 8, 12, 16, 32, 48, 64)}
+LEAN_COLUMNS = {
+    "all": (4, 8, 12, 16, 24, 32, 48, 64, 96, 128),
+    "nothing": (4, 8, 16, 32, 64),
+    "V": (4, 8, 12, 16, 32, 48, 64, 128),
+}
 NEWTON_COLUMNS = (16, 28)
-import os
-
-TUNE = " ".join(
-    f"{k}={os.environ.get(k.removeprefix('CHEB_'), v)}"
-    for k, v in dict(CHEB_RUN=1, CHEB_TW=1, CHEB_RAD="0.25f", CHEB_KEEP=1, SCAN_UNROLL=2, CHEB_DEF="0.02f", CHEB_MUL="1e-5f").items()
-)
 GRADIENT_RANKS = {"float32": (8, 16, 32), "float64": (8, 16)}  # above these, cuBLAS is faster
 _REALS = {"float32": "float", "float64": "double"}
 # variant: (file in kernels, definitions). Each is compiled when it is first needed.
 VARIANTS = {
     **{
-        f"lean-{columns}-{shared}": ("fit/lean.cu", f"CHEB_COLUMNS={columns} CHEB_SHARING={number} " + TUNE)
+        f"lean-{columns}-{shared}": ("fit/lean.cu", f"CHEB_COLUMNS={columns} CHEB_SHARING={number}")
         for number, (shared, sizes) in enumerate(LEAN_COLUMNS.items())
         for columns in sizes
     },

@@ -15,6 +15,12 @@ template <class T> struct alignas(16) Four {
 };
 using Quad = Four<float>;
 
+// What follows from the result is not worked out before a long loop, and held in registers all through it.
+CHEB_FN int afresh(int value) {
+    asm volatile("" : "+r"(value));
+    return value;
+}
+
 // A barrier. The PTX of __syncthreads_or shadows two of the caller's registers, which misleads tools that read PTX.
 CHEB_FN bool block_any(bool condition) {
 #ifdef __CUDA_ARCH__
@@ -60,11 +66,19 @@ template <int LANES, class T> CHEB_FN T lanes_max(T value) {
 template <> CHEB_FN int lanes_max<WARP, int>(int value) {
     return __reduce_max_sync(ALL_LANES, value);
 }
+// Two reductions side by side take less time than four shuffles in a row.
+template <> CHEB_FN int lanes_max<WARP / 2, int>(int value) {
+    constexpr int LEAST = -0x7fffffff - 1;
+    const bool is_upper = threadIdx.x & WARP / 2;
+    const int lower = __reduce_max_sync(ALL_LANES, is_upper ? LEAST : value);
+    const int upper = __reduce_max_sync(ALL_LANES, is_upper ? value : LEAST);
+    return is_upper ? upper : lower;
+}
 #endif
 
 // Lane j of each group of LANES gets the group's sum of values[j], for one shuffle a value. This uses up `values`.
 template <int LANES, int HALF = LANES / 2, class T> CHEB_FN T transposed_sum(T (&values)[LANES]) {
-    const bool is_upper = threadIdx.x & HALF;
+    const bool is_upper = afresh(threadIdx.x) & HALF;
     FOR_FIXED(j, HALF) {
         const T kept = is_upper ? values[j + HALF] : values[j];
         const T sent = is_upper ? values[j] : values[j + HALF];

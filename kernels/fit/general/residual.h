@@ -231,7 +231,8 @@ template <class Dims> struct Residual {
         for (int p = 0; p < PLANES; ++p) {
             const int at = p * shape.padded + first;
             Pack<double> sums[COUNT] = {};
-            FOR_ALL(j, shape.r())
+            CHEB_CAPPED
+            for (int j = 0; j < shape.r(); ++j)
                 for (int u = 0; u < COUNT; ++u)
                     sums[u] += x[j] * load(basis.column(j) + at + u * WIDTH<double>);
             for (int u = 0; u < COUNT; ++u)

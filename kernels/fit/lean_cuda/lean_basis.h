@@ -9,10 +9,12 @@ enum Stage { SUM_GRAM = 1, FACTOR_GRAM = 2, WRITE_Q = 4 };
 
 constexpr int PREPARING_THREADS = SIZE > WARP ? SIZE : WARP;
 constexpr int STAGED_ROWS = 8;
+// Neither a column in registers nor a matrix in shared memory would fit.
+constexpr bool IS_WIDE = SIZE > 64;
 
 struct alignas(16) Workbench {
     double rows[STAGED_ROWS][SIZE];
-    double matrix[SIZE][SIZE];
+    double matrix[IS_WIDE ? 1 : SIZE][SIZE];
     double norms[SIZE];
     double bank_offset[SIZE == 4 ? 2 : 4];  // keeps the teams of a warp on different banks
 };
@@ -20,6 +22,7 @@ struct alignas(16) Workbench {
 struct BasisPiece {
     LaneTeam& team;
     Workbench& bench;
+    double (*matrix)[SIZE];
     Input input;
     LeanBasis& basis;
     Places places;
@@ -27,43 +30,55 @@ struct BasisPiece {
     int length;    // the same for all pieces; rows past the end count as zeros
     bool is_real;  // false for a team that only keeps its warp complete
 
-    // Leaves the piece's share in bench.matrix, and returns the largest entry of the lane's column.
+    // Leaves the piece's share in the matrix, and returns the largest entry of the lane's column.
     CHEB_FN double sum_gram() {
-        double sums[SIZE] = {};
+        const int j = team.lane();
+        double sums[IS_WIDE ? 1 : SIZE] = {};
         i64 top = 0;
-        visit_rows([&](int, const double* row) {
-            const double mine = row[team.lane()];
-            top = larger(top, bits_of(mine) & 0x7fffffffffffffff);
-            FOR_FIXED(i, SIZE)
-                sums[i] += row[i] * mine;
+        visit_rows([&](int first, const double (&mine)[STAGED_ROWS]) {
+            FOR_FIXED(k, STAGED_ROWS)
+                top = larger(top, bits_of(mine[k]) & 0x7fffffffffffffff);
+            if constexpr (IS_WIDE) {
+#pragma unroll 4
+                for (int i = 0; i < SIZE; ++i) {
+                    double sum = first == first_row ? 0 : matrix[i][j];
+                    FOR_FIXED(k, STAGED_ROWS)
+                        sum += bench.rows[k][i] * mine[k];
+                    matrix[i][j] = sum;
+                }
+            } else {
+                FOR_ALL(k, STAGED_ROWS)
+                    FOR_FIXED(i, SIZE)
+                        sums[i] += bench.rows[k][i] * bench.rows[k][j];
+            }
         });
-        FOR_FIXED(i, SIZE)
-            bench.matrix[i][team.lane()] = sums[i];
+        FOR_FIXED(i, IS_WIDE ? 0 : SIZE)
+            matrix[i][j] = sums[i];
         return from_bits(top);
     }
 
-    // Turns the Gram matrix in bench.matrix into T, by the column operations of Gram-Schmidt. Below the
+    // Turns the Gram matrix into T, by the column operations of Gram-Schmidt. Below the
     // diagonal the matrix holds what is left of the Gram matrix, and above it what there is of T.
     CHEB_FN void factor(double largest) {
         const int j = team.lane();
         const int r = int(input.job.columns);
         const double rows = double(input.job.rows);
-        const double square = bench.matrix[j][j];
+        const double square = matrix[j][j];
         bench.norms[j] = root(square / rows);
         FOR_ALL(k, r) {
             team.sync();
             if (j > k) {
-                const double share = bench.matrix[k][j] / bench.matrix[k][k];
+                const double share = matrix[k][j] / matrix[k][k];
 #pragma unroll 4
                 for (int i = 0; i < SIZE; ++i)
-                    bench.matrix[i][j] -= share * bench.matrix[i][k];
-                bench.matrix[k][j] = -share;
+                    matrix[i][j] -= share * matrix[i][k];
+                matrix[k][j] = -share;
             }
         }
-        const double scale = j < r ? root(rows / bench.matrix[j][j]) : 0;
+        const double scale = j < r ? root(rows / matrix[j][j]) : 0;
         double growth = 0;
         FOR_ALL(i, SIZE) {
-            const double entry = i > j || j >= r ? 0 : (i == j ? 1 : bench.matrix[i][j]) * scale;
+            const double entry = i > j || j >= r ? 0 : (i == j ? 1 : matrix[i][j]) * scale;
             growth += magnitude(entry) * bench.norms[i];
             if (is_real) {
                 basis.transform[i][j] = entry;
@@ -80,19 +95,26 @@ struct BasisPiece {
 
     CHEB_FN void write_q() {
         const int j = team.lane();
-        double column[SIZE];
-        FOR_FIXED(i, SIZE)
+        double column[IS_WIDE ? 1 : SIZE];
+        FOR_FIXED(i, IS_WIDE ? 0 : SIZE)
             column[i] = is_real ? basis.transform[i][j] : 0;
         Quad* quads = basis.quads() + j / 4 * places.stride();
         int reach = 0;
-        visit_rows([&](int number, const double* row) {
-            double sum = 0;
-            FOR_FIXED(i, SIZE)
-                sum += row[i] * column[i];
-            const float entry = float(sum);
-            reach = larger(reach, bits_of(entry) & 0x7fffffff);
-            if (is_real && number < places.count() && j < COLUMNS)
-                quads[places.place_of(number)].at[j % 4] = entry;
+        visit_rows([&](int first, const double (&)[STAGED_ROWS]) {
+            FOR_ALL(k, STAGED_ROWS) {
+                double sum = 0;
+#pragma unroll(IS_WIDE ? 16 : SIZE)
+                for (int i = 0; i < SIZE; ++i)
+                    sum += bench.rows[k][i] * (IS_WIDE ? basis.transform[i][j] : column[IS_WIDE ? 0 : i]);
+                const float entry = float(sum);
+                reach = larger(reach, bits_of(entry) & 0x7fffffff);
+                if (!is_real || first + k >= places.count() || j >= COLUMNS)
+                    continue;
+                const int place = places.place_of(first + k);
+                quads[place].at[j % 4] = entry;
+                if constexpr (!OWN_BASIS)
+                    basis.pairs(places)[j / 2 * places.stride() + place].at[j % 2] = bench.rows[k][j];
+            }
         });
         const int limits = OWN_ROWS && first_row == 0 && is_real && j < COLUMNS ? THREADS : 0;
         FOR_ALL(index, limits) {
@@ -118,8 +140,7 @@ struct BasisPiece {
             FOR_FIXED(k, STAGED_ROWS)
                 bench.rows[k][j] = entries[k];
             team.sync();
-            FOR_ALL(k, STAGED_ROWS)
-                visit(first + k, bench.rows[k]);
+            visit(first, entries);
             team.sync();
         }
     }

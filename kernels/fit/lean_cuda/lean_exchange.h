@@ -7,11 +7,14 @@ namespace cheb::CHEB_TARGET {
 constexpr int MOST_ANCHORS = 4;
 constexpr int MOST_ROUNDS = 16 + SIZE / 2;
 constexpr int MOST_EXCHANGES = 32 + 20 * SIZE;
-constexpr int TRUSTED_WIDENINGS = SIZE < WARP ? CHEB_TW : 0;  // in a round: far out, the working set no longer speaks for the rest
-constexpr float FLOOR_DEPTH = 1.f / 1024;   // below the level: keys near the level keep their digits beside the tag
-constexpr float TOLERANCE = 0x1p-22f;       // of the level and of y; a smaller violation does not enter
-constexpr float MOST_DEFECT = CHEB_DEF;  // of the level, after a round; more shows a worn inverse
-constexpr float FIRST_RADIUS = CHEB_RAD;    // of the box, in units of the largest residual over the root of r
+// In a round: far out, the working set no longer speaks for the rest. Wider teams lack the registers for it.
+constexpr int TRUSTED_WIDENINGS = SIZE < WARP ? 1 : 0;
+constexpr float FLOOR_DEPTH = 1.f / 1024;  // below the level: keys near the level keep their digits beside the tag
+constexpr float TOLERANCE = 0x1p-22f;      // of the level and of y; a smaller violation does not enter
+constexpr float MOST_DEFECT = 0.02f;       // of the level, after a round; more shows a worn inverse
+// Among multipliers this small the larger pivot leaves, which keeps neighbouring rows of smooth data apart.
+constexpr float FIRST_SLACK = 1e-5f;
+constexpr float FIRST_RADIUS = 0.25f;  // of the box, in units of the largest residual over the root of r
 
 struct LeanExchange {
     const BlockRows& block;
@@ -28,14 +31,14 @@ struct LeanExchange {
     // The lane's entry of T times a vector on the board.
     CHEB_FN double to_x(const double* vector) const {
         double sum = 0;
-#pragma unroll 4
-        for (int j = 0; j < SIZE; ++j)
+        FOR_LOADS(j)
             sum += basis().transposed[j][team.lane()] * vector[j];
         return sum;
     }
 
     // Ends near the least-squares fit, with its scan on the board. False if all of the block's problems are lost.
     CHEB_FN bool begin() {
+        team.begin_phase();
         simplex.places = block.places();
         if (block.job.data_single)
             block.read<float>();
@@ -81,8 +84,10 @@ struct LeanExchange {
     // inverse.
     CHEB_FN void take_rounds(bool is_running, bool is_new, bool rebuilds) {
         float radius = FIRST_RADIUS * board.first_peak * rsqrtf(float(int(block.job.columns))) / mean_weight();
+        simplex.slack = is_new ? FIRST_SLACK : LEAST_MULTIPLIER;
         CHEB_ROLLED
         for (int round = 0;; ++round) {
+            team.begin_phase();
             const bool starts = is_new && round == 0;
             const bool resumes = !is_new && round == 0 && !rebuilds;
             WorkingSet set;
@@ -97,6 +102,7 @@ struct LeanExchange {
                 start(set, starts || forced, forced ? 0 : radius, forced);
             is_running &= !lost;
             const bool has_moved = exchange_all(set, is_running && !resumes, forced, radius) || resumes;
+            team.begin_phase();
             if (team.any(forced || resumes))
                 simplex.turn_negative_rows(team, board, (forced || resumes) && is_running);
             const bool has_faces = settle(is_running, radius, rebuilds);
@@ -104,12 +110,8 @@ struct LeanExchange {
             radius *= has_faces ? 2 : 1;
             const float least = tolerance();
             const bool is_level = simplex.level > board.anchor_size * (FLOOR_DEPTH / 32);
-            const float top = scan(is_running && is_level);
-            if (is_running && team.lane() == 0)
-                board.peak = top;
+            const float top = scan(!lost && is_level);
             const bool is_optimal = !has_faces && !rebuilds && (!has_moved || top <= simplex.level + 2 * least);
-            if (is_running && is_optimal && !is_level && team.lane() == 0)
-                board.peak = board.anchor_size;  // the slots were not hidden
             lose(is_running && !is_optimal && (round == MOST_ROUNDS || exchanges >= MOST_EXCHANGES), STALLED);
             is_running &= !is_optimal && !lost;
             if (!block_any(is_running))
@@ -168,18 +170,19 @@ struct LeanExchange {
 
     // Their residuals at the anchor, and their weights. Each thread takes the limit that it scans, for all teams.
     CHEB_FN void place_limits() const {
-        if (!OWN_ROWS || int(threadIdx.x) >= int(block.job.limits))
+        const int thread = afresh(threadIdx.x);
+        if (!OWN_ROWS || thread >= int(block.job.limits))
             return;
-        const int place = block.places().count() + threadIdx.x;
+        const int place = block.places().count() + thread;
         float square = 0;
-        FOR_FIXED(k, QUADS) {
+        FOR_ALL(k, QUADS) {
             const Quad q = block.quads(0)[k * block.places().stride() + place];
             square = dot(q, q, square);
         }
         const float factor = rsqrtf(square / int(block.job.columns));
         FOR_ALL(p, TEAMS) {
             const double value =
-                Input{block.job, block.problem(p)}.residual(block.places().rows + threadIdx.x, block.board(p).x);
+                Input{block.job, block.problem(p)}.residual(block.places().rows + thread, block.board(p).x);
             block.base(p)[place] = fmaxf(float(value), -MOST_LEAN_SIZE * MOST_LEAN_SIZE / factor);
             block.weights(p)[place] = factor * block.board(p).mean_weight;
         }
@@ -219,7 +222,7 @@ struct LeanExchange {
         if (has_limit)
             set.places[MEMBERS - 1] = block.places().count() + team.lane();
         else if (has_slots && is_running && simplex.slot.is_row() &&
-                 (CHEB_KEEP || shortlist.keys[MEMBERS - 1] < simplex.level * FLOOR_DEPTH))
+                 (MEMBERS == 4 || shortlist.keys[MEMBERS - 1] < simplex.level * FLOOR_DEPTH))
             set.places[MEMBERS - 1] = simplex.slot.place();
     }
 
@@ -283,10 +286,17 @@ struct LeanExchange {
                     break;
                 set.announce(team, board, tag, forced);
                 float slopes[MEMBERS] = {};
-                const float step = simplex.exchange(team, board, enters, forced, [&](int k, const Quad& direction) {
+                const auto add_slopes = [&](int k, const Quad& direction) {
                     FOR_FIXED(m, MEMBERS)
-                        slopes[m] = dot(set.rows[m][k], direction, slopes[m]);
+                        slopes[m] = dot(Quad(set.quad(m, k)), direction, slopes[m]);
+                };
+                const float step = simplex.exchange(team, board, enters, forced, [&](int k, const Quad& direction) {
+                    if constexpr (KEEPS_MEMBERS)
+                        add_slopes(k, direction);
                 });
+                if (!KEEPS_MEMBERS && enters)
+                    FOR_QUADS(k)
+                        add_slopes(k, Quad(board.direction[k]));
                 FOR_FIXED(m, MEMBERS)
                     set.residuals[m] -= step * slopes[m];
                 exchanges += enters && !forced;
@@ -296,6 +306,7 @@ struct LeanExchange {
             const bool widens = is_running && !forced && simplex.slot.place() == Slot::FACE;
             if (widenings == TRUSTED_WIDENINGS || !team.any(widens))
                 return has_moved;
+            team.begin_phase();
             const Change change = simplex.solve(team, widens ? -radius : 0, 0);
             simplex.y += change.y;
             simplex.level += change.level;

@@ -73,6 +73,7 @@ struct LeanProof {
     // leaves x on the board, the multipliers in the simplex, and the lane's `miss`.
     CHEB_FN bool run(bool is_open, bool may_retry, Miss& miss) {
         const FitJob& job = input.job;
+        team.begin_phase();
         refine(is_open);
         drop_idle_rows();
         const double total = team.sum(slot.share()) + last.share();
@@ -206,12 +207,26 @@ struct LeanProof {
         return larger(team.largest_magnitude(sum * slot.weight), team.sum(own) * last.weight);
     }
 
+    template <class T> CHEB_FN double times_duals(const T* column) const {
+        double sum = 0;
+        FOR_LOADS(s)
+            sum += board.duals[s] * column[board.rows[s] * r];
+        return sum;
+    }
+
     // The lane's entry of V' dual.
     CHEB_FN double dual_imbalance() const {
         double sum = last.dual() * input.any_entry(last.row, team.lane());
+        const i64 first = (OWN_BASIS ? input.problem * input.job.basis_stride : 0) + team.lane();
+        if (OWN_ROWS && input.job.limits) {
 #pragma unroll 4
-        for (int s = 0; s < r; ++s)
-            sum += board.duals[s] * input.any_entry(board.rows[s], team.lane());
+            for (int s = 0; s < r; ++s)
+                sum += board.duals[s] * input.any_entry(board.rows[s], team.lane());
+        } else if (input.job.basis_single) {
+            sum += times_duals(static_cast<const float*>(input.job.basis) + first);
+        } else {
+            sum += times_duals(static_cast<const double*>(input.job.basis) + first);
+        }
         return sum;
     }
 
@@ -233,8 +248,7 @@ struct LeanProof {
         board.wide[team.lane()] = entry;
         team.sync();
         double sum = 0;
-#pragma unroll 4
-        for (int i = 0; i < SIZE; ++i)
+        FOR_LOADS(i)
             sum += fit.basis().transform[i][team.lane()] * board.wide[i];
         return float(sum);
     }
@@ -256,21 +270,30 @@ struct LeanProof {
             OWN_ROWS ? board.size + 2 * team.sum(magnitude(x) * fit.basis().largest[team.lane()]) : terms;
         const double from_x = ((input.job.round_to_single ? EPS_SINGLE : 0) + 2 * SIZE * EPS) * all_terms;
         const float clear = float(error - from_x) - moved - SCAN_ROUNDING * board.anchor_size;
-        const bool has_near_rows = is_wanted && !(board.peak < clear);
-        if (!team.any(has_near_rows))
+        // The last scan passed over the slots, and its keys tell which threads saw such a row.
+        unsigned near_threads = 0;
+        FOR_FIXED(p, TEAMS) {
+            const float key = board.keys[p * SIZE + team.lane()];
+            const int mask = fit.block.tag_bits();
+            const float height = from_bits(key < 0 ? bits_of(key) & ~mask : bits_of(key) | mask);
+            near_threads |= unsigned(is_wanted && !(board.floor + height < clear)) << p;
+        }
+        if (!team.any(near_threads))
             return error;
         const Places places = fit.block.places();
         const double harmless = error * (1 + 4 * LEAN_GAP) + 8 * EPS * terms;
-        CHEB_ROLLED
-        for (int place = team.lane(); has_near_rows && place < places.count(); place += SIZE) {
-            const int row = places.row_of(place);
-            if (fabsf(fit.block.residual(team.index(), place)) < clear || row >= int(input.job.rows))
-                continue;
-            const double weight = input.weight(row) * fit.weight_scale();
-            const double value = weight > 0 ? input.residual(row, board.x) * weight : 0;
-            if (magnitude(value) > larger(error, harmless))
-                miss = {magnitude(value), place, value < 0 ? -1.f : 1.f};
-            error = larger(magnitude(value), error);
+        for (; near_threads; near_threads &= near_threads - 1) {
+            CHEB_ROLLED
+            for (int place = (__ffs(near_threads) - 1) * SIZE + team.lane(); place < places.count(); place += THREADS) {
+                const int row = places.row_of(place);
+                if (fabsf(fit.block.residual(team.index(), place)) < clear || row >= int(input.job.rows))
+                    continue;
+                const double weight = input.weight(row) * fit.weight_scale();
+                const double value = weight > 0 ? input.residual(row, board.x) * weight : 0;
+                if (magnitude(value) > larger(error, harmless))
+                    miss = {magnitude(value), place, value < 0 ? -1.f : 1.f};
+                error = larger(magnitude(value), error);
+            }
         }
         return team.largest_magnitude(error);
     }

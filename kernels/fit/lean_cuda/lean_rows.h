@@ -22,7 +22,6 @@ struct alignas(16) Board {
     float size;         // of the data
     float anchor_size;  // of the residual at the anchor
     float first_peak;   // the largest residual of least squares
-    float peak;         // the same of the last scan, which passes over the slots
     float entering_residual;
     int entering_place;
     float pivot;
@@ -33,6 +32,7 @@ struct alignas(16) Board {
     float weight_scale;  // a power of two
     float mean_weight;
     float present;  // how many rows have a weight
+    int first;      // of the block's problems
     int bank_offset[3];
 };
 static_assert(sizeof(Board) / sizeof(Quad) % 2, "which keeps the teams of a warp on different banks");
@@ -64,7 +64,10 @@ struct BlockRows {
     CHEB_FN const Quad* quads(int team) const { return basis(team).quads(); }
     // The weighted residual at the anchor, by places.
     CHEB_FN float* base(int team) const { return launch.residuals + board(team).first_float; }
-    CHEB_FN int team_floats() const { return (1 + OWN_ROWS) * places().stride(); }
+    CHEB_FN int team_floats() const { return (1 + OWN_ROWS) * places().stride() + MEMBER_FLOATS; }
+    CHEB_FN Quad* members(int team) const {
+        return reinterpret_cast<Quad*>(base(team) + team_floats() - MEMBER_FLOATS);
+    }
     // With OWN_ROWS the residuals are without them. That of a limit brings its row to the length of the others.
     CHEB_FN float* weights(int team) const { return base(team) + places().stride(); }
     CHEB_FN float weight(int team, int place) const { return OWN_ROWS ? weights(team)[place] : 1; }
@@ -72,66 +75,72 @@ struct BlockRows {
 
     // Puts the anchors at 0. A thread's key is the largest magnitude that it saw.
     template <class T> CHEB_FN void read() const {
-        FOR_GROUPS(group) {
-            int tops[GROUP] = {};
-            CHEB_ROLLED
-            for (int place = threadIdx.x; place < places().count(); place += THREADS) {
-                const int row = places().row_of(place);
-                const bool exists = row < int(job.rows);
-                const T* data = static_cast<const T*>(job.data) + row * job.data_step;
-                T values[GROUP];
-                FOR_FIXED(p, GROUP)
-                    values[p] = exists ? data[problem(group + p) * job.data_stride] : 0;
-                float narrow[GROUP];
-                float factors[GROUP];
-                if constexpr (OWN_ROWS) {
-                    double given[GROUP];
-                    FOR_FIXED(p, GROUP)
-                        given[p] = exists ? Input{job, problem(group + p)}.weight(row) : 0;
-                    FOR_FIXED(p, GROUP) {
-                        const bool has_weight = bits_of(given[p]) > 0;
-                        factors[p] = has_weight ? fmaxf(float(given[p]), TINY_WEIGHT) : 0;
-                        narrow[p] = has_weight ? float(values[p]) : 0;
-                        weights(group + p)[place] = factors[p];
-                    }
-                } else if (job.weights && exists) {
-                    FOR_FIXED(p, GROUP)
-                        narrow[p] = float(Input{job, problem(group + p)}.weighted(row, values[p]));
-                } else {
-                    FOR_FIXED(p, GROUP)
-                        narrow[p] = float(values[p]);
-                }
-                FOR_FIXED(p, GROUP)
-                    keep(group + p, place, narrow[p], OWN_ROWS ? factors[p] : 1, tops[p]);
+        constexpr int COUNT = OWN_ROWS || GROUP < 4 ? 2 : 4;
+        CHEB_ROLLED
+        for (int group = 0; group < TEAMS; group += COUNT) {
+            int tops[COUNT] = {};
+            const T* data[COUNT];
+            float* residuals[COUNT];
+            FOR_FIXED(p, COUNT) {
+                data[p] = static_cast<const T*>(job.data) + problem(group + p) * job.data_stride;
+                residuals[p] = base(group + p);
             }
-            FOR_FIXED(p, GROUP)
+            CHEB_ROLLED
+            for (int first = afresh(threadIdx.x); first < places().count(); first += STRIP * THREADS) {
+                const int row = places().row_of(first);
+                T values[COUNT][STRIP];
+                double given[COUNT][STRIP];
+                FOR_FIXED(p, COUNT)
+                    FOR_FIXED(i, STRIP) {
+                        const bool exists = row + i < int(job.rows);
+                        values[p][i] = exists ? data[p][(row + i) * job.data_step] : 0;
+                        if constexpr (OWN_ROWS)
+                            given[p][i] = exists ? Input{job, problem(group + p)}.weight(row + i) : 0;
+                    }
+                FOR_FIXED(i, STRIP) {
+                    const bool is_weighted = !OWN_ROWS && job.weights && row + i < int(job.rows);
+                    float narrow[COUNT];
+                    if (is_weighted)
+                        FOR_FIXED(p, COUNT)
+                            narrow[p] = float(Input{job, problem(group + p)}.weighted(row + i, values[p][i]));
+                    else
+                        FOR_FIXED(p, COUNT)
+                            narrow[p] = float(values[p][i]);
+                    FOR_FIXED(p, COUNT) {
+                        float factor = 1;
+                        if constexpr (OWN_ROWS) {
+                            const bool has_weight = bits_of(given[p][i]) > 0;
+                            factor = has_weight ? fmaxf(float(given[p][i]), TINY_WEIGHT) : 0;
+                            narrow[p] = has_weight ? narrow[p] : 0;
+                            residuals[p][places().stride() + first + i * THREADS] = factor;
+                        }
+                        keep(residuals[p][first + i * THREADS], narrow[p], factor, tops[p]);
+                    }
+                }
+            }
+            FOR_FIXED(p, COUNT)
                 board(group + p).keys[threadIdx.x] = from_bits(tops[p]);
         }
     }
 
     // Moves the anchors that ask for it to their board's x, in float64. The keys are those of read().
     CHEB_FN void move_anchors() const {
-        constexpr int COUNT = OWN_BASIS ? 1 : 4;
+        constexpr int COUNT = OWN_BASIS ? 1 : TEAMS < 4 ? TEAMS : 4;
         CHEB_ROLLED
         for (int group = 0; group < TEAMS; group += COUNT) {
             int tops[COUNT] = {};
+            bool is_wanted = false;
+            FOR_FIXED(p, COUNT)
+                is_wanted |= board(group + p).moves_anchor;
             CHEB_ROLLED
-            for (int place = threadIdx.x; place < places().count(); place += THREADS) {
-                const int row = places().row_of(place);
-                if (row >= int(job.rows))
-                    continue;
-                double values[COUNT];
+            for (int first = afresh(threadIdx.x); is_wanted && first < places().count(); first += STRIP * THREADS) {
+                double values[COUNT][STRIP];
+                exact_residuals(group, first, values);
                 FOR_FIXED(p, COUNT)
-                    values[p] = Input{job, problem(group + p)}.datum(row);
-#pragma unroll 2
-                for (int j = 0; j < int(job.columns); ++j) {
-                    const double entry = Input{job, problem(group)}.entry(row, j);
-                    FOR_FIXED(p, COUNT)
-                        values[p] -= entry * board(group + p).x[j];
-                }
-                FOR_FIXED(p, COUNT)
-                    if (const float w = weight(group + p, place); board(group + p).moves_anchor && w > 0)
-                        keep(group + p, place, float(Input{job, problem(group)}.weighted(row, values[p])), w, tops[p]);
+                    FOR_FIXED(i, STRIP)
+                        if (const int place = first + i * THREADS; board(group + p).moves_anchor)
+                            if (const float w = weight(group + p, place); w > 0)
+                                keep(base(group + p)[place], float(values[p][i]), w, tops[p]);
             }
             FOR_FIXED(p, COUNT)
                 board(group + p).keys[threadIdx.x] = from_bits(tops[p]);
@@ -142,11 +151,12 @@ struct BlockRows {
     CHEB_FN void project() const {
         constexpr int SHARE = WARP / TEAMS;
         const int count = places().count();
-        const int first_quad = threadIdx.x / WARP * (SHARE / 4);
+        const unsigned thread = afresh(threadIdx.x);
+        const int first_quad = thread / WARP * (SHARE / 4);
         const int end = first_quad < QUADS ? count : 0;
         float sums[WARP] = {};
-#pragma unroll(OWN_BASIS || SIZE > WARP ? 1 : 2)
-        for (int place = threadIdx.x % WARP; place < end; place += WARP) {
+#pragma unroll(OWN_BASIS ? 1 : 2)
+        for (int place = thread % WARP; place < end; place += WARP) {
             FOR_FIXED(p, TEAMS) {
                 const float b = base(p)[place];
                 FOR_FIXED(k, SHARE / 4) {
@@ -157,7 +167,7 @@ struct BlockRows {
             }
         }
         const float sum = transposed_sum(sums);
-        const int lane = threadIdx.x % WARP;
+        const int lane = thread % WARP;
         // With most rows missing, a longer step could diverge.
         const float rows = OWN_ROWS ? fmaxf(board(lane / SHARE).present, 0.55f * int(job.rows)) : int(job.rows);
         entry_of(board(lane / SHARE).y, 4 * first_quad + lane % SHARE) = __fdividef(sum, rows);
@@ -183,21 +193,48 @@ struct BlockRows {
     }
 
    private:
+    template <int COUNT> CHEB_FN void exact_residuals(int group, int first, double (&values)[COUNT][STRIP]) const {
+        FOR_FIXED(i, STRIP) {
+            const int row = places().row_of(first) + i;
+            FOR_FIXED(p, COUNT) {
+                const Input input{job, problem(group + p)};
+                values[p][i] = 0;
+                if (row < int(job.rows))
+                    values[p][i] =
+                        input.weighted(row, OWN_BASIS ? input.residual(row, board(group + p).x) : input.datum(row));
+            }
+        }
+        const Pair* pairs = basis(group).pairs(places()) + first;
+        CHEB_ROLLED
+        for (int k = 0; !OWN_BASIS && 2 * k < int(job.columns); ++k) {
+            Pair entries[STRIP];
+            FOR_FIXED(i, STRIP)
+                entries[i] = pairs[k * places().stride() + i * THREADS];
+            FOR_FIXED(p, COUNT) {
+                const Pair x = reinterpret_cast<const Pair*>(board(group + p).x)[k];
+                FOR_FIXED(i, STRIP)
+                    values[p][i] = fma(-entries[i].at[1], x.at[1], fma(-entries[i].at[0], x.at[0], values[p][i]));
+            }
+        }
+    }
+
     CHEB_FN void scan_group(int group) const {
         const int count = places().count();
-        const int stride = places().stride();
+        const int stride = afresh(places().stride());
+        const int floats = afresh(team_floats());
+        const int thread = afresh(threadIdx.x);
         const int mask = tag_bits();
         float keys[GROUP];
         FOR_FIXED(p, GROUP)
             keys[p] = NO_ROW;
         CHEB_ROLLED
-        for (int place = threadIdx.x; place < count; place += STRIP * THREADS) {
+        for (int place = thread; place < count; place += STRIP * THREADS) {
             float values[GROUP][STRIP];
             const float* residuals = base(group) + place;
             FOR_FIXED(p, GROUP)
                 FOR_FIXED(i, STRIP)
-                    values[p][i] = -residuals[p * team_floats() + i * THREADS];
-#pragma unroll(SIZE >= WARP && !OWN_BASIS ? SCAN_UNROLL : 1)
+                    values[p][i] = -residuals[p * floats + i * THREADS];
+#pragma unroll(SIZE >= WARP && !OWN_BASIS ? 2 : 1)
             for (int k = 0; k < QUADS; ++k) {
                 FOR_FIXED(p, GROUP) {
                     const Quad y = board(group + p).y[k];
@@ -218,19 +255,19 @@ struct BlockRows {
             }
         }
         FOR_FIXED(p, GROUP)
-            board(group + p).keys[threadIdx.x] = keys[p];
-        if (OWN_ROWS && int(threadIdx.x) < int(job.limits)) {
-            const int place = count + threadIdx.x;
+            board(group + p).keys[thread] = keys[p];
+        if (OWN_ROWS && thread < int(job.limits)) {
+            const int place = count + thread;
             FOR_ALL(p, GROUP) {
                 Board& own = board(group + p);
                 const float height = residual(group + p, place) + (own.level - own.floor);
-                own.keys[threadIdx.x] = fmaxf(own.keys[threadIdx.x], tagged(height, int(unsigned(place) / SIZE), mask));
+                own.keys[thread] = fmaxf(own.keys[thread], tagged(height, int(unsigned(place) / SIZE), mask));
             }
         }
     }
 
-    CHEB_FN void keep(int team, int place, float value, float weight, int& top) const {
-        base(team)[place] = value;
+    static CHEB_FN void keep(float& residual, float value, float weight, int& top) {
+        residual = value;
         top = larger(top, bits_of(value * weight) & 0x7fffffff);
     }
 };

@@ -5,7 +5,7 @@
 
 namespace cheb::CHEB_TARGET {
 
-constexpr int LANE_BITS = 63;
+constexpr int LANE_BITS = SIZE > 64 ? SIZE - 1 : 63;
 
 struct Slot {
     static constexpr int FACE = -1;  // of the box
@@ -34,6 +34,7 @@ struct LeanSimplex {
     Slot last;         // always a row
     float y;
     float level;
+    float slack;  // of the ratio test
 
     CHEB_FN bool is_limit(const Slot& which) const { return places.is_limit(which.place()); }
     // What the equation of a slot with a row has on its right side.
@@ -106,51 +107,50 @@ struct LeanSimplex {
     }
 
     CHEB_FN float times_column(const Quad* vector) const {
-        float sums[2] = {};
+        float sums[4] = {};
         FOR_FIXED(k, QUADS) {
             const Quad quad = vector[k];
             FOR_FIXED(c, 4)
-                sums[k % 2] += quad.at[c] * column[4 * k + c];
+                sums[COLUMNS > 16 ? c : k % 2] += quad.at[c] * column[4 * k + c];
         }
-        return QUADS > 1 ? sums[0] + sums[1] : sums[0];
+        return COLUMNS > 16 ? (sums[0] + sums[1]) + (sums[2] + sums[3]) : QUADS > 1 ? sums[0] + sums[1] : sums[0];
     }
 
     // Negates the slots whose multipliers are negative, which is a rank-1 change to the matrix.
     CHEB_FN void turn_negative_rows(LaneTeam& team, Board& board, bool wanted) {
         const float turn = wanted && slot.multiplier < 0 && !is_limit(slot) ? -1 : 1;
         const float last_turn = wanted && last.multiplier < 0 && !is_limit(last) ? -1 : 1;
-        FOR_FIXED(j, COLUMNS)
-            column[j] *= turn;
+        const Change change = solve(team, slot.is_row() ? turn - 1 : 0, last_turn - 1);
         slot = {slot.code ^ (turn < 0), slot.multiplier * turn};
         last = {last.code ^ (last_turn < 0), last.multiplier * last_turn};
         last_entry *= last_turn;
-        const Change change = solve(team, slot.is_row() ? 1 - turn : 0, 1 - last_turn);
         const float scale = __fdividef(1, 1 + change.level);
         entry_of(board.direction, team.lane()) = change.y * scale;
         team.sync();
+        FOR_FIXED(j, COLUMNS)
+            column[j] *= turn;
         if (wanted)
             subtract_outer(board, change.level * scale, slot.multiplier, last.multiplier, [](int, const Quad&) {});
     }
 
    private:
     // The ratio test: the slot with the largest positive value leaves.
-    static CHEB_FN float urgency(const Slot& candidate, float alpha, bool forced) {
-        if (forced)
-            return candidate.place() == Slot::FACE && fabsf(alpha) > LEAST_PIVOT ? fabsf(alpha) : 0;
-        return alpha > LEAST_PIVOT ? __fdividef(alpha, fmaxf(candidate.multiplier, 0) + CHEB_MUL) : 0;
+    CHEB_FN float urgency(const Slot& candidate, float alpha, bool forced) const {
+        const float pivot = forced ? (candidate.place() == Slot::FACE ? fabsf(alpha) : 0) : alpha;
+        const float ratio = __fdividef(pivot, forced ? 1 : fmaxf(candidate.multiplier, 0) + slack);
+        return from_bits(bits_of(ratio) & -int(pivot > LEAST_PIVOT));  // without a branch
     }
 
     template <class Follow>
     CHEB_FN void subtract_outer(Board& board, float climb, float factor, float last_factor, Follow follow) {
-        const float negated = -factor;
         FOR_FIXED(k, QUADS) {
             const Quad direction = board.direction[k];
             FOR_FIXED(c, 4)
-                column[4 * k + c] += negated * direction.at[c];
+                column[4 * k + c] = fmaf(-factor, direction.at[c], column[4 * k + c]);
             follow(k, direction);
         }
         slot.multiplier -= factor * climb;
-        last_entry -= last_factor * entry_of(board.direction, LaneTeam::lane());
+        last_entry -= last_factor * entry_of(board.direction, own_lane());
         last.multiplier -= last_factor * climb;
     }
 };

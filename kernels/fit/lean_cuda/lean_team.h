@@ -1,18 +1,26 @@
-// A team of SIZE lanes: part of a warp, a warp, or two warps. The teams of a warp take every step together,
-// and so do all teams of a block where a team is two warps. One that has finished only looks on.
+// A team of SIZE lanes: part of a warp, or whole warps. The teams of a warp take every step together, and so do all
+// teams of a block where a team is several warps. One that has finished only looks on.
 #pragma once
 #include "lean_layout.h"
 
 namespace cheb::CHEB_TARGET {
 
 constexpr int WARP_LANES = SIZE < WARP ? SIZE : WARP;
-// For two warps to swap one number a lane. Swaps take turns in two buffers, which saves a barrier in each.
-constexpr int SWAP_BYTES = SIZE > WARP ? 2 * THREADS * sizeof(double) : 0;
+constexpr int TEAM_WARPS = SIZE / WARP_LANES;
+// For a team's warps to swap numbers. Swaps take turns in two buffers, which saves a barrier in each.
+constexpr int SWAP_BYTES = SIZE > WARP ? 2 * TEAM_WARPS * THREADS * sizeof(float) : 0;
+
+CHEB_FN int own_lane() {
+    return threadIdx.x % SIZE;
+}
 
 struct LaneTeam {
     int turn = 0;
+    unsigned thread = threadIdx.x;
 
-    static CHEB_FN int lane() { return threadIdx.x % SIZE; }
+    // Lets go of the addresses that the compiler has worked out from the lane.
+    CHEB_FN void begin_phase() { thread = afresh(threadIdx.x); }
+    CHEB_FN int lane() const { return thread % SIZE; }
     static CHEB_FN int index() { return threadIdx.x / SIZE; }
 
     static CHEB_FN void sync() {
@@ -31,53 +39,59 @@ struct LaneTeam {
     }
 
     template <class T> CHEB_FN T sum(T value) {
-        value = lanes_sum<WARP_LANES>(value);
-        if constexpr (SIZE > WARP)
-            value = pinned_sum(value, swap(value));
-        return value;
+        return over_warps(lanes_sum<WARP_LANES>(value), [](T a, T b) { return pinned_sum(a, b); });
     }
 
-    CHEB_FN int max(int value) {
-        value = lanes_max<WARP_LANES>(value);
-        if constexpr (SIZE > WARP)
-            value = larger(value, swap(value));
-        return value;
+    template <class T> CHEB_FN T max_of(T value) {
+        return over_warps(lanes_max<WARP_LANES>(value), [](T a, T b) { return larger(a, b); });
     }
+    CHEB_FN int max(int value) { return max_of(value); }
 
     // By their bits, so that NaN wins and every lane gets the same.
     CHEB_FN float largest_magnitude(float value) { return from_bits(max(bits_of(value) & 0x7fffffff)); }
-    CHEB_FN double largest_magnitude(double value) {
-        i64 bits = lanes_max<WARP_LANES>(bits_of(value) & 0x7fffffffffffffff);
-        if constexpr (SIZE > WARP)
-            bits = larger(bits, swap(bits));
-        return from_bits(bits);
-    }
+    CHEB_FN double largest_magnitude(double value) { return from_bits(max_of(bits_of(value) & 0x7fffffffffffffff)); }
 
     // Lane j gets the sum over the lanes of column[j] * factor.
     CHEB_FN float combine(const float (&column)[COLUMNS], float factor) {
-        float sums[SIZE / WARP_LANES];
-        FOR_FIXED(part, SIZE / WARP_LANES) {
+        float* shares = SIZE > WARP ? next_buffer<float>() + index() * TEAM_WARPS * SIZE : nullptr;
+        float sum = 0;
+        FOR_FIXED(part, TEAM_WARPS) {
             float terms[WARP_LANES];
             FOR_FIXED(j, WARP_LANES)
                 terms[j] = part * WARP_LANES + j < COLUMNS ? column[(part * WARP_LANES + j) % COLUMNS] * factor : 0;
-            sums[part] = transposed_sum(terms);
+            const float share = part * WARP_LANES < COLUMNS ? transposed_sum(terms) : 0;
+            if constexpr (TEAM_WARPS > 2)
+                factor = fmaf(0, share, factor);  // makes the parts take turns, since the registers hold only one
+            if constexpr (SIZE > WARP)
+                shares[lane() / WARP * SIZE + part * WARP + lane() % WARP] = share;
+            else
+                sum = share;
         }
         if constexpr (SIZE > WARP) {
-            const bool is_upper = lane() >= WARP;
-            const float upper = sums[SIZE / WARP_LANES - 1];
-            return (is_upper ? upper : sums[0]) + swap(is_upper ? sums[0] : upper);
-        } else {
-            return sums[0];
+            __syncthreads();
+            FOR_FIXED(warp, TEAM_WARPS)
+                sum += shares[warp * SIZE + lane()];
         }
+        return sum;
     }
 
    private:
-    template <class T> CHEB_FN T swap(T value) {
+    template <class T> CHEB_FN T* next_buffer() {
         turn ^= SWAP_BYTES / 2;
-        T* values = reinterpret_cast<T*>(shared_memory + turn);
-        values[threadIdx.x] = value;
-        __syncthreads();
-        return values[threadIdx.x ^ WARP];
+        return reinterpret_cast<T*>(shared_memory + turn);
+    }
+
+    template <class T, class Join> CHEB_FN T over_warps(T value, Join join) {
+        if constexpr (SIZE > WARP) {
+            T* values = next_buffer<T>() + index() * TEAM_WARPS;
+            if (threadIdx.x % WARP == 0)
+                values[lane() / WARP] = value;
+            __syncthreads();
+            value = values[0];
+            FOR_FIXED(warp, TEAM_WARPS - 1)
+                value = join(value, values[warp + 1]);
+        }
+        return value;
     }
 };
 

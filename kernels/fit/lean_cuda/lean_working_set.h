@@ -1,12 +1,13 @@
-// The rows that are priced between two scans. Each lane keeps a few in registers, so no selection crosses lanes.
+// The rows that are priced between two scans. Each lane keeps a few, so no selection crosses lanes.
 #pragma once
 #include "lean_simplex.h"
 
 namespace cheb::CHEB_TARGET {
 
-constexpr int MEMBERS = COLUMNS > 48 ? 2 : COLUMNS > WARP ? 3 : 4;  // what the registers hold
-constexpr int MEMBER_BITS = 4 * SIZE - 1;                           // a tag is 4 * lane + member
+constexpr int MEMBER_BITS = 4 * SIZE - 1;  // a tag is 4 * lane + member
 constexpr int NO_PLACE = -1;
+
+#define FOR_QUADS(k) _Pragma("unroll(KEEPS_MEMBERS ? QUADS : 8)") for (int k = 0; k < QUADS; ++k)
 
 // The lane's highest keys of a scan, in falling order.
 struct Shortlist {
@@ -16,7 +17,7 @@ struct Shortlist {
         FOR_FIXED(m, MEMBERS)
             keys[m] = NO_ROW;
         FOR_FIXED(p, TEAMS)
-            insert(board.keys[p * SIZE + LaneTeam::lane()]);
+            insert(board.keys[p * SIZE + own_lane()]);
     }
 
     CHEB_FN void insert(float key) {
@@ -28,41 +29,47 @@ struct Shortlist {
     }
 
     CHEB_FN int place(int m, int mask) const {
-        return keys[m] > NO_ROW ? (bits_of(keys[m]) & mask) * SIZE + LaneTeam::lane() : NO_PLACE;
+        return keys[m] > NO_ROW ? (bits_of(keys[m]) & mask) * SIZE + own_lane() : NO_PLACE;
     }
 };
 
 struct WorkingSet {
     int places[MEMBERS];
     float residuals[MEMBERS];
-    Quad rows[MEMBERS][QUADS];
+    Quad kept[MEMBERS][KEEPS_MEMBERS ? QUADS : 1];
+    Quad* stored;    // the lane's own, if they are not kept
     int limits = 0;  // a bit for each member
+
+    CHEB_FN Quad& quad(int m, int k) {
+        return KEEPS_MEMBERS ? kept[m][KEEPS_MEMBERS * k] : stored[(m * QUADS + k) * SIZE];
+    }
 
     // Loads the rows at `places`, with their residuals at the board's y. An empty member is a row of zeros.
     CHEB_FN void gather(const BlockRows& block, Board& board) {
         const Quad* quads = block.quads(LaneTeam::index());
-        const int stride = block.places().stride();
+        const int stride = afresh(block.places().stride());
+        stored = block.members(LaneTeam::index()) + own_lane();
         FOR_FIXED(m, MEMBERS) {
             const bool exists = places[m] != NO_PLACE;
-            board.keys[m * SIZE + LaneTeam::lane()] = from_bits(places[m]);  // which frees a register
+            board.keys[m * SIZE + own_lane()] = from_bits(places[m]);  // which frees a register
             limits |= block.places().is_limit(places[m]) << m;
             const float weight = exists ? block.weight(LaneTeam::index(), places[m]) : 1;
             residuals[m] = exists ? block.base(LaneTeam::index())[places[m]] * weight : 0;
-            FOR_FIXED(k, QUADS) {
-                rows[m][k] = exists ? quads[k * stride + places[m]] : Quad{};
-                if constexpr (OWN_ROWS)
-                    FOR_FIXED(c, 4)
-                        rows[m][k].at[c] *= weight;
+            FOR_QUADS(k) {
+                Quad entries = exists ? quads[k * stride + places[m]] : Quad{};
+                FOR_FIXED(c, OWN_ROWS ? 4 : 0)
+                    entries.at[c] *= weight;
+                quad(m, k) = entries;
             }
         }
         move(board.y);
     }
 
     CHEB_FN void move(const Quad* change) {
-        FOR_FIXED(k, QUADS) {
+        FOR_QUADS(k) {
             const Quad step = change[k];
             FOR_FIXED(m, MEMBERS)
-                residuals[m] = -dot(rows[m][k], step, -residuals[m]);
+                residuals[m] = -dot(Quad(quad(m, k)), step, -residuals[m]);
         }
     }
 
@@ -82,10 +89,12 @@ struct WorkingSet {
 
     // Puts a member on the board. One that is `used_up` is not found again while the point stays where it is.
     CHEB_FN void announce(LaneTeam& team, Board& board, int tag, bool used_up) {
+        if (!KEEPS_MEMBERS && tag >= 0 && team.lane() < QUADS)
+            board.entering[team.lane()] = (&quad(tag % 4, team.lane()))[tag / 4 - team.lane()];
         FOR_FIXED(m, MEMBERS) {
             if (tag == 4 * team.lane() + m) {
-                FOR_FIXED(k, QUADS)
-                    board.entering[k] = rows[m][k];
+                FOR_FIXED(k, KEEPS_MEMBERS ? QUADS : 0)
+                    board.entering[k] = quad(m, k);
                 board.entering_residual = residuals[m];
                 board.entering_place = bits_of(board.keys[m * SIZE + team.lane()]);
                 residuals[m] = used_up ? 0 : residuals[m];

@@ -28,11 +28,11 @@ template <int M> struct DualNewton {
         float by_lane[2][M][K];      // the candidates' rows of Q
         float by_row[K][2 * M + 4];  // the same, on different banks
         float normals[M][K];         // Re(conj(residual) q)
-        float solved[M][K];          // the same, times the inverse
         float inverse[M][M];         // of the weighted Gram matrix
         float board[K];
         float change[K];  // of y
         double pull[2][K];
+        double last_shares[K];
         int rows[K];
     };
 
@@ -54,19 +54,18 @@ template <int M> struct DualNewton {
             share[i] = 0;
         }
         take_worst_rows(team, false);
-        PerLane<double, K> last;
         FOR_LANES(i, K) {
             share[i] = square(i);
-            last[i] = 0;
         }
         float damping = FIRST_DAMPING;
         float gap = 1;
         double last_phi = 0;
+        bool was_exact = false;
         CHEB_ROLLED
         for (steps = 1; steps <= MOST_STEPS; ++steps) {
             const double scale = 1 / sum_of(share);
             FOR_LANES(i, K)
-            share[i] *= scale;
+                share[i] *= scale;
             const bool is_exact = gap < EXACT_FROM;
             const bool is_regular = invert_gram(team);
             if (is_regular)
@@ -75,16 +74,23 @@ template <int M> struct DualNewton {
                 if (last_phi == 0)
                     return false;
                 FOR_LANES(i, K)
-                share[i] = (share[i] + last[i]) / 2;
+                    share[i] = (share[i] + bench.last_shares[i]) / 2;
                 damping *= 4;
                 continue;
             }
-            search.pricing.scan(team, search.simplex.y_single, 0);
-            take_worst_rows(team, is_exact);
+            // Once the support has settled, the other rows are looked at only to confirm it.
             gap = excess();
+            const bool is_settled = is_exact && was_exact && gap >= gap_wanted && gap < EXACT_FROM;
+            if (!is_settled) {
+                search.pricing.scan(team, search.simplex.y_single, 0);
+                take_worst_rows(team, is_exact);
+                gap = excess();
+            }
+            was_exact = is_exact;
             if (is_exact && gap < gap_wanted)
                 return true;
-            last = share;
+            FOR_LANES(i, K)
+                bench.last_shares[i] = share[i];
             last_phi = phi;
             step(team, LEAST_DAMPING + damping * smaller(gap, 1.f));
             damping = larger(damping / 2, FIRST_DAMPING);
@@ -108,11 +114,11 @@ template <int M> struct DualNewton {
             const int plane = search.shape.r_packed();
             if (is_exact) {
                 FOR_LANES(j, r)
-                pulled[j] += bench.pull[0][k] * exact[j] + bench.pull[1][k] * exact[plane + j];
+                    pulled[j] += bench.pull[0][k] * exact[j] + bench.pull[1][k] * exact[plane + j];
             } else {
                 FOR_LANES(j, M)
-                pulled[j] +=
-                    float(bench.pull[0][k]) * bench.by_row[k][j] + float(bench.pull[1][k]) * bench.by_row[k][M + j];
+                    pulled[j] +=
+                        float(bench.pull[0][k]) * bench.by_row[k][j] + float(bench.pull[1][k]) * bench.by_row[k][M + j];
             }
         }
         PerLane<float, K> sizes;
@@ -125,12 +131,12 @@ template <int M> struct DualNewton {
         PerLane<float, M> change = {};
         for_common<M>(bench.board, [&](int k, float entry) {
             FOR_LANES(j, M)
-            change[j] += bench.inverse[k][j] * entry;
+                change[j] += bench.inverse[k][j] * entry;
         });
         FOR_LANES(j, M)
-        bench.change[j] = change[j];
+            bench.change[j] = change[j];
         FOR_LANES(j, r)
-        search.simplex.move_unknown(j, change[j]);
+            search.simplex.move_unknown(j, change[j]);
         team.sync();
         PerLane<float, K> fitted[2];
         product(bench.change, fitted);
@@ -148,7 +154,7 @@ template <int M> struct DualNewton {
     CHEB_FN unsigned active() const {
         PerLane<int, K> has_share;
         FOR_LANES(i, K)
-        has_share[i] = share[i] > 0;
+            has_share[i] = share[i] > 0;
         return lanes_where(has_share);
     }
 
@@ -190,7 +196,7 @@ template <int M> struct DualNewton {
         const double scale = 1 / phi;
         PerLane<int, K> keys;
         FOR_LANES(i, K)
-        keys[i] = bits_of(float(square(i) * scale - 1));
+            keys[i] = bits_of(float(square(i) * scale - 1));
         return from_bits(larger(largest_of(keys), 0));
     }
 
@@ -222,7 +228,7 @@ template <int M> struct DualNewton {
         PerLane<int, K> rank = {};
         for_common<K>(bench.board, [&](int, float other) {
             FOR_LANES(i, K)
-            rank[i] += other > height[i];
+                rank[i] += other > height[i];
         });
         for_chosen(ALL, [&](int i) { bench.rows[rank[i]] = offered[i]; });
         for_chosen(kept, [&](int i) { scores[row[i]] = -ABSENT; });
@@ -231,8 +237,7 @@ template <int M> struct DualNewton {
             row[i] = bench.rows[count_bits(~kept & ((1u << i) - 1))];
             const float* from = search.basis.q_tiles + shape.tiled(larger(row[i], 0));
             FOR_FIXED(p, 2) {
-                CHEB_BY_FOURS
-                for (int j = 0; j < M; ++j) {
+                FOR_FIXED(j, M) {
                     const float entry = j < shape.r() && row[i] != EMPTY ? from[(p * shape.r() + j) * TILE] : 0;
                     bench.by_lane[p][j][i] = entry;
                     bench.by_row[i][p * M + j] = entry;
@@ -241,14 +246,15 @@ template <int M> struct DualNewton {
         });
         team.sync();
         FOR_LANES(i, K)
-        bench.rows[i] = row[i];
+            bench.rows[i] = row[i];
         measure(is_exact, ALL & ~kept);
     }
 
     // False where the rows with a share do not determine y.
     template <class Team> CHEB_FN bool invert_gram(Team& team) {
+        team.sync();
         FOR_LANES(i, K)
-        bench.change[i] = float(share[i]);
+            bench.change[i] = float(share[i]);
         team.sync();
         Tableau<M> gram = {};
         for (Hits rest = active(); rest; rest &= rest - 1) {
@@ -270,7 +276,7 @@ template <int M> struct DualNewton {
         }
         FOR_FIXED(k, M)
             FOR_LANES(j, M)
-        bench.inverse[k][j] = -(k == j ? gram.diagonal[j] : gram.entries[k][j]);
+                bench.inverse[k][j] = -(k == j ? gram.diagonal[j] : gram.entries[k][j]);
         return true;
     }
 
@@ -284,29 +290,30 @@ template <int M> struct DualNewton {
         }
         FOR_ALL(j, M)
             FOR_LANES(i, K)
-        bench.normals[j][i] = unit[0][i] * bench.by_lane[0][j][i] + unit[1][i] * bench.by_lane[1][j][i];
+                bench.normals[j][i] = unit[0][i] * bench.by_lane[0][j][i] + unit[1][i] * bench.by_lane[1][j][i];
         team.sync();
         PerLane<float, K> curvature = {};
-        FOR_ALL(j, M) {
-            PerLane<float, K> sum = {};
-            for_common<M>(bench.inverse[j],
-                          [&](int k, float entry) { add_scaled(sum, entry, load_lanes<K>(bench.normals[k])); });
-            FOR_LANES(i, K) {
-                bench.solved[j][i] = sum[i];
-                curvature[i] += sum[i] * bench.normals[j][i];
-            }
-        }
-        constexpr int GROUP = WIDTH<float> == 1 ? K : 4;  // what the registers hold
+        // A lane's registers hold all of its sums. On the CPU they hold a few at a time.
+        constexpr int GROUP = WIDTH<float> == 1 ? K : 4;
+        PerLane<float, K> solved[GROUP == K ? 1 : M];  // the normals times the inverse
         FOR_ALL(group, K / GROUP) {
             PerLane<float, K> sums[GROUP] = {};
             FOR_ALL(j, M) {
-                const PerLane<float, K> solved = load_lanes<K>(bench.solved[j]);
+                PerLane<float, K>& own = solved[GROUP == K ? 0 : j];
+                if (group == 0) {
+                    PerLane<float, K> sum = {};
+                    for_common<M>(bench.inverse[j],
+                                  [&](int k, float entry) { add_scaled(sum, entry, load_lanes<K>(bench.normals[k])); });
+                    own = sum;
+                    FOR_LANES(i, K)
+                        curvature[i] += sum[i] * bench.normals[j][i];
+                }
                 for_common<GROUP>(bench.normals[j] + GROUP * group,
-                                  [&](int k, float entry) { add_scaled(sums[k], entry, solved); });
+                                  [&](int k, float entry) { add_scaled(sums[k], entry, own); });
             }
             FOR_FIXED(k, GROUP)
                 FOR_LANES(i, K)
-            model.entries[GROUP * group + k][i] = sums[k][i] + SUM_PENALTY;
+                    model.entries[GROUP * group + k][i] = sums[k][i] + SUM_PENALTY;
         }
         const double per_phi = 1 / phi;
         FOR_LANES(i, K) {
@@ -353,10 +360,10 @@ template <int M> struct DualNewton {
             model.sweep(team, index, leaves ? -1 : 1, bench.board);
             is_free ^= 1u << index;
             FOR_LANES(i, K)
-            side[i] = i == index ? -side[i] : side[i];
+                side[i] = i == index ? -side[i] : side[i];
         }
         FOR_LANES(i, K)
-        share[i] = is_free >> i & 1 ? larger(share[i] + model.right[i], 0.0) : 0;
+            share[i] = is_free >> i & 1 ? larger(share[i] + model.right[i], 0.0) : 0;
     }
 };
 

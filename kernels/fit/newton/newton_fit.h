@@ -12,11 +12,12 @@ template <int M> struct NewtonFit {
     static constexpr int K = lanes_for(M + 4);
     static constexpr double SHARP_SHARE = 0.25;  // of the residual at the anchor; the scores are squares, and cancel
 
-    Exchange<Shape<2>> exchange;
-    typename DualNewton<M>::Bench* bench;
+    using Bench = typename DualNewton<M>::Bench;
 
-    CHEB_FN NewtonFit(const FitJob& job, Memory& memory)
-        : exchange(job, memory), bench(memory.inverse.take<typename DualNewton<M>::Bench>(1)) {}
+    Exchange<Shape<2>> exchange;
+    Bench* bench = nullptr;
+
+    CHEB_FN NewtonFit(const FitJob& job, Memory& memory) : exchange(job, memory) {}
 
     template <class Team> CHEB_FN bool solve(Team& team, i64 problem, const void* data, i64 step) {
         const FitJob& job = exchange.job;
@@ -74,7 +75,7 @@ template <int M> struct NewtonFit {
         const unsigned active = newton.active();
         PerLane<double, K> sizes;
         FOR_LANES(i, K)
-        sizes[i] = newton.share[i] * root(newton.square(i));
+            sizes[i] = newton.share[i] * root(newton.square(i));
         const double scale = 1 / sum_of(sizes);
         for_chosen(active, [&](int i) {
             const int row = newton.row[i];
