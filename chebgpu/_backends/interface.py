@@ -205,6 +205,10 @@ class Backend(ABC):
         """None from a backend that has no kernel for it."""
         return None
 
+    def offloading(self, band: np.ndarray) -> contextlib.AbstractContextManager[int]:
+        """Gives the `offload` of an InterpolationJob on this band."""
+        return contextlib.nullcontext(0)
+
     def descent(self, preconditioner: Preconditioner) -> Descent:
         return Descent(self.xp, preconditioner)
 

@@ -22,12 +22,14 @@ def kernel_directory() -> Path:
 def _structs() -> dict[str, np.dtype]:
     header = (kernel_directory() / "common" / "jobs.h").read_text(encoding="utf-8")
     return {
-        name: np.dtype([(field, "f8" if kind == "double" else "i8") for kind, field in _FIELD.findall(body)])
+        name: np.dtype(
+            [(field, length + ("f8" if kind == "double" else "i8")) for kind, field, length in _FIELD.findall(body)]
+        )
         for name, body in re.findall(r"^struct (\w+) {(.*?)^};", header, re.MULTILINE | re.DOTALL)
     }
 
 
-_FIELD = re.compile(r"^ +([\w *]+) (\w+);", re.MULTILINE)
+_FIELD = re.compile(r"^ +([\w *]+) (\w+)(?:\[(\d+)\])?;", re.MULTILINE)
 STRUCTS = _structs()
 
 

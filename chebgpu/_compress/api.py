@@ -117,7 +117,7 @@ def compress(
         keep: Values that stay exact. No other entry turns into one, unless it is 0.
         ratio: In place of `tol`, find about the least bound that makes A so many times smaller.
         effort: "fast", "balanced" or "best": more time for fewer bytes.
-        backend: Where the products are formed: "auto", "cuda", "cpu" or "numpy".
+        backend: Where the passes and the products are made: "auto", "cuda", "cpu" or "numpy".
         progress: Show a bar over the chunks, on stderr.
         memory_limit: Bytes of working memory, beside the result. By default, half of what is free.
         chunks: The shape of the pieces that are coded on their own. Smaller ones make slices faster, and files larger.

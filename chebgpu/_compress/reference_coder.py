@@ -1,4 +1,4 @@
-"""The coder of kernels/cpu/coding in plain Python, for installations without the extension. It gives the same bytes."""
+"""The coder of kernels/coding in plain Python, for installations without the extension. It gives the same bytes."""
 
 import bisect
 import itertools

@@ -238,6 +238,36 @@ struct InterpolationJob {
     unsigned char* symbols;
     unsigned char* bits;
     i64* sizes;
+    void* offload;  // null, or a function that takes a PassJob's address and returns 1 if it has done the pass
+};
+
+// One pass of an encoder, for a GPU. The CPU kernel gives its own arrays, and the backend puts the device's in their
+// place.
+struct PassJob {
+    i64 axis;
+    i64 known[3];
+    i64 fresh[3];
+    i64 grid_strides[3];
+    i64 value_strides[3];
+    i64 value_start;
+    i64 grid_start;
+    i64 grid_size;
+    i64 is_single;
+    i64 is_whole;
+    i64 has_around;
+    double low;
+    double high;
+    double width;
+    double gain;
+    double along[2];
+    double around[17];
+    const void* values;
+    const double* grid;
+    void* prepared;
+    double* misses;
+    int* expected;  // these three have an entry for each fresh point
+    double* bins;
+    double* decoded;
 };
 
 // out = (round(model) + corrections, kept from least to most, + offset) * unit

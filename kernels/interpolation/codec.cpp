@@ -2,6 +2,7 @@
 // It is compiled without fused multiply-adds, so every machine decodes the same bits.
 #include "../coding/integers.h"
 #include "fitting.h"
+#include "offload.h"
 
 namespace cheb::CHEB_TARGET {
 namespace interpolation {
@@ -13,8 +14,8 @@ using coding::u64;
 constexpr i64 LEAST_INTERLEAVED = 1 << 15;
 constexpr double MOST_SHRINKING = 6;  // of the bins, on the coarse levels
 constexpr int SIDE_EXPECTED = 12 * coding::ONE;
-// The shares of the NEIGHBOURS in an expected magnitude.
-constexpr int SHARES[NEIGHBOUR_COUNT - IN_ROW] = {6, 4, 4, 2, 6, 3, 3, 0, 3, 0, 0};
+// The shares of the neighbours in an expected magnitude.
+constexpr int SHARES[OTHERS] = {6, 4, 4, 2, 6, 3, 3, 0, 3, 0, 0};
 constexpr int SIDE_SHARE = 5, FAR_SHARE = 2;      // of the entries of the row itself
 constexpr int RUN = 32, QUIET = 2 * coding::ONE;  // a run that expects less gets a flag, and often no more
 
@@ -98,27 +99,37 @@ template <class T, class Coder, bool WHOLE> class Codec {
         int expected[SEGMENT];
     };
 
-    // NaN becomes `low`.
-    static CHEB_FN double within(double value, double low, double high) {
-        value = value > low ? value : low;
-        return value < high ? value : high;
+    // From all but the points of the row itself.
+    static CHEB_FN void predict(const Pass& pass, const Weights& weights, const Grid& grid, Shape start, int count,
+                                const double* const* near, Segment& __restrict__ own) {
+        pass.features(grid, start[0], start[1], start[2], count, own.features);
+        for (int k = 0; k < count; ++k) {
+            own.expected[k] = expected_of(own.features.activity(k), weights.gain);
+            own.predicted[k] = own.base[k] = own.features.base(weights.along, k);
+        }
+        for (int k = 0, end = weights.has_around ? count : 0; k < end; ++k) {
+            double sum = 0;
+            FOR_FIXED(n, FEATURES)
+                sum += weights.around[n] * own.features.of[n][k];
+            FOR_FIXED(n, OTHERS)
+                sum += weights.around[FEATURES + n] * near[n][start[2] + k];
+            own.predicted[k] += sum;
+        }
     }
 
     // Finds the bins unless they are decoded, and the values that they give.
     template <bool IN_THE_ROW>
     CHEB_FN void correct(Segment& own, int count, double width, const double* weights,
                          double* __restrict__ misses) const {
-        const double low = job.low, high = job.high, inverse = 1 / width, first = weights[0], second = weights[1];
+        const Quantiser quantiser{job.low, job.high, width, 1 / width, WHOLE};
+        const double first = weights[0], second = weights[1];
         double last = misses[-1], before = misses[-2];
         for (int k = 0; k < count; ++k) {
-            double predicted = IN_THE_ROW ? (own.predicted[k] + second * before) + first * last : own.predicted[k];
-            predicted = within(predicted, low, high);
-            predicted = WHOLE ? nearest(predicted) : predicted;
-            if (!DECODES) {
-                const double bins = nearest((own.wanted[k] - predicted) * inverse);
-                own.bins[k] = own.wanted[k] == own.wanted[k] ? bins : 0;
-            }
-            own.decoded[k] = within(predicted + own.bins[k] * width, low, high);
+            const double predicted =
+                quantiser.rounded(IN_THE_ROW ? (own.predicted[k] + second * before) + first * last : own.predicted[k]);
+            if (!DECODES)
+                own.bins[k] = quantiser.bin(own.wanted[k], predicted);
+            own.decoded[k] = quantiser.decoded(predicted, own.bins[k]);
             misses[k] = own.decoded[k] - own.base[k];
             if (IN_THE_ROW)
                 before = last, last = misses[k];
@@ -198,47 +209,37 @@ template <class T, class Coder, bool WHOLE> class Codec {
 
     // Returns whether any bin is not 0.
     bool run(const Pass& pass, const Settings& settings, const Grid& grid, const Grid* next, bool is_silent) {
-        double along[2], around[AROUND];
-        std::transform(settings.along, settings.along + 2, along, [](i64 own) { return double(own) * ALONG_UNIT; });
-        std::transform(settings.around, settings.around + AROUND, around,
-                       [](i64 own) { return double(own) * AROUND_UNIT; });
-        const double gain =
-            std::ldexp(double(2 + settings.activity % 2), int(settings.activity / 2) - ACTIVITY_BIAS) / pass.width;
-        const double* in_row = around + AROUND - IN_ROW;
+        const Weights weights(settings, pass.width);
+        const double* in_row = weights.around + AROUND - IN_ROW;
+        const Offloaded offloaded(job, pass, weights, grid);
         Recent<double> misses(pass.fresh);
         Recent<int> sizes(pass.fresh);
         Segment own;
         int any = 0;
         for (i64 i = 0; i < pass.fresh[0] && !host.stop_requested(host.context); ++i)
             for (i64 j = 0; j < pass.fresh[1]; ++j) {
-                constexpr int OTHERS = NEIGHBOUR_COUNT - IN_ROW;
                 const double* near[OTHERS];
                 const int* near_sizes[OTHERS];
                 int shares = 2 * SIDE_SHARE;
                 FOR_FIXED(n, OTHERS) {
-                    const i64 plane = i + NEIGHBOURS[n][0], row = j + NEIGHBOURS[n][1];
-                    near[n] = misses.row(plane, row) + NEIGHBOURS[n][2];
-                    near_sizes[n] = sizes.row(plane, row) + NEIGHBOURS[n][2];
+                    const i64 plane = i + neighbour(n).plane, row = j + neighbour(n).row;
+                    near[n] = misses.row(plane, row) + neighbour(n).column;
+                    near_sizes[n] = sizes.row(plane, row) + neighbour(n).column;
                     shares += plane >= 0 && row >= 0 && row < pass.fresh[1] ? SHARES[n] : 0;
                 }
                 const int scale = (coding::ONE - ACTIVITY_SHARE) / shares;
                 for (i64 first = 0; first < pass.fresh[2]; first += SEGMENT) {
                     const int count = int(std::min<i64>(SEGMENT, pass.fresh[2] - first));
-                    pass.features(grid, i, j, first, count, own.features);
+                    const i64 number = (i * pass.fresh[1] + j) * pass.fresh[2] + first;
+                    if (offloaded.is_done())
+                        offloaded.copy(number, count, own.expected, own.bins, own.decoded);
+                    else
+                        predict(pass, weights, grid, {i, j, first}, count, near, own);
                     for (int k = 0; k < count; ++k) {
                         int sum = 0;
                         FOR_FIXED(n, OTHERS)
                             sum += SHARES[n] * near_sizes[n][first + k];
-                        own.expected[k] = sum * scale + int(within(own.features.activity(k) * gain, 0, 1 << 22));
-                        own.predicted[k] = own.base[k] = own.features.base(along, k);
-                    }
-                    for (int k = 0, end = settings.has_around ? count : 0; k < end; ++k) {
-                        double sum = 0;
-                        FOR_FIXED(n, FEATURES)
-                            sum += around[n] * own.features.of[n][k];
-                        FOR_FIXED(n, OTHERS)
-                            sum += around[FEATURES + n] * near[n][first + k];
-                        own.predicted[k] += sum;
+                        own.expected[k] += sum * scale;
                     }
                     if (!DECODES) {
                         const T* x = entries.fresh(pass, i, j, first);
@@ -248,9 +249,9 @@ template <class T, class Coder, bool WHOLE> class Codec {
                         std::fill_n(own.bins, count, 0.0);
                     else
                         code_bins(own, count, scale, sizes.row(i, j) + first);
-                    if (in_row[0] != 0 || in_row[1] != 0)
+                    if (!offloaded.is_done() && (in_row[0] != 0 || in_row[1] != 0))
                         correct<true>(own, count, pass.width, in_row, misses.row(i, j) + first);
-                    else
+                    else if (!offloaded.is_done())
                         correct<false>(own, count, pass.width, in_row, misses.row(i, j) + first);
                     if (!DECODES)
                         any |= code_bins(own, count, scale, sizes.row(i, j) + first);

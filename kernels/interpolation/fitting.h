@@ -11,7 +11,6 @@ constexpr int LEAST_SAMPLES = 512, MOST_SAMPLES = 1 << 14, PROBES = 192;
 constexpr double PRICE_OF_WEIGHTS = 150;  // bits
 constexpr double MOST_WEIGHT = 8;
 constexpr int ACTIVITY_SHARE = 64;  // of 256, in an expected magnitude; the neighbours have the rest
-constexpr int MOST_ACTIVITY = 255, ACTIVITY_BIAS = 64;
 
 struct Random {
     std::uint64_t state = 1;
@@ -148,11 +147,11 @@ template <class T> class Fitter {
             const auto [i, j, first] = places[row / stretch];
             double near[STRETCH + 3], squares = 0, *target = &columns[count * length + row];
             for (int n = 0, done = -1; n < count - FEATURES; ++n) {
-                const int* offset = NEIGHBOURS[n];
-                if (done < 0 || offset[0] != NEIGHBOURS[done][0] || offset[1] != NEIGHBOURS[done][1])
-                    misses(i + offset[0], j + offset[1], first - 2, stretch + 3, near), done = n;
+                const Offset offset = neighbour(n);
+                if (done < 0 || offset.plane != neighbour(done).plane || offset.row != neighbour(done).row)
+                    misses(i + offset.plane, j + offset.row, first - 2, stretch + 3, near), done = n;
                 for (int k = 0; k < stretch; ++k) {  // the decoder will know them only to a bin
-                    const double miss = near[k + 2 + offset[2]];
+                    const double miss = near[k + 2 + offset.column];
                     columns[(FEATURES + n) * length + row + k] = miss == miss ? nearest(miss) : 0;
                 }
             }

@@ -1,5 +1,4 @@
 // One pass of multilevel interpolation: the points halfway between the known ones, along one axis.
-// chebgpu/_compress/stages/reference.py makes the same IEEE operations in the same order.
 #pragma once
 #include <algorithm>
 #include <array>
@@ -7,30 +6,19 @@
 #include <vector>
 
 #include "../common/cpu/host.h"
-#include "../common/pack.h"
+#include "stencil.h"
 
 namespace cheb::CHEB_TARGET::interpolation {
 
-constexpr int SEGMENT = 128;               // entries of a row that are worked on together
-constexpr int BEFORE = 2, AFTER = 3;       // extrapolated points beyond the known ones
-constexpr int MOST_ORDER = 5;              // of that extrapolation
+constexpr int SEGMENT = 128;          // entries of a row that are worked on together
+constexpr int BEFORE = 2, AFTER = 3;  // extrapolated points beyond the known ones
+constexpr int MOST_ORDER = 5;         // of that extrapolation
+constexpr int MOST_ACTIVITY = 255, ACTIVITY_BIAS = 64;
 constexpr int LEAST_FITTED = 32;           // a pass with fewer points is linear
 constexpr double ALONG_UNIT = 1.0 / 1024;  // of the weights along the axis
 constexpr double AROUND_UNIT = 1.0 / 128;  // and of the others
-constexpr int FEATURES = 4, IN_ROW = 2;
-
-// Earlier points of the same pass, by plane, row and column. What interpolation missed there foretells it here.
-constexpr int NEIGHBOURS[][3] = {{0, -1, 0},  {0, -1, -1}, {0, -1, 1},  {0, -2, 0}, {-1, 0, 0},
-                                 {-1, 0, -1}, {-1, 0, 1},  {-1, -1, 0}, {-1, 1, 0}, {-1, -1, -1},
-                                 {-2, 0, 0},  {0, 0, -1},  {0, 0, -2}};
-constexpr int NEIGHBOUR_COUNT = sizeof NEIGHBOURS / sizeof *NEIGHBOURS, AROUND = FEATURES + NEIGHBOUR_COUNT;
 
 using Shape = std::array<i64, 3>;
-
-// To the nearest integer, for sizes below 2^51.
-CHEB_FN double nearest(double value) {
-    return (value + 0x1.8p52) - 0x1.8p52;
-}
 
 // Known points, with room for the extrapolated ones along one axis.
 struct Grid {
@@ -56,17 +44,30 @@ struct Settings {
     i64 around[AROUND] = {};
 };
 
-// Differences of the known points: the second and the fourth along the axis, and the second across it.
+// The Settings as numbers.
+struct Weights {
+    double along[2];
+    double around[AROUND];
+    double gain;
+    bool has_around;
+
+    Weights(const Settings& settings, double width)
+        : gain(std::ldexp(double(2 + settings.activity % 2), int(settings.activity / 2) - ACTIVITY_BIAS) / width),
+          has_around(settings.has_around) {
+        for (int n = 0; n < 2; ++n)
+            along[n] = double(settings.along[n]) * ALONG_UNIT;
+        for (int n = 0; n < AROUND; ++n)
+            around[n] = double(settings.around[n]) * AROUND_UNIT;
+    }
+};
+
+// The Differences of a segment, by kind.
 struct Features {
     alignas(ALIGNMENT) double mean[SEGMENT], of[FEATURES][SEGMENT];
 
-    CHEB_FN double base(const double* along, int k) const {
-        return mean[k] + (along[0] * of[0][k] + along[1] * of[1][k]);
-    }
-
-    CHEB_FN double activity(int k) const {
-        return (std::fabs(of[0][k]) + std::fabs(of[1][k])) + 0.5 * (std::fabs(of[2][k]) + std::fabs(of[3][k]));
-    }
+    CHEB_FN Differences at(int k) const { return {mean[k], {of[0][k], of[1][k], of[2][k], of[3][k]}}; }
+    CHEB_FN double base(const double* along, int k) const { return at(k).base(along); }
+    CHEB_FN double activity(int k) const { return at(k).activity(); }
 };
 
 struct Pass {
@@ -86,12 +87,10 @@ struct Pass {
         };
         const i64 sb = across(b), sd = across(d);
         for (int k = 0; k < count; ++k) {
-            const double sum = c[k] + c[k + s], second = 0.5 * ((c[k - s] + c[k + 2 * s]) - sum);
-            out.mean[k] = 0.5 * sum;
-            out.of[0][k] = second;
-            out.of[1][k] = 0.5 * ((c[k - 2 * s] + c[k + 3 * s]) - sum) - 3 * second;
-            out.of[2][k] = 0.5 * ((c[k - sb] + c[k + s - sb]) + (c[k + sb] + c[k + s + sb])) - sum;
-            out.of[3][k] = 0.5 * ((c[k - sd] + c[k + s - sd]) + (c[k + sd] + c[k + s + sd])) - sum;
+            const Differences found = Differences::at(c + k, s, sb, sd);
+            out.mean[k] = found.mean;
+            FOR_FIXED(n, FEATURES)
+                out.of[n][k] = found.of[n];
         }
         if (d == 2 && first == 0)
             out.of[3][0] = 0;

@@ -53,6 +53,8 @@ def test_every_lean_variant_is_free_of_races(rng, shared, columns):
 
 
 def cases_for(place):
+    if place.startswith("passes"):
+        return (workload.interpolation,)
     if place.startswith(("tableau", "dual_newton")):
         return (workload.newton,)
     if place.startswith("lean"):
@@ -153,7 +155,8 @@ def test_the_compiler_lays_the_structs_out_as_python_reads_them():
     for name, own in jobs.STRUCTS.items():
         for field, (kind, offset) in own.fields.items():
             checks += [f"static_assert(__builtin_offsetof({name}, {field}) == {offset});"]
-            checks += [f"static_assert(std::is_same_v<decltype({name}::{field}), double> == {int(kind.kind == 'f')});"]
+            element = f"std::remove_extent_t<decltype({name}::{field})>"
+            checks += [f"static_assert(std::is_same_v<{element}, double> == {int(kind.base.kind == 'f')});"]
     header = (jobs.kernel_directory() / "common" / "jobs.h").read_text().replace("#pragma once", "")
     assert len(checks) > 300 and compiler.compile_module(
         "\n".join([header, "using namespace cheb;", *checks]), (), "none", False

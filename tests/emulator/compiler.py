@@ -104,7 +104,7 @@ def compile_module(code, options, checks, mutable=False, fused=True):
         *FLAGS,
         "-Wno-unknown-pragmas",
         *CHECKS[checks],
-        *_contraction(fused),
+        *_contraction(fused and "--fmad=false" not in options),
         *(option for option in options if option.startswith("-D")),
     ]
 

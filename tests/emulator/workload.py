@@ -55,6 +55,10 @@ def lean_curves():
     _agrees(_normal(90, 3), _normal(9, 90), weights=1.0 * (_normal(9, 90) < 0.5)[::-1], bounds=(0, None))
 
 
+def lean_single_bounds():
+    _agrees(_normal(50, 3).astype(np.float32), _normal(4, 50).astype(np.float32), rtol=1e-5, bounds=(0, 1))
+
+
 def lean_wide():
     _agrees(_normal(80, 66), _normal(3, 80))
 
@@ -144,10 +148,17 @@ def small_matrices():
         np.testing.assert_allclose(ours.error, theirs.error, rtol=0.2)
 
 
-LEAN_CASES = (lean_teams, lean_curves, lean_retries, many_small_bases, lean_blocks, lean_wide)
+def interpolation():
+    A = _normal(40, 40, 50)
+    A = A + np.roll(A, 2, 1) + np.roll(A, 2, 2)
+    ours, theirs = (chebgpu.compress(A, 0.05, effort="fast", backend=own).to_bytes() for own in ("cuda", "cpu"))
+    assert ours == theirs
+
+
+LEAN_CASES = (lean_teams, lean_curves, lean_single_bounds, lean_retries, many_small_bases, lean_blocks, lean_wide)
 GENERAL_CASES = (warps, constraints, complex_data, degenerate, more_problems_than_teams, blocks, short_launches)
 SMOOTHING_CASES = (smoothing,)
-CASES = (*LEAN_CASES, *GENERAL_CASES, *SMOOTHING_CASES, newton, small_matrices)
+CASES = (*LEAN_CASES, *GENERAL_CASES, *SMOOTHING_CASES, newton, interpolation, small_matrices)
 
 if __name__ == "__main__":
     for case in CASES:

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from numpy.typing import DTypeLike
 
 from ..._core.arrays import Array, MaybeArray, on_device, to_device, working_dtype
@@ -12,7 +13,7 @@ from ..._core.resources import format_bytes
 from .. import jobs
 from ..descent import Descent, Preconditioner
 from ..interface import Backend, BatchFactors, FitBatch, FitOutput, MatrixBatch, Penalty
-from . import general, lean, matrices, smoothing
+from . import general, lean, matrices, passes, smoothing
 from .descent import MOST_FUSED_WIDTH, FusedDescent
 from .device import open_gpu
 from .stream import stream_panels
@@ -23,7 +24,8 @@ class CudaBackend(Backend):
     panel_bytes = 512 << 20
     part_entries = 1 << 23
 
-    def __init__(self, device: int | None = None) -> None:
+    def __init__(self, device: int | None = None, is_asked_for: bool = True) -> None:
+        self.is_asked_for = is_asked_for  # by name, or by arrays on the device
         self.gpu = open_gpu(device)
         self.xp = self.gpu.cupy
         self._avoids_waits = False
@@ -91,6 +93,9 @@ class CudaBackend(Backend):
 
     def factorize(self, batch: MatrixBatch) -> BatchFactors:
         return matrices.factorize(self.gpu, batch)
+
+    def offloading(self, band: np.ndarray) -> contextlib.AbstractContextManager[int]:
+        return passes.offloading(self.gpu, band) if self.is_asked_for else super().offloading(band)
 
     def descent(self, preconditioner: Preconditioner) -> Descent:
         if max(map(len, preconditioner.whitening)) > MOST_FUSED_WIDTH:

@@ -23,6 +23,7 @@ VARIANTS = {
         for columns in sizes
     },
     **{f"newton-{columns}": ("fit/newton.cu", f"CHEB_COLUMNS={columns}") for columns in NEWTON_COLUMNS},
+    "passes": ("interpolation/passes.cu", ""),
     "prepare-real": ("fit/prepare.cu", "CHEB_PLANES=1"),
     "prepare-complex": ("fit/prepare.cu", "CHEB_PLANES=2"),
     "fit-real": ("fit/general.cu", "CHEB_PLANES=1"),
@@ -60,4 +61,5 @@ def text(variant: str) -> str:
 
 
 def options(variant: str) -> tuple[str, ...]:
-    return ("--std=c++17", *(f"-D{definition}" for definition in VARIANTS[variant][1].split()))
+    unfused = ("--fmad=false",) if variant == "passes" else ()  # its bits must be the CPU's
+    return ("--std=c++17", *unfused, *(f"-D{definition}" for definition in VARIANTS[variant][1].split()))

@@ -1,4 +1,4 @@
-"""Multilevel interpolation: kernels/cpu/interpolation, or its reference."""
+"""Multilevel interpolation: kernels/interpolation, or its reference."""
 
 import math
 from typing import NamedTuple
@@ -53,19 +53,26 @@ def _shrinking(growth: int, shape: tuple[int, ...]) -> float:
     return 1 + share / (axes + share * (axes - 1) / 2)
 
 
-def _run(frame: Frame, attempt: Tuning, values: np.ndarray | None, out: np.ndarray | None, *more: np.ndarray) -> None:
+def _run(
+    frame: Frame,
+    attempt: Tuning,
+    values: np.ndarray | None,
+    out: np.ndarray | None,
+    *more: np.ndarray,
+    offload: int = 0,
+) -> None:
     backend = cpu.compiled()
     array = out if values is None else values
     assert backend is not None and array is not None
     addresses = (0 if own is None else backend.native.address(own) for own in (values, out, *more))
     job = np.array(
-        (values is None, *array.shape, array.itemsize == 4, *frame, *attempt[1:], *addresses),
+        (values is None, *array.shape, array.itemsize == 4, *frame, *attempt[1:], *addresses, offload),
         jobs.STRUCTS["InterpolationJob"],
     )
     backend.native.interpolate(job.tobytes(), backend.instruction_set, 1)
 
 
-def _encoded_band(band: np.ndarray, frame: Frame, attempt: Tuning) -> Coded:
+def _encoded_band(band: np.ndarray, frame: Frame, attempt: Tuning, offload: int) -> Coded:
     first = float(np.nan_to_num(band.flat[0], nan=frame.low))
     frame = frame._replace(shrinking=_shrinking(attempt.growth, band.shape), first=first)
     if cpu.compiled() is None:
@@ -74,24 +81,24 @@ def _encoded_band(band: np.ndarray, frame: Frame, attempt: Tuning) -> Coded:
         # No entry can take more. Pages that stay untouched cost nothing.
         buffers = [np.empty(most * (band.size + 2048), np.uint8) for most in (20, 8)]
         sizes, errors = np.zeros(2, np.int64), np.zeros(1)
-        _run(frame, attempt, band, None, errors, *buffers, sizes)
+        _run(frame, attempt, band, None, errors, *buffers, sizes, offload=offload)
         streams = [own[:size].tobytes() for own, size in zip(buffers, sizes, strict=True)]
         error = float(errors[0])
     return Coded(wire.numbers(band.dtype, first) + wire.counts(attempt.growth) + wire.sized(*streams), error)
 
 
-def encode_floats(values: np.ndarray, frame: Frame, effort: str, each: Each) -> Coded:
+def encode_floats(values: np.ndarray, frame: Frame, task: Piece) -> Coded:
     """Two or more float32 or float64, with NaN where they are of no concern. Each band gets its best attempt."""
 
     def best_for(band: np.ndarray) -> Coded:
-        quick = _encoded_band(band := np.ascontiguousarray(band), frame, _QUICK)
-        others = (
-            _encoded_band(band, frame, own) for own in _further_attempts(effort, 8 * len(quick.content) / band.size)
-        )
+        with task.backend.offloading(band := np.ascontiguousarray(band)) as offload:
+            quick = _encoded_band(band, frame, _QUICK, offload)
+            further = _further_attempts(task.effort, 8 * len(quick.content) / band.size)
+            others = [_encoded_band(band, frame, own, offload) for own in further]
         least = min([quick, *others], key=lambda own: len(own.content))
         return least._replace(gain=len(quick.content) - len(least.content))
 
-    best = each(best_for, _bands(_arranged(values)))
+    best = task.each(best_for, _bands(_arranged(values)))
     head = wire.real(frame.width) + wire.numbers(values.dtype, frame.low, frame.high)
     return Coded(
         head + b"".join(own.content for own in best), max(own.error for own in best), sum(own.gain for own in best)
@@ -141,7 +148,7 @@ def encode(task: Piece) -> Coded | None:
         return None
     values = task.values.astype(_carrier(task.values.dtype), copy=False)
     values = values if task.skipped is None else np.where(task.skipped, values.dtype.type(np.nan), values)
-    coded = encode_floats(values, Frame(False, 2 * min(reach, 4 * top), 1, low, high, 0), task.effort, task.each)
+    coded = encode_floats(values, Frame(False, 2 * min(reach, 4 * top), 1, low, high, 0), task)
     return coded if task.values.itemsize > 2 else coded._replace(error=math.nan)
 
 

@@ -1,4 +1,4 @@
-"""kernels/cpu/interpolation in NumPy and plain Python, for installations without the extension.
+"""kernels/interpolation in NumPy and plain Python, for installations without the extension.
 
 It defines what the bytes mean, and decodes to the same bits. Its encoder does not fit weights, and is cubic throughout.
 """

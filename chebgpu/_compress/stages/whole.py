@@ -46,7 +46,7 @@ def _coded(task: Piece, head: bytes, codes: np.ndarray, half: int) -> Coded | No
     low, high = float(np.fmin.reduce(codes, axis=None)), float(np.fmax.reduce(codes, axis=None))
     if high - low > min(MOST_BINS * (2 * half + 1), _MOST_EXACT):
         return None
-    coded = encode_floats(codes, Frame(True, 2.0 * min(half, high - low) + 1, 1, low, high, 0), task.effort, task.each)
+    coded = encode_floats(codes, Frame(True, 2.0 * min(half, high - low) + 1, 1, low, high, 0), task)
     return coded._replace(content=head + coded.content)
 
 

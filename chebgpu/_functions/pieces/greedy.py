@@ -1,4 +1,4 @@
-"""The longest pieces of a series, by kernels/cpu/pieces or by its reference in NumPy."""
+"""The longest pieces of a series, by kernels/pieces or by its reference in NumPy."""
 
 from typing import Any, NamedTuple
 

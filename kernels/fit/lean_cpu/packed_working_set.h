@@ -91,8 +91,20 @@ struct PackedWorkingSet {
                 rows.scores[row] = LOWEST;
             }
         }
-        const int mask = tag_mask(stretch);
         const int stretches = divide_up(rows.padded, stretch);
+        add_worst_of_stretches(stretches, LOWEST / 2);
+        // Many unknowns on few rows need several violated rows of a stretch.
+        for (int before = 0; r >= LEAST_CROWDED && before < count && count + stretches <= capacity;) {
+            before = count;
+            add_worst_of_stretches(stretches, 0);
+        }
+        for (; count % TILE; ++count)
+            members[count] = NO_ROW;
+        gather(limit_count, count);
+    }
+
+    void add_worst_of_stretches(int stretches, float least) {
+        const int mask = tag_mask(stretch);
         for (int first = 0; first < round_up(stretches, FLOATS); first += GATHERED) {
             Pack<float> tops[GATHERED];
             FOR_FIXED(k, GATHERED) {
@@ -103,19 +115,17 @@ struct PackedWorkingSet {
             }
             fold_each(tops, keys + first);
         }
-        const float bar = bar_for(capacity - count, stretches);
+        const float bar = larger(bar_for(capacity - count, stretches), least);
         int end = count;
         for (int first = 0; first < stretches && end < capacity; first += FLOATS) {
             for (Hits hits = above(load(keys + first), bar); hits; hits &= hits - 1) {
                 const int k = first + lowest_bit(hits);
                 const int row = k * stretch + (bits_of(keys[k]) & mask);
                 members[end++] = row < rows.rows ? row : NO_ROW;
+                rows.scores[row] = LOWEST;
             }
         }
         count = smaller(end, capacity);
-        for (; count % TILE; ++count)
-            members[count] = NO_ROW;
-        gather(limit_count, count);
     }
 
     // The most violated member, if its violation is above the tolerance.
@@ -156,6 +166,7 @@ struct PackedWorkingSet {
 
     static constexpr float LOWEST = -1e38f;
     static constexpr int BISECTIONS = 7;
+    static constexpr int LEAST_CROWDED = 24;  // unknowns
 
     // Above it lie at most `room` keys, unless the highest ones tie.
     float bar_for(int room, int stretches) const {

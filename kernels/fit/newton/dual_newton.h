@@ -205,7 +205,6 @@ template <int M> struct DualNewton {
         const Shape<2>& shape = search.shape;
         float* scores = search.pricing.scores;
         const unsigned kept = active();
-        team.sync();
         for_chosen(kept, [&](int i) { scores[row[i]] = -1; });
         team.sync();
         const int stretch = divide_up(shape.rows, K);
