@@ -83,7 +83,7 @@ def exceptions_in(values: np.ndarray, tol: float) -> np.ndarray:
     return flags if is_outlying else ~np.isfinite(values)
 
 
-def _filled(values: np.ndarray, skipped: np.ndarray) -> np.ndarray:
+def with_holes_filled(values: np.ndarray, skipped: np.ndarray) -> np.ndarray:
     """With the nearest entry in each hole, which keeps the array smooth and its rank low."""
     from scipy.ndimage import distance_transform_edt
 
@@ -157,7 +157,7 @@ def with_codes(
     if holes := [own for own in bound.kept if own or not bound.unit_bits]:  # 0 is on every fixed lattice
         exceptions |= np.isin(values, holes)
     skipped = exceptions if mask is None else exceptions | mask
-    filled = _filled(values, skipped) if skipped.any() else values
+    filled = with_holes_filled(values, skipped) if skipped.any() else values
     lattice = fixed_lattice(filled, bound.tol, bound.unit_bits) if bound.unit_bits else lattice_for(filled, bound.tol)
     codes, has, body = lattice.codes(filled), Has.CODES, b""
     if not lattice.is_narrow:

@@ -13,11 +13,10 @@ from ..chunk import largest_error
 from ..workers import Each
 from . import exact, factored, interpolated, logarithms, whole
 from .base import Coded, Decoder, Piece
-from .outlook import low_rank_may_win, part_of
+from .outlook import low_rank_may_win
 
 _LEAST_MODELLED = 8  # entries
 _TINY = 256  # bytes; factors would take more
-_HOPELESS = 1.03  # times the size by interpolation; beyond it, more effort for low rank seldom wins
 _MOST_DEPTH = 3
 _DEFLATED_SAMPLE = 1 << 15  # bytes
 _EFFORTS = ("fast", "balanced", "best")
@@ -74,11 +73,8 @@ def _deflates_to(task: Piece) -> float:
     return len(zlib.compress(part.data, 1)) * len(content) / len(part)
 
 
-def _suits_low_rank(task: Piece) -> bool:
-    part = part_of(task)
-    if part.skipped is not None and part.skipped.all():
-        return True
-    return all(low_rank_may_win(part, coded) for _, coded in _by_interpolation(part) if coded is not None)
+def _interpolated_bytes(task: Piece) -> float:
+    return min((len(coded.content) for _, coded in _by_interpolation(task) if coded is not None), default=math.inf)
 
 
 def _candidates(task: Piece, is_inner: bool, sizes: list[float]) -> Iterator[tuple[Stage, Coded | None]]:
@@ -102,11 +98,11 @@ def _candidates(task: Piece, is_inner: bool, sizes: list[float]) -> Iterator[tup
     is_needed = modelled == math.inf  # the bins are too fine for doubles
     if not is_needed and (task.effort == "fast" or task.values.ndim < 2 or sizes[-1] <= _TINY):
         return
-    is_forced = is_needed or task.effort == "best"
-    for effort in _EFFORTS[: _EFFORTS.index(task.effort) + 1] if is_forced or _suits_low_rank(task) else ():
-        yield Stage.FACTORED, (coded := factored.encode(task._replace(effort=effort)))
-        if not is_forced and len(coded.content) > _HOPELESS * modelled:
-            return
+    if is_needed or task.effort == "best":
+        for effort in _EFFORTS[: _EFFORTS.index(task.effort) + 1]:
+            yield Stage.FACTORED, factored.encode(task._replace(effort=effort))
+    elif low_rank_may_win(task, modelled, _interpolated_bytes):
+        yield Stage.FACTORED, factored.encode(task)
 
 
 def encode(task: Piece, is_inner: bool = False) -> Coded:

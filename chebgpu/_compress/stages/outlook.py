@@ -1,18 +1,28 @@
-"""Judges on a part of a chunk whether the low-rank model is worth its time."""
+"""Judges whether the low-rank model is worth its time. The thresholds come from the arrays of bench/compression.py."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
+from .. import chunk, layouts
+from ..analysis import Analysis
+from ..lattice import lattice_for
 from . import factored
-from .base import Coded, Piece
+from .base import Piece
 
-_SHARE, _LEAST_ENTRIES = 10, 1 << 13  # of the part
-_LEEWAY = 1.1  # factors weigh more on a part than on the whole
+_SHARE = 10  # a part is so many times smaller
+_LEAST_ENTRIES = 1 << 13
+# In units of the size by interpolation.
+_CLEAR_WIN = 0.88
+_CLEAR_LOSS = 1.25
+_PROMISING = 1.12  # a guess is a little high, since it ignores prediction from neighbours
+_STEPS = (0.9, 3, 10, 40)  # in bins
+_LEAST_FALL = 0.8  # from one step to the next, for a guess that is a clear loss so far
 
 
-def part_of(task: Piece) -> Piece:
-    """The middle of the chunk, cut along its longest axes."""
+def _middle(task: Piece) -> Piece:
+    """Cut along the longest axes."""
     shape = list(task.values.shape)
     while math.prod(shape) > max(task.values.size // _SHARE, _LEAST_ENTRIES):
         shape[int(np.argmax(shape))] = max(shape) * 7 // 8
@@ -21,5 +31,34 @@ def part_of(task: Piece) -> Piece:
     return task._replace(values=task.values[box].copy(), skipped=skipped, effort="fast")
 
 
-def low_rank_may_win(part: Piece, interpolated: Coded) -> bool:
-    return len(factored.encode(part).content) < _LEEWAY * len(interpolated.content)
+def _spectrum_promises(task: Piece, interpolated_bytes: float) -> bool:
+    values = task.values if task.skipped is None else chunk.with_holes_filled(task.values, task.skipped)
+    lattice = lattice_for(values, task.tol)
+    layout = next(layouts.whole_axes(values.shape), None)
+    if layout is None or not lattice.is_narrow:
+        return True
+    codes = lattice.codes(values)
+    codes -= codes.mean()
+    analysis = Analysis(np, layout, layout.arranged(codes), lattice.width, task.each)
+    before = math.inf
+    for step in _STEPS:
+        plan = analysis.plan(step * lattice.width)
+        share = plan.bits / 8 / interpolated_bytes
+        factor_entries = sum(rank * values.shape[axis] for rank, axis in zip(plan.ranks, layout.factored, strict=True))
+        # Factors that outweigh their core may be smooth, and then cost far less than the guess.
+        if share < _PROMISING or (not layout.plain and factor_entries > math.prod(plan.ranks)):
+            return True
+        if share > before or share > max(_CLEAR_LOSS, _LEAST_FALL * before):
+            return False
+        before = share
+    return False
+
+
+def low_rank_may_win(task: Piece, interpolated_bytes: float, interpolate: Callable[[Piece], float]) -> bool:
+    """By the singular values of the whole. Those of a matrix take long, so a part of it is tried first."""
+    part = _middle(task) if task.values.ndim == 2 else None
+    if part is not None and (part.skipped is None or not part.skipped.all()):
+        share = len(factored.encode(part).content) / interpolate(part)
+        if not _CLEAR_WIN < share < _CLEAR_LOSS:
+            return share <= _CLEAR_WIN
+    return _spectrum_promises(task, interpolated_bytes)
