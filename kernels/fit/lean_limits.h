@@ -15,7 +15,9 @@ constexpr float LEAST_VISIBLE = 1.f / 32;  // of the residual at the anchor; bel
 constexpr float LEAST_INEXACT = 0x1p-38f;  // of the data; below it the fit may be exact
 constexpr float LEAST_PIVOT = 0x1p-16f;
 constexpr float LEAST_MULTIPLIER = 0x1p-30f;  // keeps the ratio test finite
-constexpr double LEAN_GAP = 1e-12;            // what their refinement aims at
+// In a first attempt, the larger pivot leaves among multipliers this small. That keeps neighbouring rows apart.
+constexpr float FIRST_SLACK = 1e-5f;
+constexpr double LEAN_GAP = 1e-12;  // what their refinement aims at
 
 // True if the general kernel would not close the gap to this value of the dual any further.
 CHEB_FN bool is_tight(const Evidence& evidence, double dual_value, bool is_single) {

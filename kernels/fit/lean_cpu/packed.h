@@ -41,9 +41,9 @@ class PackedFit {
    private:
     static constexpr int MOST_PROJECTIONS = 12;
     static constexpr int MOST_ATTEMPTS = 12;
-    static constexpr int TRUSTED_WIDENINGS = 3;  // in a round: far out, the working set no longer speaks for the rest
+    static constexpr int TRUSTED_WIDENINGS = 1;  // in a round: far out, the working set no longer speaks for the rest
     // Of the first box, in units of the largest residual over the root of r.
-    static constexpr float COLD_RADIUS = 0.25f;
+    static constexpr float COLD_RADIUS = 0.4f;
     // With many unknowns, pricing costs more than an exchange. A runner-up with this share of the worst violation
     // then enters without it.
     static constexpr int LEAST_UNKNOWNS_FOR_RUNNERS_UP = 24;
@@ -198,6 +198,7 @@ class PackedFit {
     HandOn search_and_prove(i64 problem) {
         int rebuilds = 0;
         for (int attempt = 0; attempt < MOST_ATTEMPTS; ++attempt) {
+            simplex.slack = attempt ? LEAST_MULTIPLIER : FIRST_SLACK;
             const bool is_found = search();
             has_set = false;
             if (!(simplex.level > LEAST_INEXACT * rows.size) && is_found)

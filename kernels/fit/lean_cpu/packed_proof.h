@@ -25,6 +25,7 @@ struct PackedProof {
         for (double** vector : {&x, &target, &multiplier, &value, &wide, &leaked})
             *vector = arena.take<double>(width);
         narrow = arena.take<float>(width);
+        ranks = arena.take<int>(width);
     }
 
     // x = from + T y.
@@ -134,12 +135,13 @@ struct PackedProof {
         job.lower_bound[problem] = smaller(evidence.proven(bound), error) * scale;
         for (int j = 0; j < r; ++j)
             job.x[problem * r + j] = x[j] * basis.unit[j];
+        for (int s = 0; s < width; ++s)  // the idle ones come last
+            ranks[s] = s <= r && multiplier[s] ? simplex.row_of[s] : int(job.rows + job.limits) + s;
         for (int s = 0; s <= r; ++s) {
             const int row = simplex.row_of[s];
-            const auto rank = [&](int k) { return multiplier[k] ? simplex.row_of[k] : int(job.rows + job.limits); };
             int earlier = 0;
-            for (int k = 0; k <= r; ++k)
-                earlier += rank(k) < rank(s) + (k < s);
+            for (int k = 0; k < width; ++k)
+                earlier += ranks[k] < ranks[s] + (k < s);
             const double factor = is_data(s) ? rows.weight(row) : basis.prepared.limit_scale[row - rows.rows];
             job.support[problem * (r + 1) + earlier] = multiplier[s] ? row : -1;
             job.dual[problem * (r + 1) + earlier] = multiplier[s] / total * simplex.sign_of[s] * factor * scale;
@@ -155,6 +157,7 @@ struct PackedProof {
     double* wide;   // workspace
     double* leaked;
     float* narrow;
+    int* ranks;
     double terms = 0;
     double leak = 0;
     double drift = 0;       // of y since the last scan

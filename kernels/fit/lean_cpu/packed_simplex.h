@@ -16,6 +16,7 @@ struct PackedSimplex {
     float* inverse;  // row r holds the multipliers
     float* y;
     float level = 0;
+    float slack = 0;  // of the ratio test
     int* row_of;
     float* sign_of;
     float* by_slot;  // workspace
@@ -66,7 +67,7 @@ struct PackedSimplex {
         Pack<float> top = {};
         for (int s = 0; s < width; s += FLOATS) {
             const Pack<float> share = load(alpha + s);
-            const Pack<float> urgency = share / larger(load(multipliers() + s), splat(LEAST_MULTIPLIER));
+            const Pack<float> urgency = share / (larger(load(multipliers() + s), Pack<float>{}) + slack);
             top = larger(top, share > LEAST_PIVOT ? tagged(urgency, s, mask) : Pack<float>{});
         }
         const int best = bits_of(fold_max(top));
@@ -230,9 +231,16 @@ struct PackedSimplex {
             store(entry + u * FLOATS, value);
             return value;
         };
+        // With few packs, one chain of sums would leave the multipliers waiting.
+        Pack<float> others[PACKS] = {};
         for (int j = 0, end = r; j < end; ++j, entry += stride)
-            FOR_FIXED(u, PACKS)
+            FOR_FIXED(u, PACKS) {
                 sums[u] += row[j] * updated(j, u);
+                if constexpr (PACKS <= 2)
+                    std::swap(sums[u], others[u]);
+            }
+        FOR_FIXED(u, PACKS)
+            sums[u] += others[u];
         const float factor = entering_sign * rows.row_factor(entering_row);
         const float level_share = rows.is_limit(entering_row) ? 0 : 1;
         FOR_FIXED(u, PACKS)

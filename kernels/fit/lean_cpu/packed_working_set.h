@@ -1,6 +1,8 @@
 // The rows that are priced between two scans: the limits, the slots, and the worst row of each stretch. On smooth
 // data the worst rows of all are neighbours, and add nothing to each other.
 #pragma once
+#include <cstring>
+
 #include "packed_simplex.h"
 
 namespace cheb::CHEB_TARGET {
@@ -30,11 +32,17 @@ CHEB_FN void transpose_into_tile(const float* const* rows, const float* factors,
 
 // The largest element of each of GATHERED packs.
 CHEB_FN void fold_each(const Pack<float> (&packs)[GATHERED], float* out) {
-#if defined(__AVX2__) && !defined(__AVX512F__)
+#if defined(__AVX2__)
+    __m256 narrow[GATHERED];
+    FOR_FIXED(k, GATHERED) {
+        __m256 parts[FLOATS / 8];
+        std::memcpy(parts, &packs[k], sizeof parts);
+        narrow[k] = _mm256_max_ps(parts[0], parts[FLOATS / 8 - 1]);
+    }
     __m256 halves[4];
     FOR_FIXED(k, 4)
-        halves[k] = _mm256_max_ps(_mm256_permute2f128_ps(packs[k], packs[k + 4], 0x20),
-                                  _mm256_permute2f128_ps(packs[k], packs[k + 4], 0x31));
+        halves[k] = _mm256_max_ps(_mm256_permute2f128_ps(narrow[k], narrow[k + 4], 0x20),
+                                  _mm256_permute2f128_ps(narrow[k], narrow[k + 4], 0x31));
     __m256 columns[4];
     transpose_quads(halves, columns);
     _mm256_storeu_ps(out, _mm256_max_ps(_mm256_max_ps(columns[0], columns[1]), _mm256_max_ps(columns[2], columns[3])));

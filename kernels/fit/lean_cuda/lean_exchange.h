@@ -12,9 +12,7 @@ constexpr int TRUSTED_WIDENINGS = SIZE < WARP ? 1 : 0;
 constexpr float FLOOR_DEPTH = 1.f / 1024;  // below the level: keys near the level keep their digits beside the tag
 constexpr float TOLERANCE = 0x1p-22f;      // of the level and of y; a smaller violation does not enter
 constexpr float MOST_DEFECT = 0.02f;       // of the level, after a round; more shows a worn inverse
-// Among multipliers this small the larger pivot leaves, which keeps neighbouring rows of smooth data apart.
-constexpr float FIRST_SLACK = 1e-5f;
-constexpr float FIRST_RADIUS = 0.25f;  // of the box, in units of the largest residual over the root of r
+constexpr float FIRST_RADIUS = 0.25f;      // of the box, in units of the largest residual over the root of r
 
 struct LeanExchange {
     const BlockRows& block;
