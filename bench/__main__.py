@@ -10,6 +10,7 @@ from .measure import matmul_rate
 
 SECTIONS = (
     "fits",
+    "practice",
     "relatives",
     "kernels",
     "matrices",

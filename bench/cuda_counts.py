@@ -24,7 +24,7 @@ COUNTED = ("launches", "array operations", "synchronisations", "uploads", "bytes
 def _typical_launches() -> dict[tuple[str, str], dict[str, Any]]:
     """The first of each variant's kernels in a few usual calls."""
     with emulator.emulated():
-        for rows, columns in ((64, 4), (256, 8), (1024, 16), (1024, 32), (1024, 64)):
+        for rows, columns in ((64, 4), (256, 8), (1024, 16), (1024, 32), (1024, 64), (300, 128), (300, 130)):
             chebgpu.fit(normal(rows, columns), normal(2, rows), backend="cuda")
         chebgpu.fit(normal(1024, 16), normal(2, 1024), bounds=(0, 1), backend="cuda")
         chebgpu.fit(normal(1024, 16).view(complex), normal(2, 1024), backend="cuda")
@@ -32,10 +32,12 @@ def _typical_launches() -> dict[tuple[str, str], dict[str, Any]]:
             chebgpu.lowrank(
                 normal(48, 512), rank, effort="fast", callback=lambda own: len(own.history) > 1, backend="cuda"
             )
-        variants = {(source.VARIANTS[variant][0], source.options(variant)): variant for variant in source.VARIANTS}
         launches: dict[tuple[str, str], dict[str, Any]] = {}
         for launch in emulator.state.launches:
-            if variant := variants.get((f"{launch['name']}.cu", launch["options"])):
+            if launch["name"] not in ("measure", "orthogonalise", "prepare"):
+                variant = next(
+                    own for own in source.VARIANTS if launch["source"] == (source.text(own), source.options(own))
+                )
                 launches.setdefault((variant, launch["name"]), launch)
         return launches
 
@@ -52,7 +54,7 @@ def _resources() -> Iterator[list[Any]]:
                 (shared << 10) // (launch["shared"] + 1024),
             )
             cells.append(f"{used['registers']}, {used['spills']}, {blocks * warps / most_warps:.0%}")
-        yield [variant, launch["threads"], launch["shared"], *cells]
+        yield [f"{variant}, {name}" if name not in variant else variant, launch["threads"], launch["shared"], *cells]
 
 
 def _counts() -> Iterator[list[Any]]:

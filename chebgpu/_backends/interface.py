@@ -20,6 +20,12 @@ class Status:
     CONVERGED, UNCONVERGED, INFEASIBLE, NOT_FINITE, OUT_OF_RANGE, PAUSED, PENDING = range(7)
 
 
+class Choice:
+    """Of fit kernels. With LEAN_ONLY, what they hand on has its place in HAND_ON for a lower bound."""
+
+    LEAN_FIRST, LEAN_ONLY, GENERAL_ONLY = range(3)
+
+
 HAND_ON = ("kept", "basis", "range", "nearly exact", "stalled", "ill conditioned", "degenerate", "gap", "untried")
 
 
@@ -39,7 +45,7 @@ class FitBatch:
     start_support: MaybeArray = None  # (k, slots)
     single: bool = False  # round x to single precision
     enough_gap: float = 0.0  # relative; a complex fit may stop there, unproven
-    is_lean_only: bool = False  # for benchmarks: what the lean kernels hand on has one of HAND_ON for its lower bound
+    kernels: int = Choice.LEAN_FIRST
 
     @property
     def planes(self) -> int:

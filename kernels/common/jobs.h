@@ -34,7 +34,7 @@ struct FitJob {
     i64 round_to_single;       // x is wanted in float32
     double enough_gap;         // relative; a complex fit may stop there, unproven
     i64 pause_after;           // exchanges in one launch; 0 for no limit
-    i64 is_lean_only;          // leave what the lean kernels do not prove, for a look at it
+    i64 kernels;               // a Choice
     i64 resume;                // take the PAUSED and PENDING problems only
     double* x;
     double* error;
@@ -64,6 +64,9 @@ struct FitLaunch {
 
 // Why a lean kernel leaves a problem to the general one. It writes that in place of the lower bound.
 enum HandOn { KEPT, BASIS, RANGE, NEARLY_EXACT, STALLED, ILL_CONDITIONED, DEGENERATE, GAP, UNTRIED };
+
+// Of fit kernels. The last two are for benchmarks and tests.
+enum Choice { LEAN_FIRST, LEAN_ONLY, GENERAL_ONLY };
 
 // What a variant of the lean GPU kernels says of itself.
 struct LeanSizes {

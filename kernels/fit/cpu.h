@@ -163,18 +163,19 @@ template <class Dims> void fit_batch(const FitJob& job, const Host& host) {
         if (team.stopped)
             return;
     }
-    if (Dims::PLANES == 1 && prepared) {
+    if (Dims::PLANES == 1 && prepared && job.kernels != GENERAL_ONLY) {
         Arena again{prepared};
         const Basis<Shape<1>> basis(Shape<1>(job), again);
         char* room = prepared + sizes.basis.used;
         rest.resume = suits_lanes(job) ? fit_in_lanes(job, host, basis, room)
                                        : suits_packs(job) && fit_in_packs(job, host, basis, room);
     }
-    if (Dims::PLANES == 2 && job.columns >= LEAST_NEWTON_UNKNOWNS && job.columns <= MOST_NEWTON_UNKNOWNS) {
+    const bool suits_newton = job.columns >= LEAST_NEWTON_UNKNOWNS && job.columns <= MOST_NEWTON_UNKNOWNS;
+    if (Dims::PLANES == 2 && suits_newton && job.kernels != GENERAL_ONLY) {
         (job.columns <= 16 ? fit_by_newton<16> : fit_by_newton<MOST_NEWTON_UNKNOWNS>)(job, host, prepared);
         rest.resume = true;
     }
-    if (rest.resume && job.is_lean_only)
+    if (rest.resume && job.kernels == LEAN_ONLY)
         return;
     const auto is_pending = [](i64 status) { return status == PENDING; };
     if (!rest.resume ||

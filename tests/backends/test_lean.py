@@ -10,7 +10,7 @@ from emulator import state, workload
 import chebgpu
 from chebgpu._backends import select_backend
 from chebgpu._backends.cuda import general, plan
-from chebgpu._backends.interface import FitBatch, Status
+from chebgpu._backends.interface import Choice, FitBatch, Status
 from chebgpu._solvers.splitting import with_wide_start
 
 
@@ -132,7 +132,9 @@ def test_practical_batches_stay_in_the_lean_kernels(rng, gpu, monkeypatch, kind,
     solve = backend.fit
 
     def counted(self, batch):
-        kept.append((solve(self, dataclasses.replace(batch, is_lean_only=True)).status == Status.CONVERGED).sum())
+        kept.append(
+            (solve(self, dataclasses.replace(batch, kernels=Choice.LEAN_ONLY)).status == Status.CONVERGED).sum()
+        )
         return solve(self, batch)
 
     monkeypatch.setattr(backend, "fit", counted)

@@ -9,7 +9,7 @@ from unittest import mock
 import mpmath
 import numpy as np
 import oracles
-from scipy import signal, special
+from scipy import interpolate, signal, special
 
 import chebgpu
 from chebgpu._factorize.sketched import route
@@ -132,9 +132,9 @@ def _fit_claim(V, a, result, known, weights=1.0, bounds=(None, None)):
 
 def _fit_shape(rng, backend):
     """On both sides of the sizes at which the kernels change."""
-    columns = pick(rng, 1, 2, 3, 4, 5, 8, 9, *(() if backend == "cuda" else (16, 17, 33)))
+    columns = pick(rng, 1, 2, 3, 4, 5, 8, 9, 12, 13, 16, *(() if backend == "cuda" else (17, 24, 33)))
     rows = columns + pick(rng, 8, 40, 63, 129, 260) + 3 * columns
-    return pick(rng, 1, 2, 7, 8, 9, 17, *(() if backend == "cuda" else (33, 70))), rows, columns
+    return pick(rng, 1, 3, 4, 7, 8, 9, 17, *(() if backend == "cuda" else (33, 70))), rows, columns
 
 
 @case(24)
@@ -159,9 +159,32 @@ def bounded_fit(rng, backend):
     return _fit_claim(V, a, chebgpu.fit(V, a, bounds=bounds, backend=backend), None, bounds=bounds)
 
 
+@case(2)
+def wide_fit(rng, backend):
+    columns = pick(rng, 48, 49, 65, 97, 128) if backend != "numpy" else 40
+    V, a, known = basis_and_data(rng, 4, 2 * columns, columns, rng.random() < 0.3)
+    weights = pick(rng, None, np.exp(rng.standard_normal(a.shape)))
+    result = chebgpu.fit(V, a, weights=weights, backend=backend)
+    return _fit_claim(V, a, result, known, 1.0 if weights is None else weights)
+
+
 @case(4)
+def spline_fit(rng, backend):
+    """Its multipliers fall to nothing away from the largest error."""
+    t, degree = np.linspace(0, 1, 200), pick(rng, 0, 1, 3)
+    knots = np.linspace(0, 1, rng.integers(4, 14)).take(np.arange(-degree, 14 + degree), mode="clip")
+    V = interpolate.BSpline.design_matrix(t, knots[: np.argmax(knots == 1) + degree + 1], degree).toarray()
+    a = np.tanh(rng.uniform(1, 30, (9, 1)) * (t - rng.random((9, 1)))) * scale_for(rng, False)
+    weights = pick(rng, None, np.exp(rng.standard_normal(a.shape)))
+    result = chebgpu.fit(V, a, weights=weights, backend=backend)
+    return _fit_claim(V, a, result, None, 1.0 if weights is None else weights)
+
+
+@case(6)
 def complex_fit(rng, backend):
-    V, a, known = basis_and_data(rng, pick(rng, 1, 9), 50, pick(rng, 1, 3, 5), rng.random() < 0.5, is_complex=True)
+    V, a, known = basis_and_data(
+        rng, pick(rng, 1, 9), 50, pick(rng, 1, 4, 5, 8, 9, 14, 15), rng.random() < 0.5, is_complex=True
+    )
     return _fit_claim(V, a, chebgpu.fit(V, a, backend=backend), known)
 
 

@@ -83,6 +83,7 @@ class RawKernel:
         launch = {
             "name": self.name,
             "options": self.options,
+            "source": (self.code, self.options),
             "blocks": blocks,
             "threads": threads,
             "shared": shared_mem,

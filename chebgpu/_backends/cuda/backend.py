@@ -12,7 +12,7 @@ from ..._core.arrays import Array, MaybeArray, on_device, to_device, working_dty
 from ..._core.resources import format_bytes
 from .. import jobs
 from ..descent import Descent, Preconditioner
-from ..interface import Backend, BatchFactors, FitBatch, FitOutput, MatrixBatch, Penalty
+from ..interface import Backend, BatchFactors, Choice, FitBatch, FitOutput, MatrixBatch, Penalty
 from . import general, lean, matrices, passes, smoothing
 from .descent import MOST_FUSED_WIDTH, FusedDescent
 from .device import open_gpu
@@ -69,15 +69,17 @@ class CudaBackend(Backend):
         return 2 * (jobs.basis_bytes(rows, unknowns) + jobs.team_bytes(rows, unknowns))
 
     def fit(self, batch: FitBatch) -> FitOutput:
-        xp, layout = self.xp, lean.layout_for(self.gpu, batch)
+        xp = self.xp
+        may_be_lean = batch.kernels != Choice.GENERAL_ONLY
+        layout = lean.layout_for(self.gpu, batch) if may_be_lean else None
         if layout is None and batch.data.shape[1] > 1 and batch.data.strides[1] != batch.data.itemsize:
             batch = replace(batch, data=xp.ascontiguousarray(batch.data))  # for coalesced reads
         batch = jobs.with_kernel_layout(xp, batch)
         output = FitOutput.allocate(xp, len(batch.data), batch.basis.shape[2], batch.planes == 2)
         leftovers = None if layout is None else lean.solve(self.gpu, layout, batch, output)
-        if newton := general.newton_variant(self.gpu, batch):
+        if may_be_lean and (newton := general.newton_variant(self.gpu, batch)):
             leftovers = general.solve_by_newton(self.gpu, newton, batch, output)
-        if batch.is_lean_only and leftovers is not None:
+        if batch.kernels == Choice.LEAN_ONLY and leftovers is not None:
             return output
         # A single call waits for the count, which usually saves compiling the general kernel. In a loop it is
         # cheaper to launch that kernel unasked: it reads the count itself.
