@@ -5,7 +5,7 @@ import functools
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -24,6 +24,9 @@ from numcodecs.compat import ndarray_copy  # noqa: E402
 from zarr.abc.codec import ArrayBytesCodec  # noqa: E402
 from zarr.codecs import TransposeCodec  # noqa: E402
 
+if TYPE_CHECKING:
+    from zarr.core.array_spec import ArraySpec
+
 __all__ = ["NumcodecsCodec", "ZarrCodec"]
 
 _UNIT_BITS = 6  # so few keep the lattice's points exact in float32, and cost under 0.05 bits an entry
@@ -37,7 +40,7 @@ def _checked(tol: float, effort: str, keep: Iterable[float]) -> tuple[float, tup
     return as_number(tol, "tol"), values
 
 
-def _configuration(codec: Any) -> dict[str, Any]:
+def _configuration(codec: Any) -> dict[str, object]:
     """Without the options at their defaults, so that earlier releases open the array too."""
     chosen = {name: getattr(codec, name) for name in ("write_once", "keep")}
     return {"tol": codec.tol, "effort": codec.effort} | {name: value for name, value in chosen.items() if value}
@@ -111,7 +114,7 @@ class ZarrCodec(ArrayBytesCodec):
             raise ValueError(f"a chunk has shape {compressed.shape}, where the array needs {chunk_spec.shape}")
         return chunk_spec.prototype.nd_buffer.from_numpy_array(await asyncio.to_thread(compressed.to_dense))
 
-    def compute_encoded_size(self, input_byte_length: int, chunk_spec: Any) -> int:
+    def compute_encoded_size(self, input_byte_length: int, chunk_spec: "ArraySpec") -> int:
         raise NotImplementedError("the size depends on the entries")
 
 

@@ -1,20 +1,24 @@
 """Pictures of results. They need the `plot` extra. Each function returns its matplotlib Figure."""
 
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ._core.arrays import adopt, to_host
 from ._core.checks import spelled
 from ._core.errors import require
-from ._core.types import Data
+from ._core.types import Data, UserFunction
 from ._factorize.alternance import alternance
 from ._factorize.svd import svd_errors
 from ._functions.core.alternation import search_points
 from ._functions.core.domain import Domain
 from ._functions.filters.response import Response
 from ._lowrank.api import lowrank
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure, SubFigure
 
 __all__ = [
     "approximation",
@@ -35,18 +39,20 @@ def _host(value: object, name: str) -> np.ndarray:
     return to_host(adopt(value, name))
 
 
-def _figure(width: float, height: float) -> Any:
+def _figure(width: float, height: float) -> "Figure":
     return require("matplotlib.pyplot", "plot").figure(figsize=(width, height), layout="constrained")
 
 
-def _axes(ax: Any, xlabel: str, ylabel: str) -> Any:
+def _axes(ax: "Axes | None", xlabel: str, ylabel: str) -> "Axes":
     ax = _figure(6.4, 3.8).subplots() if ax is None else ax
     ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.grid(alpha=0.25)
     return ax
 
 
-def fit_error(V: Data, a: Data, result: Any, *, points: Any = None, weights: Data | None = None, ax: Any = None) -> Any:
+def fit_error(
+    V: Data, a: Data, result: Any, *, points: Data | None = None, weights: Data | None = None, ax: "Axes | None" = None
+) -> "Figure | SubFigure":
     """The residual of one fit over `points` or the row numbers, with the rows of its support marked.
 
     Returns:
@@ -83,12 +89,12 @@ def fit_error(V: Data, a: Data, result: Any, *, points: Any = None, weights: Dat
 
 def error_curve(
     result: Any,
-    f: Callable[[np.ndarray], Any],
+    f: UserFunction,
     *,
     weight: Any = None,
-    ax: Any = None,
+    ax: "Axes | None" = None,
     weights: Data | None = None,
-) -> Any:
+) -> "Figure | SubFigure":
     """The error of a result of `approximate` or `rational` in one variable, with the points that prove its bound.
 
     Returns:
@@ -127,7 +133,7 @@ def error_curve(
     return ax.figure
 
 
-def pieces(result: Any, y: Data, x: Any = None) -> Any:
+def pieces(result: Any, y: Data, x: Data | None = None) -> "Figure":
     """A result of `piecewise` with its breaks, above its error. y is the function, or the samples at x.
 
     Returns:
@@ -159,7 +165,7 @@ def pieces(result: Any, y: Data, x: Any = None) -> Any:
     return upper.figure
 
 
-def filter_response(result: Any) -> Any:
+def filter_response(result: Any) -> "Figure":
     """The gain of a result of `signal.design` in decibels, and its weighted error on the bands.
 
     Returns:
@@ -186,7 +192,7 @@ def filter_response(result: Any) -> Any:
     return upper.figure
 
 
-def convergence(result: Any, *, ax: Any = None) -> Any:
+def convergence(result: Any, *, ax: Any = None) -> "Figure | SubFigure":
     """The best error after each stage or sweep of a factorization.
 
     Returns:
@@ -206,7 +212,7 @@ def convergence(result: Any, *, ax: Any = None) -> Any:
     return ax.figure
 
 
-def error_against_rank(A: Data, ranks: Iterable[int], *, ax: Any = None, **options: Any) -> Any:
+def error_against_rank(A: Data, ranks: Iterable[int], *, ax: Any = None, **options: Any) -> "Figure | SubFigure":
     """Runs `lowrank` with these options at each rank, and plots its largest error beside truncated SVD's.
 
     Returns:
@@ -234,7 +240,7 @@ def approximation(
     *,
     tol: float | None = None,
     gap: float | None = None,
-) -> Any:
+) -> "Figure":
     """A matrix or colour image, its approximation, and a map of the entries within `gap` of the largest error.
 
     Returns:

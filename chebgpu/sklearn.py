@@ -1,7 +1,7 @@
 """Scikit-learn estimators for minimax regression and low rank. They need the `sklearn` extra."""
 
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -21,6 +21,9 @@ from sklearn.base import (  # noqa: E402
 )
 from sklearn.utils import check_array, check_random_state, gen_batches  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+
+if TYPE_CHECKING:
+    from sklearn.utils import Tags
 
 __all__ = ["ChebyshevLowRank", "ChebyshevRegressor"]
 
@@ -150,7 +153,7 @@ class ChebyshevLowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         check_is_fitted(self)
         return np.asarray(check_array(X, dtype=_FLOATS) @ self.components_)
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> "Tags":
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse, tags.transformer_tags.preserves_dtype = True, ["float64", "float32"]
         return tags

@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from importlib import import_module
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
@@ -16,11 +16,11 @@ from .._core.resources import usable_cores
 from .._core.serial_blas import serial_blas
 from . import jobs
 from .host import HostBackend
-from .interface import BatchFactors, FitBatch, FitOutput, MatrixBatch, Penalty
+from .interface import BatchFactors, Done, FitBatch, FitOutput, Item, MatrixBatch, Penalty
 
 
 @functools.cache
-def _extension() -> Any:
+def _extension() -> ModuleType:
     try:
         return import_module("chebgpu._native")
     except ImportError as error:
@@ -54,10 +54,10 @@ class CpuBackend(HostBackend):
     def describe(self) -> str:
         return f"{self.instruction_set}, {self.threads} thread{'s' * (self.threads > 1)}"
 
-    def looping(self) -> contextlib.AbstractContextManager[Any]:
+    def looping(self) -> contextlib.AbstractContextManager[object]:
         return serial_blas()
 
-    def each(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterable[Any]:
+    def each(self, function: Callable[[Item], Done], items: Iterable[Item]) -> Iterable[Done]:
         items = list(items)
         if self.threads == 1 or len(items) < 2:
             return map(function, items)

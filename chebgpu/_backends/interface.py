@@ -5,13 +5,16 @@ import enum
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from .._core.arrays import Array, MaybeArray, Namespace, float_dtype, is_single, to_host
 from .descent import Descent, Preconditioner
+
+Item = TypeVar("Item")
+Done = TypeVar("Done")
 
 
 class Status:
@@ -114,13 +117,13 @@ class FitOutput(NamedTuple):
     def joined(xp: Namespace, parts: Iterable["FitOutput"]) -> "FitOutput":
         return FitOutput(*(xp.concatenate(field) if len(field) > 1 else field[0] for field in zip(*parts, strict=True)))
 
-    def part(self, problems: Any) -> "FitOutput":
+    def part(self, problems: slice | Array) -> "FitOutput":
         return FitOutput(*(field[problems] for field in self))
 
     def on_host(self) -> "FitOutput":
         return FitOutput(*map(to_host, self))
 
-    def put(self, problems: Any, part: "FitOutput") -> None:
+    def put(self, problems: slice | Array, part: "FitOutput") -> None:
         for whole, values in zip(self, part, strict=True):
             whole[problems] = values
 
@@ -175,7 +178,7 @@ class Penalty(NamedTuple):
 
 class Backend(ABC):
     name: str
-    xp: Any  # the array namespace
+    xp: Namespace  # the array namespace
     panel_bytes: int  # how much data one call should get, memory allowing
     part_entries: int  # the best size for a chain of array operations
 
@@ -226,14 +229,14 @@ class Backend(ABC):
         """Bring groups of arrays to the backend, one after another. Each is valid until the next."""
         return ([self.asarray(array) for array in panel] for panel in panels)
 
-    def each(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterable[Any]:
+    def each(self, function: Callable[[Item], Done], items: Iterable[Item]) -> Iterable[Done]:
         """The function of each item, in order; on several cores where array operations use only one."""
         return map(function, items)
 
-    def activate(self) -> contextlib.AbstractContextManager[Any]:
+    def activate(self) -> contextlib.AbstractContextManager[object]:
         """The context in which this backend's arrays are worked on."""
         return contextlib.nullcontext()
 
-    def looping(self) -> contextlib.AbstractContextManager[Any]:
+    def looping(self) -> contextlib.AbstractContextManager[object]:
         """The context for a loop of kernels with small array operations between them."""
         return self.activate()

@@ -7,11 +7,11 @@ import sys
 import time
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._core.arrays import mask_of
+from .._core.arrays import Array, mask_of
 from .._core.errors import Interrupted
 from .._core.resources import format_bytes
 from .._factorize.svd import svd_errors
@@ -20,6 +20,9 @@ from .._formats import archive
 from .._lowrank import api
 from . import paths
 from .report import complain, dimensions, report
+
+if TYPE_CHECKING:
+    from .._formats.result import Result
 
 _CHEAP_SVD = 2 * 10**9  # rows times columns times the lesser of them
 _PICTURED_ENTRIES = 1 << 22
@@ -51,13 +54,13 @@ def demo(options: Namespace) -> int:
     return _factorize(options, "camera", photograph)
 
 
-def _svd_error(array: Any, rank: int, options: Namespace) -> float | None:
+def _svd_error(array: Array, rank: int, options: Namespace) -> float | None:
     size = math.prod(array.shape)
     is_cheap = size * min(array.shape) <= _CHEAP_SVD and 64 * size <= (options.memory_limit or 1 << 30)
     return svd_errors(np.asarray(array), [rank])[0] if is_cheap and array.ndim == 2 and mask_of(array) is None else None
 
 
-def _plot(array: Any, result: Any, path: str) -> None:
+def _plot(array: Array, result: "Result", path: str) -> None:
     plot = paths.plotting()
     is_picture = (
         array.shape[2:] in ((), (3,)) and array.dtype.kind != "c" and math.prod(array.shape) <= _PICTURED_ENTRIES
@@ -65,7 +68,7 @@ def _plot(array: Any, result: Any, path: str) -> None:
     paths.save_figure(plot.approximation(array[...], result) if is_picture else plot.convergence(result), path)
 
 
-def _proof(result: Any) -> str | None:
+def _proof(result: "Result") -> str | None:
     if result.lower_bound is None:
         return None
     gap = max(1 - result.lower_bound / result.error, 0) if result.error else 0

@@ -3,7 +3,7 @@
 import time
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from .._files.writers import TEXT_DELIMITERS, write_table
 from .._fits.fit import fit as minimax_fit
 from . import paths
 from .report import dimensions, report
+
+if TYPE_CHECKING:
+    from .._fits.result import Fit
 
 
 def column_names(dataset: Dataset) -> list[str]:
@@ -51,7 +54,7 @@ def _from_table(table: Dataset, options: Namespace) -> tuple[Any, Any, list[str]
     )
 
 
-def _save(result: Any, names: list[str], labels: list[str] | None, path: str) -> None:
+def _save(result: "Fit", names: list[str], labels: list[str] | None, path: str) -> None:
     if Path(path).suffix.lower() == ".npz":
         with replacing(path) as temporary, open(temporary, "wb") as file:
             np.savez(file, **{name: value for name, value in vars(result).items() if value is not None})

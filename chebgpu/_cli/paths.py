@@ -6,12 +6,16 @@ import os
 from argparse import Namespace
 from collections.abc import Collection, Iterable
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 from .._core.errors import require
 from .._files.atomic import check_writable, replacing
 from .._files.dataset import Dataset, ReadOptions
 from .._files.readers import read_dataset
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
@@ -52,14 +56,14 @@ def check_outputs(inputs: Iterable[str | None], *outputs: tuple[str | None, Coll
                 raise ValueError(f"cannot write {output}: its name must end in one of {' '.join(suffixes)}")
 
 
-def plotting() -> Any:
+def plotting() -> ModuleType:
     require("matplotlib", "plot").use("Agg")
     from .. import plot
 
     return plot
 
 
-def save_figure(figure: Any, path: str) -> None:
+def save_figure(figure: "Figure", path: str) -> None:
     with replacing(path) as temporary:
         figure.savefig(temporary, dpi=110)
     require("matplotlib.pyplot", "plot").close(figure)

@@ -3,7 +3,7 @@
 import json
 import sys
 from collections.abc import Mapping
-from typing import Any
+from typing import TextIO
 
 
 def printable(text: object) -> str:
@@ -11,7 +11,7 @@ def printable(text: object) -> str:
     return "".join(character if character.isprintable() else " " for character in str(text))
 
 
-def _write(line: str, stream: Any) -> None:
+def _write(line: str, stream: TextIO) -> None:
     encoding = stream.encoding or "utf-8"
     print(printable(line).encode(encoding, "replace").decode(encoding), file=stream, flush=True)
 
@@ -20,7 +20,7 @@ def complain(message: str) -> None:
     _write(f"chebgpu: {message}", sys.stderr)
 
 
-def report(as_json: bool, facts: Mapping[str, Any], lines: Mapping[str, Any]) -> None:
+def report(as_json: bool, facts: Mapping[str, object], lines: Mapping[str, object]) -> None:
     """The facts as one JSON object, or the lines that are not empty as two columns."""
     if as_json:
         print(json.dumps(facts), flush=True)

@@ -79,7 +79,7 @@ def _range_of(given: Uncompressed, boxes: list[tuple[slice, ...]]) -> float:
     return size
 
 
-def _kept_values(keep: Any, dtype: np.dtype) -> list[Any]:
+def _kept_values(keep: Data, dtype: np.dtype) -> list[Any]:
     given = np.ravel(to_host(adopt(keep, "keep")))
     if given.size and dtype.kind == "c":
         raise ValueError("keep is for real arrays")
@@ -165,7 +165,7 @@ def compress_within(
     memory_limit: float | None = None,
     chunks: Sequence[int] | None = None,
 ) -> Compressed:
-    notes: dict[str, Any] = {"pointwise": True} if bound.is_pointwise else {}
+    notes: dict[str, object] = {"pointwise": True} if bound.is_pointwise else {}
     if given.narrow:
         if bound.is_pointwise:
             raise ValueError(f"a pointwise bound is not offered for {given.narrow.name}: convert A to float32")

@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
 
+from .._core.arrays import Array
 from .._core.resources import free_host_memory, require_memory
 from .._core.types import FilePath
 from .._files.atomic import replacing
@@ -55,7 +56,7 @@ class Compressed:
         return len(self.shape)
 
     @property
-    def dtype(self) -> np.dtype[Any]:
+    def dtype(self) -> np.dtype:
         return self._header.dtype
 
     @property
@@ -145,7 +146,7 @@ class Compressed:
         pieces: list[Any] = [(positions[group[0]].tolist(), tuple(within[group].T), group) for group in groups]
         return self._gathered([len(order)], pieces).reshape(indices[0].shape)
 
-    def to_dense(self) -> NDArray[Any]:
+    def to_dense(self) -> Array:
         """All entries; a masked array if the input was one."""
         return self._box([slice(None)] * self.ndim)
 

@@ -4,9 +4,10 @@ import math
 import struct
 import zlib
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
+
+from .._core.types import Data
 
 _MOST_LISTED = 0.12  # of the flags; with more, packed bits are shorter than gaps
 
@@ -48,7 +49,7 @@ def deflated(content: bytes, level: int = -1) -> bytes:
     return sized(zlib.compress(content, level, wbits=-15))
 
 
-def numbers(dtype: np.dtype, *values: Any) -> bytes:
+def numbers(dtype: np.dtype, *values: Data) -> bytes:
     """Little-endian, in their own type."""
     return np.asarray(values, dtype.newbyteorder("<")).tobytes()
 

@@ -8,15 +8,19 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 
 from .._backends.cpu import thread_count
+from .._backends.interface import Done, Item
 from .._core.serial_blas import serial_blas
 
-# The function of each item, in order.
-Each = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
+
+class Each(Protocol):
+    def __call__(self, function: Callable[[Item], Done], items: Iterable[Item]) -> list[Done]:
+        """The function of each item, in order."""
+
 
 _LEAST_SHARED_ENTRIES = 1 << 16
 _MOST_KEPT_ENTRIES = 1 << 21
@@ -43,11 +47,11 @@ def even_slices(length: int, count: int) -> list[slice]:
     return [slice(a, b) for a, b in itertools.pairwise(length * k // count for k in range(count + 1)) if a < b]
 
 
-def in_turn(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+def in_turn(function: Callable[[Item], Done], items: Iterable[Item]) -> list[Done]:
     return list(map(function, items))
 
 
-def _side_by_side(threads: int, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+def _side_by_side(threads: int, function: Callable[[Item], Done], items: Iterable[Item]) -> list[Done]:
     """The caller takes items too, so it never waits for a pool that is busy with others."""
     waiting, results = deque(enumerate(items)), {}
 
@@ -71,8 +75,8 @@ def _side_by_side(threads: int, function: Callable[[Any], Any], items: Iterable[
 
 
 def map_chunks(
-    work: Callable[[Any, Each], Any], items: Iterable[Any], count: int, entries: int, most_at_once: int
-) -> Iterator[Any]:
+    work: Callable[[Item, Each], Done], items: Iterable[Item], count: int, entries: int, most_at_once: int
+) -> Iterator[Done]:
     """work(item, each) in order, for `count` chunks of this size. `most_at_once` is how many fit in memory."""
     threads = thread_count()
     with serial_blas():  # which also makes the bytes independent of the number of threads
@@ -81,7 +85,7 @@ def map_chunks(
         elif count == 1:
             yield from (work(item, functools.partial(_side_by_side, threads)) for item in items)
         else:
-            pending: deque[Future[Any]] = deque()
+            pending: deque[Future[Done]] = deque()
             try:
                 for item in items:
                     pending.append(_pool(threads, os.getpid()).submit(work, item, in_turn))

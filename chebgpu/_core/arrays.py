@@ -18,6 +18,8 @@ Array: TypeAlias = NDArray[Any]  # or CuPy's, which has the same interface
 # An array or None, where other arguments decide which. It is checked as an array, without demanding tests for None.
 MaybeArray: TypeAlias = Array | Any
 Namespace: TypeAlias = ModuleType  # numpy or cupy
+# Turns a result into the kind of array that the caller gave, which from then on is only passed along.
+Home: TypeAlias = Callable[[Array], Array]
 _LIBRARIES = {name: name for name in ("cupy", "torch", "jax", "pandas", "dask", "h5py", "zarr")} | {"jaxlib": "jax"}
 _SMALL_ENTRIES = 1 << 16
 _UPLOAD_BYTES = 4 << 20
@@ -48,7 +50,7 @@ def is_stored(array: object) -> bool:
     return library_of(array) in ("h5py", "zarr", "dask") and hasattr(array, "dtype")
 
 
-def namespace(array: Array) -> Any:
+def namespace(array: Array) -> Namespace:
     return sys.modules["cupy"] if on_device(array) else np
 
 
@@ -105,7 +107,7 @@ def beside(array: Array, other: Array) -> Array:
         return to_device(array) if on_device(other) else to_host(array)
 
 
-def device_of(array: Any) -> contextlib.AbstractContextManager[Any]:
+def device_of(array: Any) -> contextlib.AbstractContextManager[object]:
     """The context in which to work on an array. CuPy computes on the current device, wherever the array is."""
     return _cupy().cuda.Device(array.device.id) if on_device(array) else contextlib.nullcontext()
 
@@ -132,7 +134,7 @@ def is_transformed(value: object) -> bool:
     return is_wrapped or torch.autograd.forward_ad.unpack_dual(value).tangent is not None
 
 
-def _cupy() -> Any:
+def _cupy() -> Namespace:
     try:
         import cupy
     except ImportError as error:
@@ -261,7 +263,7 @@ def _onto(device: Any) -> Callable[[Array], Array]:
     return move
 
 
-def _exported(library: Any, place: Callable[[Array], Array]) -> Callable[[Array], Any]:
+def _exported(library: ModuleType, place: Callable[[Array], Array]) -> Home:
     def export(array: Array) -> Any:
         array = place(array)
         with device_of(array):

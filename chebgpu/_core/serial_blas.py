@@ -4,7 +4,10 @@ import contextlib
 import functools
 import threading
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
 
 
 class _SerialBlas:
@@ -15,7 +18,7 @@ class _SerialBlas:
         self.users = 0
 
     @functools.cached_property
-    def controller(self) -> Any:
+    def controller(self) -> "ThreadpoolController":
         from threadpoolctl import ThreadpoolController
 
         return ThreadpoolController()

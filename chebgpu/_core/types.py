@@ -1,11 +1,14 @@
 """The types of public arguments and results."""
 
 import os
-from collections.abc import Callable
-from typing import Any, Literal, Protocol, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+if TYPE_CHECKING:
+    from scipy.optimize import Bounds, LinearConstraint
 
 
 class Shaped(Protocol):
@@ -23,3 +26,7 @@ EffortName: TypeAlias = Literal["fast", "balanced", "best"]
 MethodName: TypeAlias = Literal["auto", "smoothing", "alternating"]
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 FilePath: TypeAlias = str | os.PathLike[str]
+UserFunction: TypeAlias = Callable[[np.ndarray], ArrayLike]  # of points
+BoundsLike: TypeAlias = "Bounds | np.ndarray | Sequence[Data | Sequence[float | None] | None]"
+_Constraint: TypeAlias = "LinearConstraint | tuple[Data, Data | None, Data | None]"
+LinearConstraints: TypeAlias = "_Constraint | Sequence[_Constraint]"

@@ -1,7 +1,7 @@
 """`chebgpu.alternance`: a condition that every optimal approximation meets."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from .._core.linalg import EPS, largest, orthonormalise
 from .._core.types import Data
 from .._formats import FORMATS, outer_products
 from .inputs import Input, checked_parts
+
+if TYPE_CHECKING:
+    from .._formats.result import Result
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +70,7 @@ def _members(indices: np.ndarray, signs: np.ndarray, factors: list[np.ndarray]) 
 
 def alternance(
     A: Data,
-    result: Any,
+    result: "Result",
     *,
     tol: float | None = None,
     weights: Data | None = None,

@@ -5,7 +5,8 @@ import copy
 import math
 import os
 import time
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import nvtx
@@ -14,6 +15,7 @@ from .._core.arrays import gathered
 from .._core.checks import as_integer, as_number, check_choice
 from .._core.errors import ConvergenceWarning, Interrupted, SizeWarning, warn
 from .._core.resources import require_memory
+from .._core.types import FilePath, Seed
 from .._files.atomic import check_writable
 from .._formats.base import Candidate, Format, Rank
 from .._formats.lowrank import LowRankFormat
@@ -27,13 +29,26 @@ from .rank_search import RankSearch, goal_for
 from .sketched.route import MOST_ENTRIES_IN_PLACE_OF_A_SAMPLE, SketchedRun, Wish
 from .trial import Trial
 
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+    from .._formats.result import Result
+
 METHODS = ("auto", "smoothing", "alternating")
 _STAGE_AFTER_A_SKETCH = 4
 
 
 class Run:
     def __init__(
-        self, rank: Any, tol: Any, method: str, effort: str, seed: Any, time_limit: Any, callback: Any, interval: Any
+        self,
+        rank: int | Sequence[int] | None,
+        tol: float | None,
+        method: str,
+        effort: str,
+        seed: Seed,
+        time_limit: float | None,
+        callback: Any,
+        interval: float,
     ) -> None:
         if (rank is None) == (tol is None):
             raise ValueError("give either rank or tol" + ("" if rank is None else ", not both"))
@@ -59,7 +74,7 @@ class Run:
         return other
 
     def __call__(
-        self, form: Format, given: Input, init: Any, progress: bool, checkpoint: Any, check: str = "all"
+        self, form: Format, given: Input, init: Any, progress: bool, checkpoint: FilePath | None, check: str = "all"
     ) -> Any:
         with contextlib.ExitStack() as stack:
             stack.enter_context(given.backend.looping())
@@ -72,7 +87,7 @@ class Run:
         return result
 
     def _on_a_sketch(
-        self, form: Format, given: Input, init: Any, bar: Any, checkpoint: Any, check: str
+        self, form: Format, given: Input, init: Any, bar: "tqdm | None", checkpoint: FilePath | None, check: str
     ) -> tuple[Any, bool]:
         obstacles = {
             "weights or missing entries": given.weights is not None,
@@ -105,7 +120,9 @@ class Run:
             return result, False
         return result, is_final
 
-    def _on_the_whole(self, form: Format, given: Input, init: Any, bar: Any, checkpoint: Any, is_final: bool) -> Any:
+    def _on_the_whole(
+        self, form: Format, given: Input, init: Any, bar: "tqdm | None", checkpoint: FilePath | None, is_final: bool
+    ) -> Any:
         """With `is_final`, `init` is the result, and only the checkpoint is still to be written."""
         rank = form.usable(given.shape, self.rank)
         target = given.open(form, rank or 1)
@@ -142,7 +159,7 @@ class Run:
         monitor.save(result := monitor.result(converged))
         return result
 
-    def _resume(self, monitor: Monitor, path: Any, rank: Rank, start: Parts | None) -> Parts | None:
+    def _resume(self, monitor: Monitor, path: FilePath, rank: Rank, start: Parts | None) -> Parts | None:
         target, form = monitor.target, monitor.format
         request = f"rank={rank}" if self.tol is None else f"tol={self.tol!r}"
         request += ", non-negative" * form.is_nonnegative + ", psd" * (form.name == "psd")
@@ -180,7 +197,7 @@ class Run:
         return trial.converged
 
 
-def report(result: Any, tol: float | None) -> None:
+def report(result: "Result", tol: float | None) -> None:
     """Raises or warns where a result is not what the caller will expect."""
     if not math.isfinite(result.error):
         raise ValueError(f"the result is beyond the range of {result.dtype}: rescale the input or the weights")

@@ -2,13 +2,13 @@
 
 import contextlib
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import nvtx
 
-from .._core.arrays import Array, to_host
+from .._core.arrays import Array, Home, to_host
 from .._core.checks import check_real
 from .._core.resources import require_memory
 from .._core.types import Data
@@ -32,7 +32,7 @@ _DENSE_COPIES = 10
 class Workbench:
     """A real array, scaled to a size of about 1, and vectors whose outer product approximates it."""
 
-    def __init__(self, target: Target, restore: Callable[[Array], Any] = to_host) -> None:
+    def __init__(self, target: Target, restore: Home = to_host) -> None:
         self._target, self._form, self._restore = target, outer_products(target.order), restore
         self.backend, self.xp, self.shape, self.size = target.backend, target.xp, target.shape, target.size
         self.dense = target.dense

@@ -81,7 +81,7 @@ class _Decoded:
             values += self.offset
         return values
 
-    def __getitem__(self, index: Any) -> np.ma.MaskedArray:
+    def __getitem__(self, index: object) -> np.ma.MaskedArray:
         raw = np.asarray(self.stored[index]).astype(self.raw_type, copy=False)
         with np.errstate(over="ignore"):  # in a missing cell
             values = self._unpacked(raw)

@@ -47,7 +47,7 @@ class Dataset:
     narrow_type: Any = None  # such as bfloat16, from which the entries were widened
 
     @property
-    def presentation(self) -> dict[str, Any]:
+    def presentation(self) -> dict[str, object]:
         """What a saved result keeps, so that it expands to a like file."""
         fields = {name: getattr(self, name) for name in ("column_names", "row_labels", "pixel_type", "label_heading")}
         return {name: value for name, value in fields.items() if value is not None}

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,19 +16,22 @@ from .._core.errors import require
 from .conventions import Variable, as_text, data_name, is_numeric, read_variable
 from .dataset import Dataset, ReadOptions, choose, require_room
 
+if TYPE_CHECKING:
+    import h5py
+
 _RENAMED = "_nc4_non_coord_"  # NetCDF's prefix for a variable that is named like a dimension
 _NO_VARIABLE = "This is a netCDF dimension but not a netCDF variable"
 _MATLAB_OTHERS = ("char", "cell", "function_handle", "string")
 
 
-def _opened(path: Path) -> Any:
+def _opened(path: Path) -> "h5py.File":
     with contextlib.suppress(ImportError):
         # Blosc, Zstandard, Bitshuffle and others. The call displaces netCDF4's, which are for another HDF5.
         import_module("hdf5plugin").register()
     return require("h5py", "hdf5").File(path, "r")
 
 
-def _items(file: Any, key: str | None) -> Iterator[tuple[str, Any]]:
+def _items(file: "h5py.File", key: str | None) -> Iterator[tuple[str, Any]]:
     """Each object once, under a name of its own if it has one, and else under that of a link."""
     h5py, seen = require("h5py", "hdf5"), {file.id}
     waiting = deque((name, file, False) for name in file)
@@ -52,7 +55,7 @@ def _items(file: Any, key: str | None) -> Iterator[tuple[str, Any]]:
         yield key.lstrip("/"), item
 
 
-def _check_filters(name: str, dataset: Any) -> None:
+def _check_filters(name: str, dataset: "h5py.Dataset") -> None:
     h5py, settings = require("h5py", "hdf5"), dataset.id.get_create_plist()
     for code, _, _, title in map(settings.get_filter, range(settings.get_nfilters())):
         if not h5py.h5z.filter_avail(code):
@@ -63,7 +66,7 @@ def _check_filters(name: str, dataset: Any) -> None:
 class _Padded:
     """A dataset at a larger shape, with its fill value beyond its own. It takes slices that count upward."""
 
-    def __init__(self, dataset: Any, shape: tuple[int, ...]) -> None:
+    def __init__(self, dataset: "h5py.Dataset", shape: tuple[int, ...]) -> None:
         self.dataset, self.shape, self.dtype = dataset, shape, dataset.dtype
 
     def __getitem__(self, index: Any) -> np.ndarray:
@@ -74,10 +77,10 @@ class _Padded:
         return values
 
 
-def _with_all_records(dataset: Any, others: list[Any]) -> Any:
+def _with_all_records(dataset: "h5py.Dataset", others: list[Any]) -> Any:
     """An unlimited dimension is as long as its longest variable, and HDF5 stores each only as far as it was written."""
 
-    def dimensions(own: Any) -> list[Any]:
+    def dimensions(own: "h5py.Dataset") -> list[Any]:
         return [own.id] if own.is_scale and own.ndim == 1 else [axis[0].id if len(axis) else None for axis in own.dims]
 
     lengths = [pair for own in others for pair in zip(dimensions(own), own.shape, strict=True)]
@@ -111,7 +114,7 @@ def _matlab_shape(item: Any) -> tuple[int, ...] | None:
     return item.shape[::-1] if (is_complex or is_numeric(item)) and not is_sparse_part else None
 
 
-def _matlab_values(dataset: Any) -> np.ndarray:
+def _matlab_values(dataset: "h5py.Dataset") -> np.ndarray:
     _check_filters(dataset.name, dataset)
     values = dataset[...]
     return values["real"] + 1j * values["imag"] if values.dtype.names else values

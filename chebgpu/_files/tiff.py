@@ -3,13 +3,16 @@
 import math
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._core.errors import require
 from .dataset import Dataset, ReadOptions, choose, require_room
 from .images import grey, picture
+
+if TYPE_CHECKING:
+    import tifffile
 
 _BITS, _PHOTOMETRIC, _DESCRIPTION, _ORIENTATION, _SAMPLES, _PLANAR = 258, 262, 270, 274, 277, 284  # tags
 _EXTRA_SAMPLES, _SAMPLE_FORMAT, _NO_DATA = 338, 339, 42113
@@ -42,13 +45,13 @@ def _upright(array: np.ndarray, rows: int, orientation: int) -> np.ndarray:
     return np.flip(array, tuple(mirrored)) if mirrored else array
 
 
-def _check_codecs(page: Any) -> None:
+def _check_codecs(page: "tifffile.TiffPage") -> None:
     known = require("tifffile", "tiff").TIFF
     if page.compression not in known.DECOMPRESSORS or page.predictor not in known.UNPREDICTORS:
         require("imagecodecs", "tiff")
 
 
-def _series(file: Any, key: str | None) -> tuple[list[Any], bool]:
+def _series(file: "tifffile.TiffFile", key: str | None) -> tuple[list[Any], bool]:
     """Those that make up the array, and whether they are to be stacked."""
     series = [own for own in file.series if not own.keyframe.is_reduced] or file.series
     if key is None and len({(own.shape, own.dtype) for own in series}) == 1:

@@ -1,12 +1,11 @@
 """`chebgpu.fit`."""
 
 import sys
-from typing import Any
 
 import nvtx
 
 from .._core.arrays import is_traced
-from .._core.types import BackendName, Data
+from .._core.types import BackendName, BoundsLike, Data, LinearConstraints
 from .._solvers.limits import Limits
 from .assembly import assemble
 from .gradients import has_transformed, is_compiling, tensors_with_gradients
@@ -21,8 +20,8 @@ def fit(
     a: Data,
     *,
     weights: Data | None = None,
-    bounds: Any = None,
-    constraints: Any = None,
+    bounds: "BoundsLike | None" = None,
+    constraints: "LinearConstraints | None" = None,
     strict: bool = False,
     real: bool = False,
     start: Fit | Data | None = None,

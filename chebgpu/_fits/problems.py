@@ -96,7 +96,7 @@ class Problems:
         size = max(size, 1)
         return (slice(first, min(first + size, self.count)) for first in range(0, self.count, size))
 
-    def _locate(self, array: Any, core: int, problems: Any) -> tuple[Any, ...]:
+    def _locate(self, array: Array, core: int, problems: Any) -> tuple[Any, ...]:
         """The indices of some problems along the batch axes that an argument has."""
         own = array.shape[:-core]
         indices = np.unravel_index(problems, self.shape)[len(self.shape) - len(own) :] if own else ()
@@ -106,7 +106,7 @@ class Problems:
         """An argument for one problem. One that is stored and has no batch axes stays unread."""
         return array if array is None or len(array.shape) == core else read(array, self._locate(array, core, problem))
 
-    def flat(self, array: Any, core: int, problems: slice, dtype: Any = None) -> MaybeArray:
+    def flat(self, array: Array, core: int, problems: slice, dtype: Any = None) -> MaybeArray:
         """An argument on the backend, with one batch axis: over these problems, or of length 1 if it is shared."""
         if array is None:
             return None
@@ -123,7 +123,7 @@ class Problems:
                 part = array[tuple(namespace(array).asarray(axis) for axis in index)]
         return self.backend.asarray(part, dtype)
 
-    def kernel_dtype(self, array: Any) -> np.dtype:
+    def kernel_dtype(self, array: Array) -> np.dtype:
         return float_dtype(self.is_complex, is_single(working_dtype(array.dtype)))
 
     def load(self, problems: slice) -> FitBatch:

@@ -19,7 +19,7 @@ def write(path: FilePath, fields: Mapping[str, Any], notes: Mapping[str, Any] | 
         np.savez(file, format="chebgpu", notes=json.dumps(notes or {}), **fields)
 
 
-def read(path: FilePath, build: Callable[[dict[str, np.ndarray]], Loaded]) -> tuple[Loaded, dict[str, Any]]:
+def read(path: FilePath, build: Callable[[dict[str, np.ndarray]], Loaded]) -> tuple[Loaded, dict[str, object]]:
     """What `build` makes of the fields, and the notes."""
     from .._files.numpy_files import read_npz
 

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from .._core.arrays import Array, namespace
+from .._core.arrays import Array, Home, namespace
 from .._sources.structure import Parts, Structure
 from .result import Result
 from .target import Target
@@ -61,15 +61,13 @@ class Format(ABC):
     # Results
 
     @abstractmethod
-    def result(
-        self, parts: Sequence[Array], restore: Callable[[Array], Any], *facts: object, **named_facts: object
-    ) -> Any: ...
+    def result(self, parts: Sequence[Array], restore: Home, *facts: object, **named_facts: object) -> Result: ...
 
     def as_returned(self, target: Target, parts: Parts) -> Parts:
         """The parts as the caller gets them."""
         return target.unscaled(parts)
 
-    def from_file(self, arrays: list[np.ndarray], *facts: object, **named_facts: object) -> Any:
+    def from_file(self, arrays: list[np.ndarray], *facts: object, **named_facts: object) -> Result:
         return self.result(arrays, np.asarray, *facts, **named_facts)
 
     @abstractmethod

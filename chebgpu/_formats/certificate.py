@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._core.arrays import Array
+
 KINDS = ("minor", "spectral", "welch", "search")
 
 
@@ -21,7 +23,7 @@ class Certificate:
     columns: NDArray[np.int64] = field(repr=False)
     axes: tuple[int, ...] = (0,)
     """Those of a tensor that make the rows of its unfolding. Rows and columns count in C order."""
-    Z: NDArray[Any] | None = field(default=None, repr=False)
+    Z: Array | None = field(default=None, repr=False)
     """Of a spectral witness: a matrix, and a probability for each row and each column."""
     p: NDArray[np.float64] | None = field(default=None, repr=False)
     q: NDArray[np.float64] | None = field(default=None, repr=False)
@@ -30,7 +32,7 @@ class Certificate:
         Z = None if self.Z is None else self.Z.T
         return Certificate(self.kind, self.rank, self.bound, self.columns, self.rows, self.axes, Z, self.q, self.p)
 
-    def _fields(self, prefix: str) -> dict[str, Any]:
+    def _fields(self, prefix: str) -> dict[str, object]:
         return {f"{prefix}_{name}": value for name, value in vars(self).items() if value is not None}
 
     @staticmethod

@@ -26,7 +26,7 @@ class Factorization(Result):
 
     _structure = OUTER_PRODUCTS
 
-    def __init__(self, factors: Sequence[Any], *facts: Any, **named_facts: Any) -> None:
+    def __init__(self, factors: Sequence[Array], *facts: Any, **named_facts: Any) -> None:
         self.factors: list[Array] = list(factors)
         shapes = [tuple(factor.shape) for factor in self.factors]
         if len(shapes) < 2 or any(len(shape) != 2 or shape[1:] != shapes[0][1:] for shape in shapes):
@@ -41,7 +41,7 @@ class Factorization(Result):
     def _named_arrays(self) -> dict[str, Any]:
         return dict(zip(factor_names(len(self.factors)), self.factors, strict=True))
 
-    def _header(self) -> dict[str, Any]:
+    def _header(self) -> dict[str, object]:
         if self.estimated:  # an older reader would take the error for exact
             return {"version": 3, "kind": "lowrank", "order": 2}
         return {"version": 1, "order": len(self.factors)}

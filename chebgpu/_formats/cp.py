@@ -2,10 +2,10 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-from .._core.arrays import Array, namespace, to_host
+from .._core.arrays import Array, Home, namespace, to_host
 from .._core.errors import require
 from .._core.linalg import product
 from .._sources.structure import Parts
@@ -37,9 +37,7 @@ class CpFormat(Components):
     name = "cp"
     result_type = CP
 
-    def result(
-        self, parts: Sequence[Array], restore: Callable[[Array], Any], *facts: object, **named_facts: object
-    ) -> CP:
+    def result(self, parts: Sequence[Array], restore: Home, *facts: object, **named_facts: object) -> CP:
         return CP(list(map(restore, parts)), *facts, **named_facts)
 
     def start(self, target: Target, rank: int, init: Parts | None, starter: Starter) -> Start:

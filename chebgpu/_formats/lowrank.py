@@ -1,7 +1,7 @@
 """Matrices of low rank: U @ V.T."""
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from .._backends.interface import Derivative
 from .._core.arrays import (
     Array,
+    Home,
     adopt,
     beside,
     device_of,
@@ -57,7 +58,7 @@ def _alike(operand: Any, factors: Parts) -> list[Any]:
 class LowRank(Factorization):
     """A ≈ U @ V.T. It multiplies, transposes and indexes without forming the matrix, and is a scipy LinearOperator."""
 
-    def __init__(self, U: Any, V: Any, *facts: Any, **named_facts: Any) -> None:
+    def __init__(self, U: Array, V: Array, *facts: Any, **named_facts: Any) -> None:
         super().__init__([U, V], *facts, **named_facts)
 
     @property
@@ -153,7 +154,7 @@ class LowRankFormat(Components):
     result_type: ClassVar[type[LowRank]] = LowRank
     suits_a_sketch: ClassVar[bool] = True
 
-    def result(self, parts: Sequence[Any], restore: Callable[[Array], Any], *facts: Any, **named_facts: Any) -> LowRank:
+    def result(self, parts: Sequence[Array], restore: Home, *facts: Any, **named_facts: Any) -> LowRank:
         return LowRank(*map(restore, parts), *facts, **named_facts)
 
     def _with_rank(self, target: Target, factors: Parts, rank: int, starter: Starter) -> tuple[Parts, np.ndarray]:

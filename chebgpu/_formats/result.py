@@ -66,7 +66,7 @@ class Result(ABC):
         """As the caller sees them, by their names in a file."""
 
     @abstractmethod
-    def _header(self) -> dict[str, Any]:
+    def _header(self) -> dict[str, object]:
         """What tells a reader the format."""
 
     @property
@@ -94,7 +94,7 @@ class Result(ABC):
         return len(self.shape)
 
     @property
-    def dtype(self) -> np.dtype[Any]:
+    def dtype(self) -> np.dtype:
         """Of the entries that it computes: that of its arrays, or float32 if those have 16 bits."""
         return self._parts()[0].dtype
 

@@ -26,7 +26,7 @@ def _signs(factors: Parts) -> Array:
 class SymmetricLowRank(LowRank):
     """A ≈ U @ V.T, where each column of V is that of U or its negative. It stores U and those signs."""
 
-    def __init__(self, U: Any, signs: Any, *facts: Any, **named_facts: Any) -> None:
+    def __init__(self, U: Array, signs: Any, *facts: Any, **named_facts: Any) -> None:
         self.signs = np.asarray(signs, np.int8)
         """1 or -1 for each column."""
         if self.signs.shape != tuple(U.shape[1:]) or (abs(self.signs) != 1).any():
@@ -53,10 +53,10 @@ class SymmetricLowRank(LowRank):
         """The bytes of those numbers."""
         return super().nbytes // 2
 
-    def _header(self) -> dict[str, Any]:
+    def _header(self) -> dict[str, object]:
         return {"version": 3, "kind": SYMMETRIC.name, "order": 2}
 
-    def _fields(self) -> dict[str, Any]:
+    def _fields(self) -> dict[str, object]:
         return {name: value for name, value in super()._fields().items() if name != "V"} | {"signs": self.signs}
 
     def _spectrum(self, shift: float) -> tuple[Array, np.ndarray, float]:

@@ -2,12 +2,12 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from .._core.arrays import Array, adopt, namespace, to_host
+from .._core.arrays import Array, Home, adopt, namespace, to_host
 from .._core.errors import require
 from .._core.linalg import adjoint, positive_qr, times
 from .._sources.structure import Parts, Structure
@@ -89,7 +89,7 @@ class TT(Result):
 
     _structure = Train()
 
-    def __init__(self, cores: Sequence[Any], *facts: Any, **named_facts: Any) -> None:
+    def __init__(self, cores: Sequence[Array], *facts: Any, **named_facts: Any) -> None:
         self.cores: list[Array] = list(cores)
         shapes = [tuple(core.shape) for core in self.cores]
         is_cubes = len(shapes) >= 2 and all(len(shape) == 3 and 0 not in shape for shape in shapes)
@@ -107,7 +107,7 @@ class TT(Result):
     def _named_arrays(self) -> dict[str, Any]:
         return dict(zip(TT_FORMAT.part_names(len(self.cores)), self.cores, strict=True))
 
-    def _header(self) -> dict[str, Any]:
+    def _header(self) -> dict[str, object]:
         return {"version": 2, "kind": TT_FORMAT.name, "order": len(self.cores)}
 
     def _parts(self) -> Parts:
@@ -139,9 +139,7 @@ class TtFormat(Orthogonal):
     result_type = TT
     place_name = "pair of neighbouring axes"
 
-    def result(
-        self, parts: Sequence[Array], restore: Callable[[Array], Any], *facts: object, **named_facts: object
-    ) -> TT:
+    def result(self, parts: Sequence[Array], restore: Home, *facts: object, **named_facts: object) -> TT:
         return TT([restore(core.swapaxes(0, 1).copy()) for core in parts], *facts, **named_facts)
 
     def from_file(self, arrays: list[np.ndarray], *facts: object, **named_facts: object) -> TT:

@@ -1,12 +1,12 @@
 """The Tucker format. Its parts are a factor for each axis, and then the core."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from .._core.arrays import Array, adopt, namespace, to_host
+from .._core.arrays import Array, Home, adopt, namespace, to_host
 from .._core.errors import require
 from .._core.linalg import adjoint, along_axis, positive_qr, times, unfolding
 from .._sources.structure import Parts, Structure
@@ -104,7 +104,7 @@ class Tucker(Result):
 
     _structure = CoreAndFactors()
 
-    def __init__(self, core: Any, factors: Sequence[Any], *facts: Any, **named_facts: Any) -> None:
+    def __init__(self, core: Array, factors: Sequence[Array], *facts: Any, **named_facts: Any) -> None:
         self.core: Array = core
         self.factors: list[Array] = list(factors)
         shapes = [tuple(factor.shape) for factor in self.factors]
@@ -122,7 +122,7 @@ class Tucker(Result):
     def _named_arrays(self) -> dict[str, Any]:
         return dict(zip(TUCKER_FORMAT.part_names(len(self.factors)), [*self.factors, self.core], strict=True))
 
-    def _header(self) -> dict[str, Any]:
+    def _header(self) -> dict[str, object]:
         return {"version": 2, "kind": TUCKER_FORMAT.name, "order": len(self.factors)}
 
     def to_tensorly(self) -> Any:
@@ -144,9 +144,7 @@ class TuckerFormat(Orthogonal):
     result_type = Tucker
     place_name = "axis"
 
-    def result(
-        self, parts: Sequence[Array], restore: Callable[[Array], Any], *facts: object, **named_facts: object
-    ) -> Tucker:
+    def result(self, parts: Sequence[Array], restore: Home, *facts: object, **named_facts: object) -> Tucker:
         return Tucker(restore(parts[-1]), list(map(restore, parts[:-1])), *facts, **named_facts)
 
     def adopt(self, value: Any, name: str) -> Result:

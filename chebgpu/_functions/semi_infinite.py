@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,8 +10,12 @@ from numpy.typing import ArrayLike
 from .._core.arrays import adopt, to_host
 from .._core.checks import as_gap, check_finite, check_real
 from .._core.errors import ConvergenceWarning, UnboundedError, warn
+from .._core.types import BoundsLike
 from .._solvers.programs import Solution, linear_program, nearest_point, quadratic_program
 from .core.constraints import System
+
+if TYPE_CHECKING:
+    from .core.constraints import Constraints
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -95,10 +99,10 @@ def _refined(
 
 def semi_infinite(
     c: ArrayLike,
-    constraints: Any,
+    constraints: "Constraints | None",
     *,
     Q: ArrayLike | None = None,
-    bounds: Any = None,
+    bounds: "BoundsLike | None" = None,
     tol: float | None = None,
     samples: int | None = None,
     gap: float | None = None,
@@ -147,9 +151,9 @@ def semi_infinite(
 
 
 def chebyshev_point(
-    constraints: Any,
+    constraints: "Constraints | None",
     *,
-    bounds: Any = None,
+    bounds: "BoundsLike | None" = None,
     tol: float | None = None,
     samples: int | None = None,
     gap: float | None = None,

@@ -3,13 +3,14 @@
 import keyword
 import re
 import textwrap
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from .._core.checks import check_choice
+from .._core.types import UserFunction
 from .dialects import LANGUAGES, Dialect, dialect, evaluated
 from .numbers import NumberType
 
@@ -149,7 +150,7 @@ class Program(NamedTuple):
             else:
                 yield np.r_[low, high, np.random.default_rng(0).uniform(low, high, _SAMPLED_INPUTS)]
 
-    def measured(self, f: Callable[[np.ndarray], Any]) -> SourceError:
+    def measured(self, f: UserFunction) -> SourceError:
         if not callable(f):
             raise TypeError(f"f must be the function that was approximated, not {type(f).__name__}")
         self.kind.check_range(np.array(self.intervals, float), "an end of the domain")
@@ -179,12 +180,12 @@ class AsSource:
         """The text of a function that computes in the result's `dtype`, with literals that read back exactly."""
         return self._program().source(language, name)
 
-    def source_error(self, f: Callable[[np.ndarray], Any]) -> SourceError:
+    def source_error(self, f: UserFunction) -> SourceError:
         """The error of that function beside f: on every input for 32 bits or fewer, and else on a million."""
         return self._program().measured(f)
 
 
-def _true_values(f: Callable[[np.ndarray], Any], x: np.ndarray, is_wide: bool) -> np.ndarray:
+def _true_values(f: UserFunction, x: np.ndarray, is_wide: bool) -> np.ndarray:
     try:
         values = np.broadcast_to(f(x.astype(np.longdouble if is_wide else float)), x.shape)
     except TypeError:

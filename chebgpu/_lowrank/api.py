@@ -1,7 +1,7 @@
 """`chebgpu.lowrank`, `cp`, `tt` and `tucker`."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from .._core.checks import check_choice, check_real, spelled
 from .._core.types import BackendName, Data, EffortName, Entries, FilePath, MethodName, Seed
@@ -17,6 +17,9 @@ from .._formats.tucker import TUCKER_FORMAT, Tucker
 from .certify import certified
 from .narrow import Rounding, factor_type, within
 
+if TYPE_CHECKING:
+    from .._formats.result import Result
+
 _STRUCTURES = {"symmetric": SYMMETRIC, "psd": PSD, "nonnegative": NONNEGATIVE_LOW_RANK}
 
 
@@ -28,7 +31,7 @@ def lowrank(
     weights: Data | None = None,
     method: MethodName = "auto",
     effort: EffortName = "balanced",
-    init: LowRank | Sequence[Any] | None = None,
+    init: LowRank | Sequence[Data | Sequence[Data]] | None = None,
     seed: Seed = 0,
     time_limit: float | None = None,
     progress: bool = False,
@@ -43,7 +46,7 @@ def lowrank(
     certify: bool = False,
     dtype: Any = None,
     max_error: float | None = None,
-    start: LowRank | Sequence[Any] | None = None,
+    start: LowRank | Sequence[Data | Sequence[Data]] | None = None,
 ) -> LowRank:
     """Find U and V that make max(weights * |A - U @ V.T|) small. The result is a local optimum.
 
@@ -109,7 +112,7 @@ def lowrank(
     return _finished(run, given, within(run.tol, solve, rounding), certify)
 
 
-def _finished(run: Run, given: Input, result: Any, certify: bool) -> Any:
+def _finished(run: Run, given: Input, result: "Result", certify: bool) -> Any:
     report(result, run.tol)
     return certified(given, result, run.tol, run.effort) if certify else result
 
@@ -134,7 +137,7 @@ def cp(
     weights: Data | None = None,
     method: MethodName = "auto",
     effort: EffortName = "balanced",
-    init: CP | Sequence[Any] | None = None,
+    init: CP | Sequence[Data | Sequence[Data]] | None = None,
     seed: Seed = 0,
     time_limit: float | None = None,
     progress: bool = False,
@@ -147,7 +150,7 @@ def cp(
     structure: Literal["nonnegative"] | None = None,
     certify: bool = False,
     max_error: float | None = None,
-    start: CP | Sequence[Any] | None = None,
+    start: CP | Sequence[Data | Sequence[Data]] | None = None,
 ) -> CP:
     """Approximate a tensor of order 3 or more by a sum of `rank` outer products, with a small largest error.
 
@@ -191,7 +194,7 @@ def tt(
     weights: Data | None = None,
     method: MethodName = "auto",
     effort: EffortName = "balanced",
-    init: TT | Sequence[Any] | None = None,
+    init: TT | Sequence[Data | Sequence[Data]] | None = None,
     seed: Seed = 0,
     time_limit: float | None = None,
     progress: bool = False,
@@ -238,7 +241,7 @@ def tucker(
     weights: Data | None = None,
     method: MethodName = "auto",
     effort: EffortName = "balanced",
-    init: Tucker | Sequence[Any] | None = None,
+    init: Tucker | Sequence[Data | Sequence[Data]] | None = None,
     seed: Seed = 0,
     time_limit: float | None = None,
     progress: bool = False,
@@ -250,7 +253,7 @@ def tucker(
     checkpoint_interval: float = 30.0,
     certify: bool = False,
     max_error: float | None = None,
-    start: Tucker | Sequence[Any] | None = None,
+    start: Tucker | Sequence[Data | Sequence[Data]] | None = None,
 ) -> Tucker:
     """Approximate a tensor by a small core and a factor for each axis, with a small largest error.
 

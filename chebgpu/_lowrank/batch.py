@@ -72,12 +72,12 @@ class LowRankBatch(Sequence[LowRank]):
             return home_of(self._like)(xp.where(k < ranks, self._factors[places], 0))
 
     @functools.cached_property
-    def U(self) -> Any:
+    def U(self) -> Array:
         """For matrices of one shape: of shape (count, m, the largest rank), padded with columns of zeros."""
         return self._stacked(is_right=False)
 
     @functools.cached_property
-    def V(self) -> Any:
+    def V(self) -> Array:
         """Likewise, of shape (count, n, the largest rank)."""
         return self._stacked(is_right=True)
 

@@ -6,6 +6,7 @@ from importlib import import_module
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from .._core.arrays import Array, library_of, to_host
 from .._core.errors import require
@@ -23,7 +24,7 @@ _LEAST_SHARE = 0.2  # of the tolerance that rounding may leave to the approximat
 _COMPLEX = {"complex64": "float32", "complex128": "float64"}
 
 
-def factor_type(dtype: Any, given: Input, like: Any) -> NumberType:
+def factor_type(dtype: DTypeLike | None, given: Input, like: Any) -> NumberType:
     try:
         name = (
             str(dtype).removeprefix("torch.") if isinstance(dtype, str) or library_of(dtype) else np.dtype(dtype).name

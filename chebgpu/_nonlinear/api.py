@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import nvtx
+from numpy.typing import ArrayLike
 
 from .._core.arrays import (
     Array,
@@ -32,7 +33,7 @@ from .._core.checks import (
 )
 from .._core.errors import ConvergenceWarning, warn
 from .._core.serial_blas import serial_blas
-from .._core.types import BackendName, Data
+from .._core.types import BackendName, BoundsLike, Data
 from .._solvers.limits import lows_and_highs
 from .curves import Curves
 from .model import CurveModel
@@ -60,7 +61,7 @@ class CurveFit:
         return f"CurveFit(curves={error.size}, largest error={error.max():.9g}, converged={converged.sum()})"
 
 
-def _default_start(model: Callable[..., Any]) -> np.ndarray:
+def _default_start(model: Callable[..., ArrayLike]) -> np.ndarray:
     kinds = [own.kind for own in inspect.signature(model).parameters.values()]
     count = sum(kind <= inspect.Parameter.POSITIONAL_OR_KEYWORD for kind in kinds) - 1
     if count < 1 or inspect.Parameter.VAR_POSITIONAL in kinds:
@@ -77,7 +78,7 @@ def _rows(value: object, name: str, shape: tuple[int, ...], like: Array) -> Arra
         raise ValueError(f"{name} has shape {array.shape}, which does not fit {shape}") from None
 
 
-def _limits(bounds: Any, shape: tuple[int, ...], like: Array) -> list[Array]:
+def _limits(bounds: "BoundsLike | None", shape: tuple[int, ...], like: Array) -> list[Array]:
     pair = (None, None) if bounds is None else lows_and_highs(bounds, shape[-1])
     ends = zip(pair, (-np.inf, np.inf), strict=True)
     lows, highs = (_rows(end if own is None else own, "a bound", shape, like) for own, end in ends)
@@ -86,7 +87,7 @@ def _limits(bounds: Any, shape: tuple[int, ...], like: Array) -> list[Array]:
     return [lows, highs]
 
 
-def _solve(model: CurveModel, whole: Curves, tol: float, most_steps: int, backend: Any) -> tuple[Array, Array]:
+def _solve(model: CurveModel, whole: Curves, tol: float, most_steps: int, backend: BackendName) -> tuple[Array, Array]:
     """In portions. The few curves that take many steps wait, and take them together."""
     xp, (count, unknowns) = model.xp, whole.p.shape
     at_once = max((_DEVICE_ENTRIES if on_device(whole.p) else _HOST_ENTRIES) // (model.length * unknowns), 1)
@@ -105,14 +106,14 @@ def _solve(model: CurveModel, whole: Curves, tol: float, most_steps: int, backen
 
 
 def curve_fit(
-    model: Callable[..., Any],
+    model: Callable[..., ArrayLike],
     x: Any,
     y: Data,
     p0: Data | None = None,
     *,
     jac: Callable[..., Any] | None = None,
     weights: Data | None = None,
-    bounds: Any = None,
+    bounds: "BoundsLike | None" = None,
     tol: float | None = None,
     max_iterations: int = 200,
     backend: BackendName = "auto",

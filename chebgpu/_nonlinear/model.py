@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._core.arrays import Array, MaybeArray, adopt, beside, home_of, library_of, namespace
 from .._core.linalg import EPS
@@ -18,7 +19,15 @@ Limits = tuple[Array, Array]
 class CurveModel:
     """`curves` are indices into the batch, and `p` has a row for each."""
 
-    def __init__(self, f: Callable[..., Any], jac: Any, x: Array, y: Data, like: Array, has_own_x: bool) -> None:
+    def __init__(
+        self,
+        f: Callable[..., ArrayLike],
+        jac: Callable[..., ArrayLike] | bool | str | None,
+        x: Array,
+        y: Data,
+        like: Array,
+        has_own_x: bool,
+    ) -> None:
         self.f, self.jac, self.like, self.xp, self.has_own_x = f, jac, like, namespace(like), has_own_x
         self.home = home_of(y, x)
         self.library = library_of(y) or library_of(x)
@@ -31,7 +40,7 @@ class CurveModel:
         is_array = isinstance(x, list | tuple | np.ndarray) or library_of(x) == "pandas"
         return self.home(adopt(x, "x").astype(float)) if is_array else x  # like SciPy, it passes anything else on
 
-    def _adopted(self, values: Any, shape: tuple[int, ...]) -> Array:
+    def _adopted(self, values: Data, shape: tuple[int, ...]) -> Array:
         if len(shape) == 3 and isinstance(values, list | tuple) and len(values) == shape[2]:
             return self.xp.stack([self._adopted(own, shape[:2]) for own in values], axis=-1)
         array = beside(adopt(values, "the model's result"), self.like)
@@ -84,7 +93,7 @@ class CurveModel:
         jvp = sys.modules["torch"].func.jvp if self.library == "torch" else sys.modules["jax"].jvp
 
         def slope(k: int) -> Any:
-            def along(own: Any) -> Any:
+            def along(own: object) -> Any:
                 return self.f(x, *columns[:k], own, *columns[k + 1 :])
 
             return jvp(along, (columns[k],), (0 * columns[k] + 1,))[1]

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._core.arrays import Array, gathered
 from .._core.errors import ConvergenceWarning
+from .._core.types import BackendName
 from .._fits.fit import fit
 from .curves import Curves
 from .model import CurveModel
@@ -88,7 +89,9 @@ def least_squares(model: CurveModel, whole: Curves) -> None:
     whole.take(start.error < whole.error, start.p, start.residual, start.error)
 
 
-def _linear(slopes: Array, residual: Array, lows: Array, highs: Array, backend: Any, free: Any = None) -> _Linearised:
+def _linear(
+    slopes: Array, residual: Array, lows: Array, highs: Array, backend: BackendName, free: Any = None
+) -> _Linearised:
     """The best step within a box. Most need none, and fits without bounds are quicker."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # its lower bound holds all the same
@@ -106,7 +109,9 @@ def _linear(slopes: Array, residual: Array, lows: Array, highs: Array, backend: 
     return _Linearised(*arrays, is_confined)  # type: ignore[call-arg]
 
 
-def minimise(model: CurveModel, whole: Curves, tol: float, most_steps: int, backend: Any) -> tuple[Array, Array]:
+def minimise(
+    model: CurveModel, whole: Curves, tol: float, most_steps: int, backend: BackendName
+) -> tuple[Array, Array]:
     """Returns which curves are stationary, and their steps."""
     xp, count = model.xp, len(whole.p)
     converged = xp.zeros(count, bool)

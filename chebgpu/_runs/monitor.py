@@ -4,14 +4,19 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._core.arrays import Array
+from .._core.arrays import Array, Home
 from .._formats.base import Candidate, Format
 from .._formats.target import Target
 from .checkpoint import Checkpoint, Position
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+    from .._formats.result import Result
 
 _LEAST_WATCHED_SECONDS = 0.01
 
@@ -20,7 +25,7 @@ class Stop(Exception):
     """The time is up, or the callback said so."""
 
 
-def progress_bar(unit: str, total: int | None = None) -> Any:
+def progress_bar(unit: str, total: int | None = None) -> "tqdm":
     from tqdm.auto import tqdm
 
     return tqdm(unit=unit, total=total, leave=False, dynamic_ncols=True)
@@ -30,10 +35,10 @@ def progress_bar(unit: str, total: int | None = None) -> Any:
 class Monitor:
     target: Target
     format: Format
-    restore: Callable[[Array], Any]
+    restore: Home
     deadline: float = math.inf
-    callback: Callable[[Any], Any] | None = None
-    bar: Any = None
+    callback: "Callable[[Result], object] | None" = None
+    bar: "tqdm | None" = None
     checkpoint: Checkpoint | None = None
     checkpoint_interval: float = math.inf
     position: Position = field(default_factory=Position)
@@ -96,7 +101,7 @@ class Monitor:
         finally:
             self.target.before_pass = guard
 
-    def result(self, converged: bool = False) -> Any:
+    def result(self, converged: bool = False) -> "Result":
         parts = self.format.as_returned(self.target, self.best.parts)
         error = self.target.unscaled_error(self.best.error if self.best.is_as_returned else self._measured(parts))
         history = np.array(self.history or [error])
@@ -107,7 +112,7 @@ class Monitor:
         history[-1] = error
         return self.format.result(parts, self.restore, error, history, converged)
 
-    def save(self, result: Any = None) -> None:
+    def save(self, result: "Result | None" = None) -> None:
         if self.checkpoint is not None:
             self.checkpoint.save(self.result() if result is None else result, self.position)
             self.saved_at = time.monotonic()

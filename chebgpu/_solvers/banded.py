@@ -1,7 +1,7 @@
 """A sparse matrix as an operator for the interior method: its Gram matrices are banded, after reordering."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
@@ -12,11 +12,14 @@ from .._core.arrays import Array
 from .._core.linalg import EPS
 from .cones import Solver, with_ridge
 
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
+
 _LEAST_EIGENVALUES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12)
 _MOST_PAIRED = 8  # entries in a row; the pairs take memory that grows with its square
 
 
-def _width(gram: Any) -> int:
+def _width(gram: "sparray") -> int:
     entries = gram.tocoo()
     return int(abs(entries.row - entries.col).max(initial=0))
 

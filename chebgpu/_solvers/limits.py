@@ -9,6 +9,7 @@ from .._backends.interface import Backend, FitOutput
 from .._core.arrays import Array, adopt, to_host
 from .._core.checks import check_finite, check_real, first_position, refuse
 from .._core.errors import InfeasibleError
+from .._core.types import BoundsLike, LinearConstraints
 
 
 @dataclass
@@ -97,7 +98,13 @@ def parse_constraints(constraints: Any, unknowns: int) -> list[Ranges]:
 class Limits:
     """All ranges of a fit: the constraints, then the bounds."""
 
-    def __init__(self, bounds: Any, constraints: Any, unknowns: int, prefers_pairs: bool = False) -> None:
+    def __init__(
+        self,
+        bounds: "BoundsLike | None",
+        constraints: "LinearConstraints | None",
+        unknowns: int,
+        prefers_pairs: bool = False,
+    ) -> None:
         parts = [] if constraints is None else parse_constraints(constraints, unknowns)
         self.constraint_count = sum(part.matrix.shape[-2] for part in parts)
         ends = None if bounds is None else lows_and_highs(bounds, unknowns, prefers_pairs)

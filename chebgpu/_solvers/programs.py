@@ -1,10 +1,11 @@
 """Small linear and quadratic programs on the host, under the constraints G x >= h."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._core.errors import InfeasibleError, UnboundedError
+from .._core.types import BoundsLike
 
 CONTRADICTION = "the problem is infeasible: no x satisfies all the constraints"
 
@@ -20,7 +21,7 @@ def _normalised(G: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, np.ndarray, n
     return G / lengths[:, None], h / lengths, lengths
 
 
-def linear_program(c: np.ndarray, G: np.ndarray, h: np.ndarray, bounds: Any = (None, None)) -> Solution:
+def linear_program(c: np.ndarray, G: np.ndarray, h: np.ndarray, bounds: "BoundsLike | None" = (None, None)) -> Solution:
     """Minimise c x, by HiGHS."""
     from scipy.optimize import linprog
 

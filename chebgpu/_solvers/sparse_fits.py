@@ -1,7 +1,7 @@
 """Fits on a sparse or banded basis, such as splines, in time that grows with its nonzero entries. On the host."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +12,9 @@ from .._backends.verdict import ACCEPTED_GAPS, Evidence
 from .._core.linalg import EPS
 from .banded import Banded
 from .cones import minimise_largest
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
 
 _MOST_LEAK = 1e-7
 _TOTAL = 1e4  # of the shares, since HiGHS's tolerance is absolute
@@ -58,7 +61,7 @@ def _balanced(A: Banded, dual: np.ndarray) -> np.ndarray:
 class SparseFits:
     """With `is_split`, the unknowns are complex."""
 
-    def __init__(self, V: Any, weights: np.ndarray | None, is_split: bool, is_complex: bool) -> None:
+    def __init__(self, V: "sparray", weights: np.ndarray | None, is_split: bool, is_complex: bool) -> None:
         self.unknowns, self.is_split, self.dtype = V.shape[1], is_split, complex if is_complex else float
         self.rows = np.arange(V.shape[0]) if weights is None else np.flatnonzero(weights)
         self.weights = np.ones(len(self.rows)) if weights is None else weights[self.rows].astype(float)

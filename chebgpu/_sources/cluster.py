@@ -7,24 +7,27 @@ import time
 import warnings
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._backends import select_backend
 from .._backends.interface import Backend
-from .._core.arrays import Array, is_dask, on_device, to_host, working_dtype
+from .._core.arrays import Array, MaybeArray, is_dask, on_device, to_host, working_dtype
 from .._core.types import Data
 from .blocks import Index, take
 from .local import LocalSource
 from .source import Operation, Source, merge_all
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
 
 _ROOM_FOR_A_COPY = 6  # times the array, over all workers: Dask spills at 60%, and cutting needs a third copy
 _HOLDERS_SECONDS = 3.0
 _MOST_RECUT_CHUNKS = 256  # the pieces are their square
 
 
-def client_of(array: Data) -> Any:
+def client_of(array: Data) -> "Client | None":
     """None without a cluster: a Dask array is then read by panels, through Dask's own scheduler."""
     if not is_dask(array):
         return None
@@ -86,9 +89,9 @@ class _Request:
 class _Places:
     """The origin of each of a worker's chunks, and its rows of each factor. Rows that chunks share travel once."""
 
-    def __init__(self, indices: Iterable[Index], factors: Sequence[Any], axis: int, merges: bool) -> None:
+    def __init__(self, indices: Iterable[Index], factors: Sequence[MaybeArray], axis: int, merges: bool) -> None:
         self.axis, self.merges, self.chunks = axis, merges, []
-        rows: dict[tuple[int, int], Any] = {}
+        rows: dict[tuple[int, int], Future] = {}
         for index in indices:
             own = [rows.setdefault((k, part.start), take(factors[k], part)) for k, part in enumerate(index)]
             self.chunks.append(([part.start for part in index], own))
@@ -163,12 +166,12 @@ class ClusterSource(Source):
             self.groups, self.asked_at = groups, time.monotonic()
         return self.groups
 
-    def _submit(self, *task: Any, **options: Any) -> Any:
+    def _submit(self, *task: Any, **options: Any) -> "Future":
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # the factors change at every step
             return self.client.submit(*task, pure=False, **options)
 
-    def _gather(self, tasks: list[Any]) -> list[Any]:
+    def _gather(self, tasks: "list[Future]") -> list[Any]:
         """Past the scheduler where the workers are sure to be within reach, unless the client has its own rule."""
         from distributed import LocalCluster
 
@@ -188,8 +191,8 @@ class ClusterSource(Source):
             tasks.append(self._submit(_Request.on_chunks, request, places, *arrays, **where))
         return sorted(zip(groups.values(), self._gather(tasks), strict=True), key=lambda pair: pair[0])
 
-    def map(self, operation: Operation, factors: Sequence[Any], *arguments: Any, axis: int = 0) -> Iterable[Any]:
-        by_chunk: dict[int, list[Any]] = {}
+    def map(self, operation: Operation, factors: Sequence[Any], *arguments: object, axis: int = 0) -> Iterable[Any]:
+        by_chunk: dict[int, list[Future]] = {}
         for numbers, results in self._on_workers(_Request(self, operation, arguments), factors, axis, False):
             by_chunk.update(zip(numbers, results, strict=True))
         return [result for number in sorted(by_chunk) for result in by_chunk[number]]
@@ -200,7 +203,7 @@ class ClusterSource(Source):
         )
 
     def run(self, function: Callable[..., Any], tasks: Iterable[Sequence[Any]]) -> Iterator[Any]:
-        pending: deque[Any] = deque()
+        pending: deque[Future] = deque()
         window = 3 * len(self.client.nthreads())
         for task in tasks:
             pending.append(self._submit(_Request.run, _Request(self, function, task)))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._backends.interface import Backend
-from .._core.arrays import Array, adopt, computed, is_dask, is_stored, on_device, unbroadcast, working_dtype
+from .._core.arrays import Array, MaybeArray, adopt, computed, is_dask, is_stored, on_device, unbroadcast, working_dtype
 from .blocks import Block, Index, cut, is_readable, readable, take
 from .source import Operation, Source, merge_all
 
@@ -62,7 +62,7 @@ class SparseArray:
     def __init__(self, matrix: Any) -> None:
         self.matrix, self.shape, self.ndim, self.dtype = matrix.tocsr(), matrix.shape, 2, matrix.dtype
 
-    def __getitem__(self, index: Any) -> np.ndarray:
+    def __getitem__(self, index: object) -> np.ndarray:
         return (self.matrix if index is ... else self.matrix[index]).toarray()
 
 
@@ -70,7 +70,7 @@ def _loaded(part: Array) -> Array:
     return part if on_device(part) else adopt(part, "the input")
 
 
-def read(array: Any, index: Any) -> Array:
+def read(array: Array, index: Any) -> Array:
     return _loaded(array[index])
 
 
@@ -105,10 +105,10 @@ class LocalSource(Source):
         self.in_memory = all(self._is_resident(array) for array in (self.data, self.weights))
         self.kept: dict[tuple[int, int], list[tuple[Index, Block]]] = {}
 
-    def _is_resident(self, array: Any) -> bool:
+    def _is_resident(self, array: Array) -> bool:
         return array is None or (self.backend.holds(array) and is_readable(array))
 
-    def _resident(self, array: Any, keep_bytes: int) -> Any:
+    def _resident(self, array: Array, keep_bytes: int) -> Any:
         """Convert or upload once what is in memory anyway, or is no larger than a panel."""
         if self._is_resident(array):
             return array
@@ -140,10 +140,12 @@ class LocalSource(Source):
         for index, block in self.kept.get(cutting) or self._blocks(*cutting):
             yield operation(self.backend, block, list(map(take, factors, index)), *arguments)
 
-    def map(self, operation: Operation, factors: Sequence[Any], *arguments: Any, axis: int = 0) -> Iterable[Any]:
+    def map(
+        self, operation: Operation, factors: Sequence[MaybeArray], *arguments: object, axis: int = 0
+    ) -> Iterable[Any]:
         return self._apply(operation, factors, arguments, (axis, self.entries))
 
-    def reduce(self, operation: Operation, factors: Sequence[Array], *arguments: Any) -> Any:
+    def reduce(self, operation: Operation, factors: Sequence[Array], *arguments: object) -> Any:
         # Sums over a matrix that is read in place copy nothing, so a memory limit need not shrink their blocks.
         is_free = self.in_memory and not self.is_weighted and len(self.shape) == 2
         entries = max(self.backend.panel_bytes // 8, _SUMMED_ENTRIES) if is_free else self.entries

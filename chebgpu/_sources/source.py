@@ -23,13 +23,15 @@ class Source(ABC):
     in_memory = False  # a pass over the entries reads or computes nothing
 
     @abstractmethod
-    def map(self, operation: Operation, factors: Sequence[Any], *arguments: Any, axis: int = 0) -> Iterable[Any]:
+    def map(
+        self, operation: Operation, factors: Sequence[MaybeArray], *arguments: object, axis: int = 0
+    ) -> Iterable[Any]:
         """The operation's result for each block, in a fixed order. Blocks are cut along `axis` where there is a choice.
 
         `factors` has an array, a tuple of arrays or None for each axis.
         """
 
-    def reduce(self, operation: Operation, factors: Sequence[MaybeArray], *arguments: Any) -> Any:
+    def reduce(self, operation: Operation, factors: Sequence[MaybeArray], *arguments: object) -> Any:
         """The results of all blocks, combined by their `merge` method."""
         return merge_all(self.map(operation, factors, *arguments))
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -67,7 +67,7 @@ def _checksum(backend: Backend, block: Block, multipliers: Sequence[Array]) -> i
 
 def fingerprint(source: Source) -> str:
     """A checksum of all entries and weights that does not depend on how they are cut into blocks."""
-    multipliers: list[Any] = []
+    multipliers: list[object] = []
     for axis, length in enumerate(source.shape):
         bits = np.random.PCG64(axis).random_raw(length)  # this stream is the same in every NumPy version
         multipliers.append(source.backend.asarray(bits | np.uint64(1)))

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,6 +18,9 @@ from .._core.checks import as_number, check_choice, spelled
 from .._core.errors import require
 from .._core.types import EffortName, FilePath
 from .._files.atomic import replacing
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _CHUNK_ENTRIES = 1 << 22
 _PACKING = ("scale_factor", "add_offset", "_Unsigned")
@@ -44,7 +47,7 @@ def _groups(source: Any) -> dict[str, Any]:
     return {"/": source}
 
 
-def _full_name(group: str, name: Any) -> str:
+def _full_name(group: str, name: object) -> str:
     return f"{group.strip('/')}/{name}".lstrip("/")
 
 
@@ -64,7 +67,7 @@ def _all_valid(block: np.ndarray, name: str, ends: tuple[float, float], kept: li
     return block
 
 
-def _with_bound(name: str, variable: Any, tol: float, effort: EffortName) -> Any:
+def _with_bound(name: str, variable: "xr.Variable", tol: float, effort: EffortName) -> "xr.Variable":
     """The bound is in the variable's own units, after any scale factor."""
     from ..codecs import ZarrCodec
 
@@ -108,7 +111,7 @@ def _with_bound(name: str, variable: Any, tol: float, effort: EffortName) -> Any
     return variable
 
 
-def _prepared(group: str, dataset: Any, tols: Mapping[str, float], effort: EffortName) -> Any:
+def _prepared(group: str, dataset: "xr.Dataset", tols: Mapping[str, float], effort: EffortName) -> "xr.Dataset":
     """Each Dask chunk is one chunk of the store, so none is written twice."""
     xr, variables = require("xarray", "netcdf"), {}
     for name, variable in dataset.variables.items():
@@ -149,12 +152,12 @@ def _new_directory(path: Path) -> Iterator[Path]:
         shutil.rmtree(temporary, ignore_errors=True)
 
 
-def _progress(is_shown: bool) -> contextlib.AbstractContextManager[Any]:
+def _progress(is_shown: bool) -> contextlib.AbstractContextManager[object]:
     return require("tqdm.dask", "netcdf").TqdmCallback(unit="task") if is_shown else contextlib.nullcontext()
 
 
 def compress_dataset(
-    dataset: Any,
+    dataset: "xr.Dataset",
     store: FilePath,
     tol: Mapping[str, float] | None = None,
     *,

@@ -38,7 +38,7 @@ class CudaBackend(Backend):
         )
         return f"{name}, sm_{device.compute_capability}, {format_bytes(device.mem_info[1])}; {versions}"
 
-    def activate(self) -> contextlib.AbstractContextManager[Any]:
+    def activate(self) -> contextlib.AbstractContextManager[object]:
         return self.xp.cuda.Device(self.gpu.device.id)
 
     @contextlib.contextmanager

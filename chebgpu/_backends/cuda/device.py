@@ -1,12 +1,15 @@
 """Opens a GPU through CuPy, and compiles kernels for it as they are needed."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..._core.arrays import Namespace
 from ..._core.errors import BackendError
 from . import plan, source
+
+if TYPE_CHECKING:
+    import cupy
 
 _DEFAULT_SHARED_BYTES = 48 << 10  # more needs an opt-in
 _INSTALL = "install chebgpu[cuda12] or chebgpu[cuda13], whichever matches the driver"
@@ -31,14 +34,14 @@ class Gpu:
             square = cupy.ones((2, 2))  # CuPy finds NVRTC, its headers, cuBLAS and cuSOLVER only on first use
             cupy.linalg.qr(square @ square)
 
-    def kernel(self, variant: str, name: str) -> Any:
+    def kernel(self, variant: str, name: str) -> "cupy.RawKernel":
         if variant not in self._modules:
             self._modules[variant] = self.cupy.RawModule(code=source.text(variant), options=source.options(variant))
         if (variant, name) not in self._kernels:
             self._kernels[variant, name] = self._modules[variant].get_function(name)
         return self._kernels[variant, name]
 
-    def launch(self, variant: str, name: str, blocks: int, threads: int, *arguments: Any, shared: int = 0) -> None:
+    def launch(self, variant: str, name: str, blocks: int, threads: int, *arguments: object, shared: int = 0) -> None:
         """Python integers go as 32 bits."""
         kernel = self.kernel(variant, name)
         if shared > _DEFAULT_SHARED_BYTES:

@@ -3,11 +3,14 @@
 import itertools
 from collections.abc import Iterable, Iterator
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..._core.arrays import Array, Namespace, on_device, working_dtype
+
+if TYPE_CHECKING:
+    import cupy
 
 
 class _Buffer:
@@ -17,7 +20,7 @@ class _Buffer:
         # The pool may hand out memory that kernels still waiting in the caller's stream will use.
         copier.wait_event(cupy.cuda.get_current_stream().record())
 
-    def send(self, array: np.ndarray, copier: Any) -> Array:
+    def send(self, array: np.ndarray, copier: "cupy.cuda.Stream") -> Array:
         dtype = working_dtype(array.dtype)
         size = array.size * dtype.itemsize
         self.pinned[:size].view(dtype).reshape(array.shape)[...] = array

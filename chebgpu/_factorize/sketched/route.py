@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,11 @@ from .plan import FAST_FOR_A_SLOW_FALL, PLANS, SLOW_FALL, Plan
 from .probe import Probe, probe
 from .search import LEAST_SIZED_RANK, Found, Search
 from .sketch import Sketch
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+    from ..._formats.result import Result
 
 _LEAST_WORK = 4e7  # entries times rank; below it the whole matrix is about as quick
 _LEAST_SIDE_OVER_CORE = 2.5
@@ -45,8 +50,8 @@ class Wish(NamedTuple):
     check: str
     rng: np.random.Generator
     deadline: float
-    callback: Callable[[Any], object] | None
-    bar: Any
+    callback: "Callable[[Result], object] | None"
+    bar: "tqdm | None"
 
 
 class Checked(NamedTuple):

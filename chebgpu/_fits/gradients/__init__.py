@@ -10,14 +10,14 @@ def _leaves(value: object) -> list[Any]:
     return [leaf for item in value for leaf in _leaves(item)] if isinstance(value, list | tuple) else [value]
 
 
-def tensors_with_gradients(*arguments: Any) -> list[Any]:
+def tensors_with_gradients(*arguments: object) -> list[Any]:
     torch = sys.modules.get("torch")
     if torch is None or not torch.is_grad_enabled():
         return []
     return [leaf for leaf in _leaves(arguments) if isinstance(leaf, torch.Tensor) and leaf.requires_grad]
 
 
-def has_transformed(*arguments: Any) -> bool:
+def has_transformed(*arguments: object) -> bool:
     return "torch" in sys.modules and any(map(is_transformed, _leaves(arguments)))
 
 

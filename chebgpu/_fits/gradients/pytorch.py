@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -14,10 +14,13 @@ from ..result import Fit
 from . import refusal
 from .support import Equations, Library, changes, equations_of
 
+if TYPE_CHECKING:
+    from torch.autograd.function import FunctionCtx
+
 _FIELDS = ("x", "error", "lower_bound")
 
 
-def _on(device: Any, value: object) -> Any:
+def _on(device: torch.device, value: object) -> torch.Tensor:
     if isinstance(value, torch.Tensor):
         return value.to(device)
     return torch.as_tensor(np.array(to_host(adopt(value, "an input"))), device=device)
@@ -27,15 +30,15 @@ class _Refusing(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(variant: str, value: Any, *_: Any) -> Any:
+    def forward(variant: str, value: torch.Tensor, *_: object) -> Any:
         return value.clone()
 
     @staticmethod
-    def setup_context(context: Any, inputs: tuple[Any, ...], _: object) -> None:
+    def setup_context(context: "FunctionCtx", inputs: tuple[torch.Tensor | None, ...], _: object) -> None:
         context.variant = inputs[0]
 
     @staticmethod
-    def backward(context: Any, *_: object) -> Any:
+    def backward(context: "FunctionCtx", *_: object) -> Any:
         raise refusal(context.variant)
 
     jvp = backward
@@ -45,15 +48,15 @@ class _Solving(torch.autograd.Function):
     """Takes V, a and the weights out of every transform."""
 
     @staticmethod
-    def forward(solve: Callable[..., tuple[Any, ...]], *tensors: Any) -> tuple[Any, ...]:
+    def forward(solve: Callable[..., tuple[Any, ...]], *tensors: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
         return solve(*tensors)
 
     @staticmethod
-    def setup_context(context: Any, _: object, outputs: tuple[Any, ...]) -> None:
+    def setup_context(context: "FunctionCtx", _: object, outputs: tuple[torch.Tensor | None, ...]) -> None:
         context.mark_non_differentiable(*outputs)
 
     @staticmethod
-    def vmap(_: object, mapped_axes: tuple[Any, ...], solve: Any, *tensors: Any) -> Any:
+    def vmap(_: object, mapped_axes: tuple[object, ...], solve: Any, *tensors: torch.Tensor) -> Any:
         axes = mapped_axes[1:]
         moved = [own[None] if axis is None else own.movedim(axis, 0) for own, axis in zip(tensors, axes, strict=True)]
         outputs = _Solving.apply(solve, *moved)
@@ -66,18 +69,28 @@ def refusing(result: Fit, variant: str, inputs: list[Any]) -> Fit:
     return replace(result, **{name: _Refusing.apply(variant, value, *inputs) for name, value in fields.items()})
 
 
-def _with_derivatives(result: Fit, equations: Equations, V: Data, a: Data, weights: Data | None, device: Any) -> Fit:
+def _with_derivatives(
+    result: Fit, equations: Equations, V: Data, a: Data, weights: Data | None, device: torch.device
+) -> Fit:
     library = Library(torch, lambda value: _on(device, value), torch.Tensor.double, torch.Tensor.detach)
     x, error, bound = (_on(device, getattr(result, name)) for name in _FIELDS)
     of_x, of_error = changes(library, V, a, weights, x, error, equations)
     return replace(result, x=x + of_x.to(x.dtype), error=error + of_error, lower_bound=bound + of_error)
 
 
-def differentiable(result: Fit, problems: Problems, V: Data, a: Data, weights: Data | None, device: Any) -> Fit:
+def differentiable(
+    result: Fit, problems: Problems, V: Data, a: Data, weights: Data | None, device: torch.device
+) -> Fit:
     return _with_derivatives(result, equations_of(problems, result.support, result.dual), V, a, weights, device)
 
 
-def transformed_fit(solve: Callable[..., tuple[Fit, Problems]], V: Any, a: Any, weights: Any, variant: str) -> Fit:
+def transformed_fit(
+    solve: Callable[..., tuple[Fit, Problems]],
+    V: torch.Tensor,
+    a: torch.Tensor,
+    weights: torch.Tensor | None,
+    variant: str,
+) -> Fit:
     """Under vmap, torch.func or forward mode. `variant` names a kind of fit that has no derivatives, or is empty."""
     given = {"V": V, "a": a, "weights": weights}
     tensors = {name: own for name, own in given.items() if isinstance(own, torch.Tensor)}
@@ -86,7 +99,7 @@ def transformed_fit(solve: Callable[..., tuple[Fit, Problems]], V: Any, a: Any, 
     device = next(iter(tensors.values())).device
     names = list[str]()
 
-    def on_plain_tensors(*plain: Any) -> tuple[Any, ...]:
+    def on_plain_tensors(*plain: torch.Tensor) -> tuple[Any, ...]:
         nonlocal variant
         result, problems = solve(**given | dict(zip(tensors, plain, strict=True)))
         variant = "complex" if problems.is_complex else variant

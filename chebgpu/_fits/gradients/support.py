@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._core.arrays import adopt, is_sparse, to_host
+from ..._core.arrays import Array, Namespace, adopt, is_sparse, to_host
 from ..._core.types import Data
 from ..._sources.local import read
 from ..problems import Problems
@@ -56,12 +56,12 @@ def equations_of(problems: Problems, support: Any, dual: Any) -> Equations:
 
 
 class Library(NamedTuple):
-    xp: Any
+    xp: Namespace
     asarray: Callable[[Any], Any]  # on the right device
     widened: Callable[[Any], Any]
     detached: Callable[[Any], Any]
 
-    def on_rows(self, array: Any, core: int, rows: Any) -> Any:
+    def on_rows(self, array: Any, core: int, rows: Array) -> Array:
         """An argument on each problem's support, and 0 on the padding. A shared one is never copied for each."""
         array = self.asarray(array.toarray() if is_sparse(array) else array)
         array = array.reshape(1) if array.ndim == 0 else array

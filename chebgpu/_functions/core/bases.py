@@ -1,10 +1,12 @@
 """Chosen powers as a basis, and the values of a combination of any basis."""
 
-from typing import Any
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..._core.checks import as_integer
+from ..._core.types import UserFunction
 from .domain import Domain
 from .polynomials import Polynomials
 
@@ -13,7 +15,7 @@ MOST_POWER = 1000
 
 
 class Monomials:
-    def __init__(self, powers: Any) -> None:
+    def __init__(self, powers: Sequence[int]) -> None:
         if isinstance(powers, str) or not hasattr(powers, "__len__"):
             raise TypeError(f"powers must be a list or a range of integers, not {powers!r}")
         if not 0 < len(powers) <= MOST_POWER + 1:
@@ -22,7 +24,7 @@ class Monomials:
         if len(set(self.powers)) < len(self.powers) or self.powers.max() > MOST_POWER:
             raise ValueError(f"powers must be distinct, and at most {MOST_POWER}: {self.powers.tolist()}")
 
-    def __call__(self, points: np.ndarray, derivative: Any = 0) -> np.ndarray:
+    def __call__(self, points: np.ndarray, derivative: int | Sequence[int] = 0) -> np.ndarray:
         count = int(np.ravel(derivative)[0])
         factors = np.prod(self.powers - np.arange(count, dtype=float)[:, None], axis=0)
         return np.asarray(factors * np.reshape(points, (-1, 1)) ** np.maximum(self.powers - count, 0))
@@ -33,7 +35,7 @@ class Monomials:
         return dense
 
 
-def combination(domain: Domain, basis: Any, coefficients: np.ndarray, points: np.ndarray) -> np.ndarray:
+def combination(domain: Domain, basis: UserFunction, coefficients: np.ndarray, points: np.ndarray) -> np.ndarray:
     """The coefficients may have a batch axis in front."""
     step, parts = MOST_ENTRIES // coefficients.shape[-1], [np.empty((*coefficients.shape[:-1], 0))]
     for first in range(0, len(points), step):

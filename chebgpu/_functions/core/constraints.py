@@ -1,14 +1,16 @@
 """Linear constraints that hold at every point of a set, and the finite systems that stand in for them."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._core.checks import as_integer, check_real
 from ..._core.errors import InfeasibleError
+from ..._core.types import BoundsLike, LinearConstraints, UserFunction
 from ..._solvers.limits import Limits, is_linear
 from .bases import Monomials
 from .domain import Domain
@@ -25,19 +27,22 @@ class ContinuousConstraint:
     of a polynomial (in a box, an order for each axis).
     """
 
-    rows: Callable[[np.ndarray], Any] | None = None
-    lower: Any = None
-    upper: Any = None
-    domain: Any = None
+    rows: UserFunction | None = None
+    lower: UserFunction | float | None = None
+    upper: UserFunction | float | None = None
+    domain: ArrayLike | None = None
     _: KW_ONLY
-    derivative: Any = 0
+    derivative: int | Sequence[int] = 0
+
+
+Constraints: TypeAlias = "ContinuousConstraint | LinearConstraints | Sequence[ContinuousConstraint | LinearConstraints]"
 
 
 class Side:
     """One side of a continuous constraint, as G(t) x >= h(t), with the points at which it is imposed so far."""
 
     def __init__(
-        self, domain: Domain, rows: Callable[[np.ndarray], Any], limit: Any, sign: int, samples: int | None
+        self, domain: Domain, rows: UserFunction, limit: UserFunction | float | None, sign: int, samples: int | None
     ) -> None:
         self.domain, self.rows, self.limit, self.sign = domain, rows, limit, sign
         self.unknowns = self.at(domain.pieces[0].T[[0, 1, 1, 1, 1]])[0].shape[1]
@@ -76,7 +81,7 @@ class Side:
         return float(heights.max()), terms
 
 
-def listed(constraints: Any) -> list[Any]:
+def listed(constraints: "Constraints | None") -> list[Any]:
     is_triple = (
         isinstance(constraints, tuple) and len(constraints) == 3 and isinstance(constraints[0], list | np.ndarray)
     )
@@ -88,8 +93,8 @@ class System:
 
     def __init__(
         self,
-        constraints: Any,
-        bounds: Any,
+        constraints: "Constraints | None",
+        bounds: "BoundsLike | None",
         unknowns: int | None,
         samples: int | None,
         own: tuple[Domain, Any] | None = None,

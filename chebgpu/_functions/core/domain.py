@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._core.arrays import adopt, to_host
 
@@ -61,12 +62,12 @@ class Domain:
             raise ValueError(f"{name} returned shape {values.shape} for {len(points)} points, in place of {expected}")
         return _checked(values, given, name, finite)
 
-    def batch_size(self, f: Callable[..., Any]) -> int:
+    def batch_size(self, f: Callable[..., ArrayLike]) -> int:
         """The number of functions that f returns along a first axis, or 0 for a plain function."""
         shape = _call(f, self.shown(self.pieces[0].T[[0, 1, 1, 1, 1]]), "f").shape
         return shape[0] if shape[1:] == (5,) else 0
 
-    def sample_batch(self, f: Callable[..., Any], points: np.ndarray) -> np.ndarray:
+    def sample_batch(self, f: Callable[..., ArrayLike], points: np.ndarray) -> np.ndarray:
         values = _call(f, given := self.shown(points), "f")
         if values.shape[1:] != (len(points),):
             raise ValueError(
@@ -83,7 +84,7 @@ def _checked(values: np.ndarray, points: np.ndarray, name: str, finite: bool) ->
     return values.astype(complex if values.dtype.kind == "c" else float, copy=False)
 
 
-def _call(function: Callable[..., Any], points: np.ndarray, name: str) -> np.ndarray:
+def _call(function: Callable[..., ArrayLike], points: np.ndarray, name: str) -> np.ndarray:
     with np.errstate(all="ignore"):  # a NaN is reported with its point
         try:
             values = function(points.copy())
@@ -96,7 +97,7 @@ def _call(function: Callable[..., Any], points: np.ndarray, name: str) -> np.nda
         return to_host(adopt([_call_at(function, point, name) for point in points], f"the result of {name}"))
 
 
-def _call_at(function: Callable[..., Any], point: np.ndarray, name: str) -> Any:
+def _call_at(function: Callable[..., ArrayLike], point: np.ndarray, name: str) -> Any:
     try:
         return function(point)
     except (ValueError, ArithmeticError) as error:

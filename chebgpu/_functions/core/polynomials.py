@@ -1,6 +1,7 @@
 """The default basis: Chebyshev polynomials on the smallest box around the domain."""
 
 import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ class Polynomials:
         orders = np.array(list(itertools.product(*(range(n + 1) for n in self.degrees))))
         self.orders = orders[orders.sum(axis=1) <= degree] if is_total else orders
 
-    def __call__(self, points: np.ndarray, derivative: Any = 0) -> np.ndarray:
+    def __call__(self, points: np.ndarray, derivative: int | Sequence[int] = 0) -> np.ndarray:
         counts = np.broadcast_to(derivative, len(self.hull))
         rows: Any = 1.0
         for axis, x in enumerate(np.reshape(points, (len(points), -1)).T):

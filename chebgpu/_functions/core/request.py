@@ -1,11 +1,15 @@
 """The problem that a call of `approximate` poses, apart from its basis."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from ..._core.types import BoundsLike, UserFunction
 from .domain import Domain
+
+if TYPE_CHECKING:
+    from .constraints import Constraints
 
 Function = Callable[[np.ndarray], Any]
 
@@ -13,10 +17,10 @@ Function = Callable[[np.ndarray], Any]
 class Request(NamedTuple):
     f: Function
     domain: Domain
-    weight: Any = None
+    weight: UserFunction | float | None = None
     relative: bool = False
-    constraints: Any = ()
-    bounds: Any = None
+    constraints: "Constraints | None" = ()
+    bounds: "BoundsLike | None" = None
     tol: float = 1e-8
     samples: int | None = None
     real: bool = False

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._core.arrays import adopt, to_host
 from ..._core.checks import as_integer, as_number, check_choice, check_finite, check_real
-from ..._core.types import Data
+from ..._core.types import Data, UserFunction
 from ..core.alternation import piece_of
 from ..core.domain import Domain
 from ..remez.exchange import Goal
@@ -58,7 +58,7 @@ class Specification:
     responses: Mapping[int, Any] = {}  # older pickles have neither
     weightings: Mapping[int, Any] = {}
 
-    def __init__(self, numtaps: Any, bands: Data, desired: Any, weight: Any, type: str, fs: Any) -> None:
+    def __init__(self, numtaps: int, bands: Data, desired: Any, weight: Any, type: str, fs: float | None) -> None:
         check_choice(type, "type", TYPES)
         self.numtaps, self.type = as_integer(numtaps, "numtaps", 2), type
         if self.numtaps > MOST_TAPS:
@@ -107,7 +107,7 @@ class Specification:
             return amplitude, weight
         return amplitude * f, weight / np.where(amplitude >= LEAST_SLOPE, np.maximum(f, 1e-300), 1)
 
-    def _sampled(self, function: Any, frequencies: np.ndarray, name: str) -> np.ndarray:
+    def _sampled(self, function: UserFunction, frequencies: np.ndarray, name: str) -> np.ndarray:
         values = Domain((0, self.fs)).sample(function, frequencies[:, None], name)
         check_real(values, name)
         if name == "weight" and not values.min() > 0:

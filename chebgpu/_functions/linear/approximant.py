@@ -1,12 +1,14 @@
 """The result of `approximate`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ..._core.arrays import Array
+from ..._core.types import UserFunction
 from ..._hardware.program import AsSource, Program
 from ..core.bases import Monomials, combination
 from ..core.domain import Domain
@@ -20,7 +22,7 @@ class Approximant(AsSource):
     For a batch of functions, each field but `basis` has one more axis in front, and indexing gives one of them.
     """
 
-    coefficients: NDArray[Any]
+    coefficients: Array
     """Of the given basis or powers, or of Chebyshev polynomials on the smallest box around the domain."""
     error: Any
     """The largest weighted error that a search found. That is no proof that there is no larger one."""
@@ -30,7 +32,7 @@ class Approximant(AsSource):
     """In a batch, they are padded with NaN."""
     converged: Any
     iterations: int
-    basis: Callable[[np.ndarray], Any] = field(repr=False)
+    basis: UserFunction = field(repr=False)
     _domain: Domain = field(repr=False)
     relative: bool = False
     """The error is relative to |f|."""

@@ -1,15 +1,15 @@
 """`chebgpu.approximate`: checks the arguments, and chooses the method."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from ..._backends import BACKENDS
 from ..._core.checks import as_gap, as_integer, as_number, check_choice, spelled
 from ..._core.errors import ConvergenceWarning, warn
-from ..._core.types import BackendName
+from ..._core.types import BackendName, BoundsLike, UserFunction
 from ..._hardware.numbers import NumberType, number_type
 from ..core.bases import Monomials
 from ..core.domain import Box, Domain
@@ -25,11 +25,14 @@ from .precise import MOST_DIGITS, MOST_TERMS, Function, precisely
 from .refinement import by_refinement
 from .relative import with_zeros
 
+if TYPE_CHECKING:
+    from ..core.constraints import Constraints
+
 _MOST_SEARCHED_DEGREES = (4096, 32, 12)  # by the dimension
 _MOST_DENSE_UNKNOWNS = 500  # of a problem that the exchange has left unconverged
 
 
-def _without_zeros(request: Request, basis: Any) -> Approximant:
+def _without_zeros(request: Request, basis: UserFunction) -> Approximant:
     quick = by_exchange(request, basis)
     if quick is None:
         return by_refinement(request, basis)
@@ -45,7 +48,7 @@ def _one_function(request: Request) -> Callable[[Any], Approximant]:
     return lambda basis: with_zeros(_without_zeros, request, basis, zeros)
 
 
-def _many_functions(request: Request, count: int, basis: Any) -> Approximant:
+def _many_functions(request: Request, count: int, basis: UserFunction) -> Approximant:
     def alone(k: int) -> Approximant:
         def f(points: np.ndarray) -> np.ndarray:
             return request.domain.sample_batch(request.f, np.reshape(points, (-1, request.domain.dimension)))[k]
@@ -85,19 +88,19 @@ def approximate(
     domain: ArrayLike | Box,
     degree: int | Sequence[int] | None = None,
     *,
-    basis: Callable[[np.ndarray], Any] | None = None,
+    basis: UserFunction | None = None,
     powers: Sequence[int] | None = None,
     max_error: float | None = None,
-    weight: Callable[[np.ndarray], Any] | float | None = None,
+    weight: UserFunction | float | None = None,
     relative: bool = False,
     real: bool = False,
     digits: int | None = None,
-    dtype: Any = None,
-    constraints: Any = (),
-    bounds: Any = None,
+    dtype: DTypeLike | None = None,
+    constraints: "Constraints | None" = (),
+    bounds: "BoundsLike | None" = None,
     tol: float | None = None,
     samples: int | None = None,
-    weights: Callable[[np.ndarray], Any] | float | None = None,
+    weights: UserFunction | float | None = None,
     pointwise: bool = False,
     gap: float | None = None,
     backend: BackendName = "auto",

@@ -4,7 +4,7 @@
 then found by interpolating the grid; only where that is not exact to rounding is `f` called again.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ..._backends.interface import FitBatch, FitOutput, Status
 from ..._backends.verdict import ROUNDING_UNITS, Evidence
 from ..._core.linalg import EPS
 from ..._core.resources import cached_entries
+from ..._core.types import UserFunction
 from ..._solvers import table as methods
 from ..._solvers.task import Task
 from ..core.bases import MOST_ENTRIES
@@ -49,7 +50,7 @@ def _evaluated(nodes: np.ndarray, table: np.ndarray, t: np.ndarray) -> tuple[np.
 
 
 class Batch:
-    def __init__(self, request: Request, basis: Any) -> None:
+    def __init__(self, request: Request, basis: UserFunction) -> None:
         self.request, self.basis, self.domain = request, basis, request.domain
         self.unknowns = self.rows(self.domain.pieces[0].T[[0, 1, 1, 1, 1]]).shape[1]
         self.grid = grid_for(self.domain, self.unknowns, request.samples, self._sampled)

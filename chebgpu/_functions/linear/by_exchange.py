@@ -2,13 +2,14 @@
 
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebval
 
 from ..._backends.verdict import ROUNDING_UNITS, Evidence
 from ..._core.linalg import EPS
+from ..._core.types import UserFunction
 from ..core.alternation import Curve
 from ..core.bases import combination
 from ..core.peaks import grid_for
@@ -29,7 +30,7 @@ class _Variable(NamedTuple):
     scales: np.ndarray
 
 
-def _cosines(request: Request, basis: Any) -> _Variable | None:
+def _cosines(request: Request, basis: UserFunction) -> _Variable | None:
     """Recognises cos(k w t), with w t within [0, pi]."""
     domain, (low, high) = request.domain, request.domain.hull[0]
     t = np.linspace(0, 1, 41) ** 1.1 * high
@@ -47,7 +48,7 @@ def _cosines(request: Request, basis: Any) -> _Variable | None:
     return _Variable(lambda t: np.cos(rate * t), lambda x: np.arccos(np.clip(x, -1, 1)) / rate, scales)
 
 
-def _variable(request: Request, basis: Any) -> _Variable | None:
+def _variable(request: Request, basis: UserFunction) -> _Variable | None:
     if request.domain.dimension > 1 or request.is_constrained or request.nudged:
         return None
     if not isinstance(basis, Polynomials):
@@ -62,7 +63,7 @@ def _variable(request: Request, basis: Any) -> _Variable | None:
 
 
 class _Search:
-    def __init__(self, request: Request, basis: Any, variable: _Variable) -> None:
+    def __init__(self, request: Request, basis: UserFunction, variable: _Variable) -> None:
         self.request, self.basis, self.variable, self.unknowns = request, basis, variable, len(variable.scales)
         domain = request.domain
         self.grid = grid_for(
@@ -118,7 +119,7 @@ class _Search:
         )
 
 
-def by_exchange(request: Request, basis: Any) -> Approximant | None:
+def by_exchange(request: Request, basis: UserFunction) -> Approximant | None:
     """None where the problem is of another kind."""
     if (variable := _variable(request, basis)) is None:
         return None

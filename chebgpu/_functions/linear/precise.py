@@ -6,7 +6,7 @@ on a basis that is made orthonormal with all digits.
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
@@ -15,6 +15,7 @@ from ..._backends import select_backend
 from ..._backends.interface import FitBatch
 from ..._core.errors import require
 from ..._core.linalg import EPS
+from ..._core.types import UserFunction
 from ..._hardware.lattice import best_in_type
 from ..._hardware.numbers import DOUBLE, NumberType
 from ..core.bases import Monomials
@@ -24,6 +25,9 @@ from ..core.zeros import Zeros, find_zeros
 from .approximant import Approximant
 from .refinement import by_refinement
 from .relative import usable_powers
+
+if TYPE_CHECKING:
+    import mpmath
 
 MOST_DIGITS, MOST_TERMS = 1000, 64
 _BEAM = 24
@@ -64,7 +68,7 @@ class Function:
 class _Problem:
     """Each column is t to the `least` power times a Chebyshev series on the hull."""
 
-    def __init__(self, f: Function, basis: Any, is_used: np.ndarray) -> None:
+    def __init__(self, f: Function, basis: UserFunction, is_used: np.ndarray) -> None:
         self.f, self.mp, self.request = f, f.mp, f.request
         self.middle = float(f.request.domain.hull[0].mean())
         self.half = float(np.ptp(f.request.domain.hull[0])) / 2
@@ -109,7 +113,7 @@ class _Problem:
         weights = self.request.weights(t[:, None], self.f.rounded(t) if self.request.relative else t)
         return np.ones(len(t)) if weights is None else weights
 
-    def _value(self, coefficients: list[Any], t: Any) -> Any:
+    def _value(self, coefficients: "list[mpmath.mpf]", t: "mpmath.mpf") -> "mpmath.mpf":
         if self.powers:
             return self.mp.fdot(coefficients, [t**power for power in self.powers])
         x, last, before = (t - self.middle) / self.half, 0, 0
@@ -117,14 +121,14 @@ class _Problem:
             last, before = 2 * x * last - before + coefficient, last
         return x * last - before + coefficients[0]
 
-    def residual(self, coefficients: list[Any], t: np.ndarray) -> np.ndarray:
+    def residual(self, coefficients: "list[mpmath.mpf]", t: np.ndarray) -> np.ndarray:
         """Weighted."""
         t = self.f.zeros.nudged(t)
         errors = [float(self.f(own) - self._value(coefficients, self.mp.mpf(own))) for own in t.tolist()]
         return np.asarray(self.weights(t) * errors)
 
 
-def _with_doubles(problem: _Problem, ideal: list[Any], order: list[int], t: np.ndarray) -> list[float]:
+def _with_doubles(problem: _Problem, ideal: "list[mpmath.mpf]", order: list[int], t: np.ndarray) -> list[float]:
     """Fixes the coefficients from the end of `order` on, and fits the others again. A beam keeps several choices."""
     mp, backend, (basis, back) = problem.mp, select_backend("auto"), problem.orthonormal(order)
     V, residual = basis(t), problem.residual(ideal, t)
@@ -164,7 +168,7 @@ def precisely(f: Function, basis: Any, kind: NumberType | None = None) -> Approx
         t, ideal = grid.points[:, 0], [f.mp.zero] * problem.count
         rows, back = problem.orthonormal(list(range(problem.count)))
 
-        def corrected(change: np.ndarray) -> list[Any]:
+        def corrected(change: np.ndarray) -> "list[mpmath.mpf]":
             return list(f.mp.matrix(ideal) + back * f.mp.matrix(change.tolist()))
 
         size = abs(residual := problem.residual(ideal, t)).max()

@@ -11,6 +11,7 @@ from ..._backends.interface import FitBatch, FitOutput, Status
 from ..._backends.verdict import ROUNDING_UNITS, Evidence
 from ..._core.errors import InfeasibleError
 from ..._core.linalg import EPS, orthonormalise
+from ..._core.types import UserFunction
 from ..._solvers import table
 from ..._solvers.programs import nearest_point
 from ..._solvers.task import METHODS, Task
@@ -33,7 +34,7 @@ class Round(NamedTuple):
 
 
 class Refinement:
-    def __init__(self, request: Request, basis: Any) -> None:
+    def __init__(self, request: Request, basis: UserFunction) -> None:
         self.request, self.domain, self.basis = request, (domain := request.domain), basis
         self.unknowns = domain.sample(basis, domain.pieces[0].T[[0, 1, 1, 1, 1]], "basis", rows=True).shape[1]
         self.grid = grid_for(
@@ -163,7 +164,7 @@ class Refinement:
         return None if change is None else step._replace(x=x + change, level=level)
 
 
-def by_refinement(request: Request, basis: Any) -> Approximant:
+def by_refinement(request: Request, basis: UserFunction) -> Approximant:
     problem, domain, tol = Refinement(request, basis), request.domain, request.tol
     system = System(request.constraints, request.bounds, problem.unknowns, request.samples, (domain, basis))
     x = np.zeros(problem.unknowns)

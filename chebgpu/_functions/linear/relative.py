@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import Chebyshev
 
+from ..._core.types import UserFunction
 from ..core.bases import Monomials
 from ..core.constraints import listed
 from ..core.polynomials import Polynomials
@@ -53,7 +54,7 @@ def _with_factors(solve: Solve, request: Request, basis: Polynomials, zeros: Zer
     return replace(quotient, coefficients=coefficients, basis=basis, _factored=Factored(zeros, quotient))
 
 
-def usable_powers(basis: Any, zeros: Zeros) -> np.ndarray | None:
+def usable_powers(basis: UserFunction, zeros: Zeros) -> np.ndarray | None:
     """Which powers vanish with f, if its only zero is at 0."""
     if not isinstance(basis, Monomials) or any(zero.place or zero.rest for zero in zeros.found):
         return None

@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ..._backends import cpu, select_backend
 from ..._core.arrays import adopt, library_of, mask_of, to_host
@@ -50,7 +51,7 @@ def _checked_samples(value: object, is_relative: bool) -> np.ndarray:
 
 def piecewise(
     y: Data,
-    x: Any = None,
+    x: Data | None = None,
     degree: int = 1,
     *,
     max_error: float | None = None,
@@ -58,7 +59,7 @@ def piecewise(
     relative: bool = False,
     continuous: bool = False,
     spacing: Literal["optimal", "equal"] = "optimal",
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
     backend: Literal["auto", "cpu", "numpy"] = "auto",
     pointwise: bool = False,
 ) -> Any:

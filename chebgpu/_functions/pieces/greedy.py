@@ -32,7 +32,7 @@ class Cut(NamedTuple):
     proofs: np.ndarray
 
 
-def scale_for(half_width: Any) -> Any:
+def scale_for(half_width: np.ndarray) -> np.ndarray:
     """The power of two that brings a piece into [-1, 1]."""
     return np.ldexp(1.0, np.clip(-np.frexp(half_width)[1], -1020, 1020))
 

@@ -2,16 +2,20 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..._core.types import FilePath
+from ..._core.arrays import Array
+from ..._core.types import FilePath, UserFunction
 from ..._formats import archive
 from ..._hardware.numbers import DOUBLE, number_type
 from ..._hardware.program import AsSource, Program, SourceError, Table
 from .positions import as_numbers, distances, located
+
+if TYPE_CHECKING:
+    from scipy.interpolate import PPoly
 
 _ARRAYS = ("breaks", "origins", "scales", "coefficients")
 _FACTS = ("error", "lower_bound", "converged", "relative", "dtype", "is_sampled", "is_even")
@@ -31,9 +35,9 @@ def values_of(coefficients: np.ndarray, u: np.ndarray) -> np.ndarray:
 class Piecewise(AsSource):
     """A piecewise polynomial; call it with positions. Beyond its ends, the first and the last piece go on."""
 
-    breaks: NDArray[Any]
+    breaks: Array
     """Piece k holds from breaks[k] up to, but without, breaks[k + 1]. The last piece includes its end."""
-    origins: NDArray[Any]
+    origins: Array
     scales: NDArray[np.float64]
     coefficients: NDArray[np.float64]
     """A row for each piece, of the rising powers of (x - origin) * scale."""
@@ -68,7 +72,7 @@ class Piecewise(AsSource):
             values[first : first + len(k)] = values_of(self.coefficients[k], t * self.scales[k])
         return values.reshape(given.shape)[()]
 
-    def to_ppoly(self) -> Any:
+    def to_ppoly(self) -> "PPoly":
         """A scipy.interpolate.PPoly. It counts time stamps in their unit, and rounds more at a high degree."""
         from scipy.interpolate import PPoly
 
@@ -99,7 +103,7 @@ class Piecewise(AsSource):
         table = Table(inner, columns, None if is_float else origins, self.is_even)
         return Program(steps, kind, [breaks[[0, -1]].tolist()], self.error, self.relative, table)
 
-    def source_error(self, f: Any) -> SourceError:
+    def source_error(self, f: UserFunction) -> SourceError:
         """The error of the code of `to_source` beside f: on every input for 32 bits or fewer, and else on a million."""
         if self.is_sampled:
             raise ValueError("for samples, the code of to_source has exactly `error`")

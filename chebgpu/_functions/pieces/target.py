@@ -10,6 +10,7 @@ from numpy.polynomial import chebyshev
 from ..._backends.interface import Backend, FitBatch
 from ..._core.arrays import Array
 from ..._core.linalg import EPS
+from ..._core.types import UserFunction
 from ..._hardware.lattice import best_in_type
 from ..._hardware.numbers import DOUBLE
 from ..core.domain import Domain
@@ -32,7 +33,7 @@ class Fitted(NamedTuple):
 
 
 class PieceFitter:
-    def __init__(self, f: Any, domain: Domain, request: Demand, backend: Backend) -> None:
+    def __init__(self, f: UserFunction, domain: Domain, request: Demand, backend: Backend) -> None:
         self.f, self.domain, self.request, self.backend = f, domain, request, backend
         self.low, self.high = domain.hull[0].tolist()
         # A wide piece also sees these, which a narrow feature of f needs.
@@ -59,7 +60,7 @@ class PieceFitter:
     def weights(self, values: np.ndarray) -> Any:
         return 1 / abs(values) if self.request.relative else None
 
-    def last_points(self, stops: Array) -> Any:
+    def last_points(self, stops: Array) -> np.ndarray:
         """A piece leaves its end to the next."""
         return np.where(stops < self.high, np.nextafter(stops, -np.inf), stops)
 

@@ -12,7 +12,7 @@ from ..._backends import BACKENDS
 from ..._core.checks import as_gap, as_integer, check_choice, spelled
 from ..._core.errors import ConvergenceWarning, warn
 from ..._core.serial_blas import serial_blas
-from ..._core.types import BackendName
+from ..._core.types import BackendName, UserFunction
 from ..._hardware.numbers import number_type
 from ..._hardware.program import AsSource, Program
 from ..core.domain import Domain
@@ -103,12 +103,12 @@ def rational(
     domain: ArrayLike,
     degree: int | tuple[int, int],
     *,
-    weight: Callable[[np.ndarray], Any] | float | None = None,
+    weight: UserFunction | float | None = None,
     relative: bool = False,
     dtype: Any = None,
     tol: float | None = None,
     samples: int | None = None,
-    weights: Callable[[np.ndarray], Any] | float | None = None,
+    weights: UserFunction | float | None = None,
     pointwise: bool = False,
     gap: float | None = None,
     backend: BackendName = "auto",
