@@ -74,6 +74,19 @@ def test_two_by_two_bounds_keep_the_meaning_that_each_function_gave_them():
     assert chebgpu.minimax(lambda x: -x.sum(), [0, 2], bounds=bounds).x == pytest.approx([1, 3])
 
 
+def test_none_is_no_limit_unless_it_is_ambiguous():
+    assert chebgpu.fit(np.eye(3), [9, 9, 9], bounds=([None, 0, None], [1, None, 3]), strict=True).x == pytest.approx(
+        [1, 9, 3]
+    )
+    with pytest.raises(ValueError, match="could be"):
+        chebgpu.fit(np.eye(2), [9, 9], bounds=([None, None], [1, 2]))
+
+
+def test_an_endless_gap_takes_one_round():
+    circle = chebgpu.ContinuousConstraint(lambda t: np.c_[np.cos(t), np.sin(t)], upper=1, domain=(0, 2 * np.pi))
+    assert chebgpu.semi_infinite([3, 4], circle, gap=np.inf).nit == 1
+
+
 def test_functions_take_a_backend(backend):
     found = chebgpu.approximate(np.abs, (-1, 1), 2, backend=backend)
     batch = chebgpu.approximate(lambda x: np.stack([x**3, 2 * x**3]), (-1, 1), 2, backend=backend)

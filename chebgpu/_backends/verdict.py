@@ -23,10 +23,16 @@ class Evidence(NamedTuple):
     size: Figures  # the largest weighted |a|
     terms: Figures  # bounds the terms summed in one residual
     leak: Figures = 0.0  # of the dual into the span of the basis, relative to a residual
+    columns: int = 1
+
+    @property
+    def rounding(self) -> float:
+        """Of one residual, for each unit of the terms. That of a long sum grows as the root of its length."""
+        return EPS * min(max(self.columns**0.5 / 2, 2), ROUNDING_UNITS / 2)
 
     def proven(self, dual_value: Figures) -> Array:
         """The dual's value at one x is a bound only up to its rounding, and up to its leak on the way to any other."""
-        bound = dual_value - 2 * EPS * self.terms - 2 * self.leak * self.error
+        bound = dual_value - self.rounding * self.terms - 2 * self.leak * self.error
         return namespace(bound).where(bound > 0, namespace(bound).minimum(bound, self.error), 0.0)
 
     def allowed_gap(self, single: bool, share: float = ACCEPTED_GAP) -> Array:

@@ -15,6 +15,7 @@ from .workers import Each
 
 _SKETCH = 48  # columns at first; a sketch doubles until it reaches weak components
 _GRAM_DIGITS = 1e-6  # of the largest singular value: below it the Gram matrix has lost them
+_ENERGY_ROUNDING = 1e-14
 _PRICE_OF_A_BIT = 0.115  # in squared steps: 2 ln 2 / 12
 _PRICE_OF_A_COMPONENT = 0.002  # in bits for each entry, since every component slows decoding
 _FINEST_STEP, _STEP_RATIO = 0.8, 1.55  # in bins
@@ -74,8 +75,8 @@ class Analysis:
             self.vectors.append(_leading(xp, matrix, least, each))
             core = along_axis(xp.asarray(self.vectors[-1].T), core, axis, each)
         self.core = to_host(core)
-        self.energy = float(xp.linalg.norm(tensor)) ** 2
         squares = self.core**2
+        self.outside = max(float(xp.linalg.norm(tensor)) ** 2 * (1 - _ENERGY_ROUNDING) - float(squares.sum()), 0)
         self.energies = squares.sum(axis=layout.plain) if layout.plain else squares
         self.strengths = [np.sqrt(self._by_slice(self.energies, k)) + 1e-9 for k in range(len(layout.factored))]
         # Along the plain axes a sample stands for the rest.
@@ -119,12 +120,14 @@ class Analysis:
             scale * float(is_kept.sum() / 12 + (inside * (1 - is_kept)).sum())
             + np.dot(ranks, [len(v) for v in self.vectors]) / 24
         )
-        left = max(self.energy - self._kept_energy(ranks), 0) + step**2 * blur
+        left = self._lost_energy(ranks) + step**2 * blur
         corrections = self.tensor.size * _correction_bits(math.sqrt(left / self.tensor.size) / self.width)
         return Analysed(total + scale * float(bits[tuple(box)].sum()) + corrections, step, tuple(ranks))
 
-    def _kept_energy(self, ranks: Sequence[int]) -> float:
-        return float(self.energies[tuple(map(slice, ranks))].sum())
+    def _lost_energy(self, ranks: Sequence[int]) -> float:
+        """Summed by slabs, since at a tight bound the whole less what is kept would be all rounding."""
+        slabs = ((*map(slice, ranks[:k]), slice(rank, None)) for k, rank in enumerate(ranks))
+        return self.outside + sum(float(self.energies[own].sum()) for own in slabs)
 
     def best_plan(self) -> Analysed:
         best = plan = self.plan(_FINEST_STEP * self.width)

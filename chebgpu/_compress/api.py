@@ -149,7 +149,7 @@ def compress(
         return compress_within(given, bound, relative, effort, backend, progress, memory_limit, chunks)
 
     if ratio is None:
-        return within(as_number(tol, "tol"))
+        return within(as_number(tol, "max_error or tol"))
     header = container.Header(given.dtype, given.shape, chunk_shape(given.shape, _CHUNK_ENTRIES), 0, 0, False, {})
     largest = 0.9 if pointwise else _range_of(given, list(map(header.box, np.ndindex(header.counts)))) or 1.0
     return for_ratio(within, as_number(ratio, "ratio", 1), largest)

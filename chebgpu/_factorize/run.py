@@ -53,7 +53,7 @@ class Run:
         if (rank is None) == (tol is None):
             raise ValueError("give either rank or tol" + ("" if rank is None else ", not both"))
         self.rank = 0 if rank is None else rank if np.ndim(rank) else as_integer(rank, "rank", 1)
-        self.tol = None if tol is None else as_number(tol, "tol")
+        self.tol = None if tol is None else as_number(tol, "max_error or tol")
         check_choice(method, "method", METHODS)
         check_choice(effort, "effort", EFFORTS)
         if callback is not None and not callable(callback):

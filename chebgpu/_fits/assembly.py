@@ -9,13 +9,13 @@ from .._core.arrays import Array, to_host
 from .._core.errors import ConvergenceWarning, InfeasibleError, warn
 from .._core.linalg import largest
 from .._core.precision import rounded_to_single
-from .._solvers.certify import remeasured, with_x_moved
+from .._solvers.certify import breaks_limits, remeasured, with_x_moved
 from .._sources.local import SparseArray
 from .diagnosis import likely_causes
 from .exact import exact_errors
 from .problems import Problems
 from .request import FitRequest
-from .result import Fit, advice_for, coded
+from .result import OUTCOMES, Fit, advice_for, coded
 from .routes import Solved
 from .variants.complex import tidy_certificate
 
@@ -72,11 +72,14 @@ def assemble(request: FitRequest, parts: Iterable[Solved]) -> Fit:
     problems, xp = request.problems, request.backend.xp
     fields: dict[str, Array] = {}
     methods = np.empty(problems.count, np.int8)
+    is_broken = np.zeros(problems.count, bool)
     all_converged = True
     for solved in parts:
         chunk = solved.chunk
         output, duals = _as_callers_see_it(request, solved)
         all_converged &= check_status(problems, output.status, chunk.start)
+        if not all_converged and solved.batch and not solved.equalities:
+            is_broken[chunk] = to_host(breaks_limits(solved.batch, output.x) & (output.status != Status.CONVERGED))
         part = output._asdict() | duals
         part["converged"] = part.pop("status") == Status.CONVERGED
         methods[chunk] = solved.answer.method
@@ -95,16 +98,22 @@ def assemble(request: FitRequest, parts: Iterable[Solved]) -> Fit:
         errors[chosen] = np.where(np.isfinite(exact), exact, errors[chosen])  # splitting overflows before the sum does
         fields["error"] = xp.asarray(errors)
         fields["lower_bound"] = xp.minimum(fields["lower_bound"], fields["error"])
-    return as_fit(problems, fields, methods, all_converged, request.has_limits)
+    return as_fit(problems, fields, methods, all_converged, request.has_limits, is_broken)
 
 
 def as_fit(
-    problems: Problems, fields: dict[str, Array], methods: np.ndarray, all_converged: bool, has_limits: bool
+    problems: Problems,
+    fields: dict[str, Array],
+    methods: np.ndarray,
+    all_converged: bool,
+    has_limits: bool,
+    is_broken: np.ndarray | bool = False,
 ) -> Fit:
     """The flat arrays as the caller's kind of array, in the batch shape."""
     codes = methods
     if not all_converged:
         causes = likely_causes(problems, ~to_host(fields["converged"]), has_limits)
+        causes = np.where(is_broken, np.int8(list(OUTCOMES).index("broken constraints")), causes)
         codes = coded(methods, causes)
         gaps = (fields["error"] - fields["lower_bound"])[~fields["converged"]]
         warn(

@@ -16,7 +16,9 @@ OUTCOMES = {
     "heaviest rows into constraints.",
     "tight constraints": "The constraints may leave almost no room, or nearly repeat each other: loosen or rescale "
     "them.",
-    "stalled": "Every method stalled: try double precision, or rows and columns of more equal size.",
+    "stalled": "Every method stalled: try double precision if the input is single, or scale V and a nearer to 1.",
+    "broken constraints": "Some x break their constraints, so their errors mean nothing: narrow the weights, or "
+    "rescale the constraints.",
 }
 _METHOD_BITS = 4
 

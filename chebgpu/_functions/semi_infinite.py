@@ -68,7 +68,7 @@ def _refined(
     from scipy.optimize import OptimizeResult
 
     breach, nit, idle = np.inf, 0, 0
-    while breach > 1e-3 * tol and nit < MOST_ROUNDS and idle < (2 if breach <= tol else 20):
+    while (breach > 1e-3 * tol or not nit) and nit < MOST_ROUNDS and idle < (2 if breach <= tol else 20):
         counts = [len(side.h) for side in system.sides]
         x, multipliers = solve(*system.stacked())
         x, level = (x[:-1], x[-1]) if has_level else (x, 0.0)

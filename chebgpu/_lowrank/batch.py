@@ -198,7 +198,7 @@ def lowrank_batch(
         if rank is None
         else np.minimum(_for_each(rank, "rank", len(shapes), "iu"), shapes.min(axis=1))
     )
-    tols = None if tol is None else _for_each(tol, "tol", len(shapes), "iuf")
+    tols = None if tol is None else _for_each(tol, "max_error or tol", len(shapes), "iuf")
     dtype = working_dtype(*{array.dtype for array in arrays} or [np.dtype(float)])
     if keeps_only_single(first) and not is_single(dtype):
         raise TypeError("JAX would narrow the factors of these matrices: pass float32, or set jax_enable_x64")

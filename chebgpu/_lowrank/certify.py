@@ -136,4 +136,4 @@ def certify(
         raise TypeError(f"result must come from lowrank, cp, tt or tucker, and not be a {type(result).__name__}")
     check_choice(effort, "effort", EFFORTS)
     given = Input(A, "A", weights, result.shape, backend, memory_limit)
-    return certified(given, result, None if tol is None else as_number(tol, "tol"), effort)
+    return certified(given, result, None if tol is None else as_number(tol, "max_error or tol"), effort)

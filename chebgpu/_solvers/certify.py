@@ -23,21 +23,25 @@ def certify(task: Task, answer: Answer, was_open: np.ndarray, has_short_support:
     dependence.checked(task.backend, task.batch, answer.output, suspects, task.real_x)
     if task.batch.limit_rows is None:
         return answer
-    with np.errstate(all="ignore"):  # the status already reports what is not finite
-        return answer._replace(output=_with_limits_checked(task.batch, answer.output))
+    status = task.backend.xp.maximum(
+        answer.output.status, breaks_limits(task.batch, answer.output.x) * Status.UNCONVERGED
+    )
+    return answer._replace(output=answer.output._replace(status=status))
 
 
-def _with_limits_checked(batch: FitBatch, output: FitOutput) -> FitOutput:
+@np.errstate(all="ignore")  # the status already reports what is not finite
+def breaks_limits(batch: FitBatch, x: Array) -> Array:
     """The exchange sees the limits in its own scaling, which a column of mere rounding noise in V distorts."""
-    xp, lengths = namespace(output.x), abs(batch.limit_rows).sum(axis=2)
-    breach = batch.limit_values - apply(batch.limit_rows, output.x)
-    x_size = abs(output.x).max(axis=1, keepdims=True)
-    if not (breach > _MOST_BREACH * lengths * x_size).any():  # which saves a pass over the data
-        return output
+    if batch.limit_rows is None:
+        return namespace(x).zeros(len(x), bool)
+    lengths = abs(batch.limit_rows).sum(axis=2)
+    breach = batch.limit_values - apply(batch.limit_rows, x)
+    x_size = abs(x).max(axis=1, keepdims=True)
+    if not (suspects := (breach > _MOST_BREACH * lengths * x_size).any(axis=1)).any():
+        return suspects  # which saves a pass over the data
     basis_size = largest(largest(weighted(batch, batch.basis), 1), 2)[:, 0]
     natural = abs(weighted(batch, batch.data)).max(axis=1, keepdims=True) / basis_size
-    broken = (breach > _MOST_BREACH * lengths * (x_size + natural)).any(axis=1)
-    return output._replace(status=xp.maximum(output.status, broken * Status.UNCONVERGED))
+    return (breach > _MOST_BREACH * lengths * (x_size + natural)).any(axis=1)
 
 
 def remeasured(batch: FitBatch, output: FitOutput) -> FitOutput:

@@ -58,7 +58,16 @@ def _are_pairs(bounds: object, unknowns: int, prefers_pairs: bool) -> bool:
         return False
     if len(bounds) != unknowns or not all(isinstance(own, lists) and np.shape(own) == (2,) for own in bounds):
         return False
-    return unknowns != 2 or prefers_pairs or any(end is None for own in bounds for end in own)
+    if unknowns == 2 and not prefers_pairs and any(end is None for own in bounds for end in own):
+        raise ValueError(
+            "2 × 2 bounds with None could be (lows, highs) or a pair for each unknown: give scipy.optimize.Bounds, "
+            "or (lows, highs) with infinity for no limit"
+        )
+    return unknowns != 2 or prefers_pairs
+
+
+def _with_infinity(ends: Any, infinity: float) -> Any:
+    return [infinity if end is None else end for end in ends] if isinstance(ends, list | tuple) else ends
 
 
 def lows_and_highs(bounds: Any, unknowns: int, prefers_pairs: bool = False) -> tuple[Any, Any]:
@@ -66,14 +75,13 @@ def lows_and_highs(bounds: Any, unknowns: int, prefers_pairs: bool = False) -> t
     if hasattr(bounds, "lb"):
         return bounds.lb, bounds.ub
     if _are_pairs(bounds, unknowns, prefers_pairs):
-        lows = [-np.inf if low is None else low for low, _ in bounds]
-        return lows, [np.inf if high is None else high for _, high in bounds]
+        bounds = [low for low, _ in bounds], [high for _, high in bounds]
     if not hasattr(bounds, "__len__") or len(bounds) != 2:
         raise ValueError(
             "bounds must be a pair (lo, hi) of numbers or arrays, scipy.optimize.Bounds, or a pair (min, max) "
             f"for each of the {unknowns} unknowns"
         )
-    return bounds[0], bounds[1]
+    return _with_infinity(bounds[0], -np.inf), _with_infinity(bounds[1], np.inf)
 
 
 def is_linear(constraint: Any) -> bool:

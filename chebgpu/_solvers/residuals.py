@@ -32,7 +32,8 @@ def rounding(batch: FitBatch, x: Array) -> Array:
 
 def evidence_for(batch: FitBatch, x: Array) -> Evidence:
     terms = rounding(batch, x).max(axis=1) / (EPS_SINGLE if batch.single else EPS)
-    return Evidence(abs(residual(batch, x)).max(axis=1), abs(weighted(batch, batch.data)).max(axis=1), terms)
+    size = abs(weighted(batch, batch.data)).max(axis=1)
+    return Evidence(abs(residual(batch, x)).max(axis=1), size, terms, columns=batch.slots - 1)
 
 
 def rounded(batch: FitBatch, x: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._backends.interface import Backend, FitBatch, FitOutput, Status
 from .._core.arrays import gathered, to_host
-from .certify import certify
+from .certify import breaks_limits, certify
 from .methods import cuts, exchange, highs, interior, sparse, truncation
 from .task import METHODS, Answer, Task
 
@@ -82,11 +82,12 @@ def _retry(row: Method, task: Task, answer: Answer) -> None:
     for first in range(0, len(problems), step):
         chosen = backend.asarray(problems[first : first + step])
         old = answer.output.part(chosen)
-        new = row.solve(task.part(chosen), old)
+        part = task.part(chosen)
+        new = row.solve(part, old)
         if new is not None:
             if not row.refines:
                 new = new._replace(iterations=new.iterations + old.iterations)
-            is_better = _is_better(new, old) | row.refines
+            is_better = _is_better(part.batch, new, old) | row.refines
             answer.output.put(chosen[is_better], new.part(is_better))
             answer.method[to_host(chosen[is_better])] = METHODS.index(row.name)
         if row.is_slow:
@@ -95,8 +96,10 @@ def _retry(row: Method, task: Task, answer: Answer) -> None:
                 break
 
 
-def _is_better(new: FitOutput, old: FitOutput) -> np.ndarray:
+def _is_better(batch: FitBatch, new: FitOutput, old: FitOutput) -> np.ndarray:
     with np.errstate(invalid="ignore"):
         is_closer = ~(old.error - old.lower_bound <= new.error - new.lower_bound)
+    is_broken = breaks_limits(batch, new.x)
+    is_closer = (is_closer & ~is_broken) | (breaks_limits(batch, old.x) & (is_closer | ~is_broken))
     both_answer = (old.status == Status.UNCONVERGED) & (new.status == Status.UNCONVERGED)
     return (new.status == Status.CONVERGED) | (both_answer & is_closer)

@@ -41,10 +41,16 @@ struct Evidence {
     double size;   // the largest weighted |a|
     double terms;  // bounds the terms summed in one residual
     double leak;   // of the dual into the span of the basis, relative to a residual
+    int columns;
+
+    // Of one residual, for each unit of the terms. That of a long sum grows as the root of its length.
+    CHEB_FN double rounding() const {
+        return EPS * (columns <= 16 ? 2 : smaller(root(columns) / 2, ROUNDING_UNITS / 2));
+    }
 
     // The dual's value at one x is a bound only up to its rounding, and up to its leak on the way to any other x.
     CHEB_FN double proven(double dual_value) const {
-        return larger(dual_value - 2 * EPS * terms - 2 * leak * error, 0.0);
+        return larger(dual_value - rounding() * terms - 2 * leak * error, 0.0);
     }
 
     CHEB_FN double allowed_gap(bool is_single) const {

@@ -175,3 +175,11 @@ def test_missing_cells_and_characters_survive(opened, is_valid):
     with netCDF4.Dataset("in.nc") as before, netCDF4.Dataset("back.nc") as after:
         assert (after["a"][:].mask == (raw == 0)).all() and abs(after["a"][:] - before["a"][:]).max() <= 0.1
         assert after["c"][:].tolist() == before["c"][:].tolist()
+
+
+@pytest.mark.parametrize(("shape", "rank"), [((8, 9, 8, 7, 9), 10), ((6, 5, 6, 7, 6, 5), 10), ((30, 40, 50), 1)])
+def test_the_default_effort_finds_low_rank_with_many_axes_or_a_tight_bound(rng, shape, rank):
+    A = chebgpu.CP([rng.standard_normal((n, rank)) for n in shape]).to_dense()
+    tol = abs(A).max() * (1e-6 if rank > 1 else 1e-9)
+    A += rng.uniform(-tol, tol, shape) / 4
+    assert chebgpu.compress(A, tol).nbytes < chebgpu.compress(A, tol, effort="fast").nbytes / 4

@@ -138,8 +138,8 @@ def solve(batch: FitBatch) -> FitOutput:
     x = np.ldexp(unscaled, -problem.x_exponent)
     _, error, breach = problem.measure(x)  # of the x that is returned
     terms = problem.terms(x)
-    evidence = Evidence(error, problem.size, terms, leak)
-    lower = evidence.proven(lower - 2 * EPS * np.maximum(lower_terms - terms, 0))
+    evidence = Evidence(error, problem.size, terms, leak, batch.slots - 1)
+    lower = evidence.proven(lower - evidence.rounding * np.maximum(lower_terms - terms, 0))
     support[lower == 0] = -1
     met = (np.maximum(error - lower, breach) <= evidence.allowed_gap(batch.single)) & (leak <= AMBIGUOUS_LEAK)
     lower, error = np.ldexp([lower, error], problem.data_exponent + problem.weight_exponent)

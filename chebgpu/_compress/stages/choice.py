@@ -96,7 +96,8 @@ def _candidates(task: Piece, is_inner: bool, sizes: list[float]) -> Iterator[tup
             if deflated < 1.5 * quick:
                 yield Stage.DEFLATED, exact.encode_plain(task)
     is_needed = modelled == math.inf  # the bins are too fine for doubles
-    if not is_needed and (task.effort == "fast" or task.values.ndim < 2 or sizes[-1] <= _TINY):
+    is_tiny = quick <= _TINY or sizes[-1] <= min(_TINY, modelled - 1)
+    if not is_needed and (task.effort == "fast" or task.values.ndim < 2 or is_tiny):
         return
     if is_needed or task.effort == "best":
         for effort in _EFFORTS[: _EFFORTS.index(task.effort) + 1]:

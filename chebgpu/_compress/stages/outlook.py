@@ -17,6 +17,7 @@ _LEAST_ENTRIES = 1 << 13
 _CLEAR_WIN = 0.88
 _CLEAR_LOSS = 1.25
 _PROMISING = 1.12  # a guess is a little high, since it ignores prediction from neighbours
+_MOST_BINS = 1e6  # over the range; beyond it the guess is lost in the rounding of the squares
 _STEPS = (0.9, 3, 10, 40)  # in bins
 _LEAST_FALL = 0.8  # from one step to the next, for a guess that is a clear loss so far
 
@@ -34,17 +35,24 @@ def _middle(task: Piece) -> Piece:
 def _spectrum_promises(task: Piece, interpolated_bytes: float) -> bool:
     values = task.values if task.skipped is None else chunk.with_holes_filled(task.values, task.skipped)
     lattice = lattice_for(values, task.tol)
-    layout = next(layouts.whole_axes(values.shape), None)
-    if layout is None or not lattice.is_narrow:
+    if not lattice.is_narrow or lattice.most_code > _MOST_BINS * lattice.width:
         return True
     codes = lattice.codes(values)
     codes -= codes.mean()
-    analysis = Analysis(np, layout, layout.arranged(codes), lattice.width, task.each)
+    # With many axes, the Tucker form misses what an unfolding into two halves finds.
+    chosen = list(layouts.whole_axes(values.shape))
+    chosen = chosen[:1] + [own for own in chosen[1:] if own.shape != values.shape]
+    analyses = (Analysis(np, own, own.arranged(codes), lattice.width, task.each) for own in chosen)
+    return not chosen or any(_guess_promises(own, interpolated_bytes) for own in analyses)
+
+
+def _guess_promises(analysis: Analysis, interpolated_bytes: float) -> bool:
+    layout = analysis.layout
     before = math.inf
     for step in _STEPS:
-        plan = analysis.plan(step * lattice.width)
+        plan = analysis.plan(step * analysis.width)
         share = plan.bits / 8 / interpolated_bytes
-        factor_entries = sum(rank * values.shape[axis] for rank, axis in zip(plan.ranks, layout.factored, strict=True))
+        factor_entries = sum(rank * layout.shape[axis] for rank, axis in zip(plan.ranks, layout.factored, strict=True))
         # Factors that outweigh their core may be smooth, and then cost far less than the guess.
         if share < _PROMISING or (not layout.plain and factor_entries > math.prod(plan.ranks)):
             return True

@@ -1,6 +1,5 @@
 """Chosen powers as a basis, and the values of a combination of any basis."""
 
-
 from collections.abc import Sequence
 
 import numpy as np

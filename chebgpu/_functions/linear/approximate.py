@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from ..._backends import BACKENDS
-from ..._core.checks import as_gap, as_integer, as_number, check_choice, spelled
+from ..._backends import select_backend
+from ..._core.checks import as_gap, as_integer, as_number, spelled
 from ..._core.errors import ConvergenceWarning, warn
 from ..._core.types import BackendName, BoundsLike, UserFunction
 from ..._hardware.numbers import NumberType, number_type
@@ -141,7 +141,8 @@ def approximate(
     weight = spelled(weights=weights, weight=weight)
     relative = pointwise or relative
     tol = as_gap(gap, tol, 1e-8)
-    check_choice(backend, "backend", BACKENDS)
+    if backend != "auto":
+        select_backend(backend)  # which says why if it cannot run, even where no fit turns out to be needed
     choices = {"degree": degree, "basis": basis, "powers": powers, "max_error": max_error if powers is None else None}
     if len(given := [name for name, value in choices.items() if value is not None]) != 1:
         excess = f", not both {given[0]} and {given[1]}" if given else ""

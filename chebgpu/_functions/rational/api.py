@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..._backends import BACKENDS
-from ..._core.checks import as_gap, as_integer, check_choice, spelled
+from ..._backends import select_backend
+from ..._core.checks import as_gap, as_integer, spelled
 from ..._core.errors import ConvergenceWarning, warn
 from ..._core.serial_blas import serial_blas
 from ..._core.types import BackendName, UserFunction
@@ -134,7 +134,8 @@ def rational(
     weight = spelled(weights=weights, weight=weight)
     relative = pointwise or relative
     tol = as_gap(gap, tol, 1e-8)
-    check_choice(backend, "backend", BACKENDS)
+    if backend != "auto":
+        select_backend(backend)  # which says why if it cannot run, even where no fit turns out to be needed
     if not callable(f):
         raise TypeError(f"f must be a function, not {type(f).__name__}")
     (m, n), region = _checked_type(degree), Domain(domain)

@@ -81,7 +81,7 @@ class _Program:
             return _NO_PROOF
         order = np.argsort(self.row[rows])
         leak = self.leak + np.linalg.norm(imbalance @ self.whitening) / 2
-        bound = float(Evidence(max(bound, self.measure(x)[0]), 1.0, 1 + abs(x).sum(), leak).proven(bound))
+        bound = float(Evidence(max(bound, self.measure(x)[0]), 1.0, 1 + abs(x).sum(), leak, len(x)).proven(bound))
         return _Proof(bound, self.row[rows[order]], (multipliers * self.dual_factor[rows])[order])
 
     def solutions(self) -> Iterator[tuple[np.ndarray, _Proof]]:

@@ -72,6 +72,7 @@ def solve_one(batch: FitBatch, real: bool = False) -> FitOutput | None:
     turned = (phase[:, None] * Q).real
     values = (phase * residual(batch, x)[0]).real
     shares = np.where(abs(dual) > _NEGLIGIBLE * abs(dual).max(), abs(dual), 0)
+    shares *= 1 if batch.weights is None else batch.weights[0] > 0
     shares = on_few_rows(turned, values, shares / (shares.sum() or 1))
     shares *= is_provable and abs(shares @ turned).max() < 1e-12  # or they prove nothing
     support = np.flatnonzero(shares)

@@ -88,8 +88,9 @@ template <class Dims> struct Answer {
             best = search.residual.move(team, basis, x);  // the error is that of the x returned
         measure_terms(team, search);
         const Conditioning conditioning = basis.conditioning(job);
-        const Evidence evidence{best.error, search.residual.size, search.terms, conditioning.leak()};
-        lower = smaller(evidence.proven(lower - 2 * EPS * larger(lower_terms - search.terms, 0.0)), best.error);
+        const Evidence evidence{best.error, search.residual.size, search.terms, conditioning.leak(), r};
+        lower =
+            smaller(evidence.proven(lower - evidence.rounding() * larger(lower_terms - search.terms, 0.0)), best.error);
         if (lower == 0)
             clear_certificate(team, job, problem, search.shape, 0);
         const int unit = search.residual.exponent + basis.facts->weight_exponent;

@@ -59,7 +59,7 @@ template <int R> struct LaneProof {
         }
         for (int k = 0; k < HALF_LANES && first + lane(k) < job.problems; ++k) {
             const i64 problem = first + lane(k);
-            const Evidence evidence{error[k], fit.size[lane(k)], terms[k], leak[k] + basis.leak};
+            const Evidence evidence{error[k], fit.size[lane(k)], terms[k], leak[k] + basis.leak, R};
             const bool is_sound = !fit.is_lost[lane(k)] && least[k] > LEAN_GAP && leak[k] <= LEAN_GAP + 4 * basis.leak;
             const bool is_proven = is_sound && is_tight(evidence, bound[k], job.round_to_single);
             job.status[problem] = is_proven ? CONVERGED : PENDING;

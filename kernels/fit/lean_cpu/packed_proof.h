@@ -127,7 +127,7 @@ struct PackedProof {
         bound /= total;
         if (job.round_to_single)
             round_to_single();
-        const Evidence evidence{error, rows.size, terms, leak};
+        const Evidence evidence{error, rows.size, terms, leak, r};
         if (!(leak < MOST_LEAN_LEAK) || !is_tight(evidence, bound, job.round_to_single))
             return GAP;
         const double scale = power_of_two(rows.weight_exponent);

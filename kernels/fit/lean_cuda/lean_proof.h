@@ -88,7 +88,7 @@ struct LeanProof {
         const double slots_error = larger(team.largest_magnitude(slot.is_limit ? 0 : slot.residual),
                                           last.is_limit ? 0 : magnitude(last.residual));
         const Evidence evidence{measure_near_rows(slots_error, is_refined && keeps_limits, miss), board.size, terms,
-                                leak};
+                                leak, r};
         const bool has_fault = team.max(team.lane() < r && is_faint(slot)) || is_faint(last);
         const bool is_negative = team.max(slot.multiplier < -LEAN_GAP) || last.multiplier < -LEAN_GAP;
         const bool is_closed =
