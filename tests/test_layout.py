@@ -13,9 +13,8 @@ FILES = {path.relative_to(ROOT).with_suffix("").parts: path for path in (ROOT / 
 
 
 def imports_of(module):
-    """Also those within functions, but not those that only annotations need."""
+    """Also those within functions, and those that only annotations need."""
     tree = ast.parse(FILES[module].read_text())
-    tree.body = [node for node in tree.body if not ast.unparse(node).startswith("if TYPE_CHECKING")]
     for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom) and node.level:
             base = (*module[: -node.level], *(node.module.split(".") if node.module else ()))

@@ -9,7 +9,7 @@ import numpy as np
 from .._core.arrays import Array, Namespace, to_host
 from .._core.linalg import unfolding
 from .layouts import Unfolding
-from .model import Model, rounded_core, rounded_factor
+from .model import Model, least_step, rounded_core, rounded_factor
 from .products import along_axis, gram, product
 from .workers import Each
 
@@ -77,6 +77,7 @@ class Analysis:
         self.core = to_host(core)
         squares = self.core**2
         self.outside = max(float(xp.linalg.norm(tensor)) ** 2 * (1 - _ENERGY_ROUNDING) - float(squares.sum()), 0)
+        self.least_step = least_step(math.sqrt(squares.max()))
         self.energies = squares.sum(axis=layout.plain) if layout.plain else squares
         self.strengths = [np.sqrt(self._by_slice(self.energies, k)) + 1e-9 for k in range(len(layout.factored))]
         # Along the plain axes a sample stands for the rest.
@@ -96,6 +97,7 @@ class Analysis:
 
     def plan(self, step: float, most_ranks: Sequence[int] | None = None) -> Analysed:
         """Keeps the components that save more squared error than their bits are worth."""
+        step = max(step, self.least_step)
         scale = self.core.size / self.sample.size
         ratios = (self.sample if most_ranks is None else self.sample[self._box(most_ranks)]) * np.float32(step**-2)
         is_kept = (ratios > 0.38).astype(np.float32)

@@ -45,6 +45,11 @@ def rounded_factor(columns: np.ndarray, strengths: np.ndarray, step: float) -> t
     return (planes * units)[:, 0].T, wire.counts(len(indices)) + steps + content
 
 
+def least_step(largest: float) -> float:
+    """At which a core with this largest entry still fits the coder, with room for its refit."""
+    return 1.1 * largest * FINE_WIDTH / (grid.MOST_VALUE / 2)
+
+
 def rounded_core(layout: Unfolding, core: np.ndarray, step: float, each: Each) -> tuple[np.ndarray, bytes]:
     order, unit = (*layout.factored, *layout.plain), step / FINE_WIDTH
     turned = np.ascontiguousarray(

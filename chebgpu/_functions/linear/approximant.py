@@ -9,10 +9,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..._core.arrays import Array
 from ..._core.types import UserFunction
-from ..._hardware.program import AsSource, Program
+from ..._hardware.numbers import number_type
+from ..._hardware.program import AsSource, Program, Steps
 from ..core.bases import Monomials, combination
 from ..core.domain import Domain
+from ..core.export import horner
 from ..core.polynomials import Polynomials
+from .source_code import chebyshev_steps, factor_steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,11 +86,21 @@ class Approximant(AsSource):
             series = np.polynomial.Chebyshev(self.coefficients, domain=self._domain.hull[0])
         return series if kind is None else series.convert(kind=kind)
 
-    def _program(self) -> Program:
-        from .source_code import program_of
+    def _steps(self) -> Steps:
+        if isinstance(self.basis, Monomials):
+            return horner(self.basis.with_all_powers(self.coefficients).tolist(), "x")
+        if self._factored is not None:
+            return self._factored.quotient._steps() + factor_steps(self._factored.zeros)
+        low, high = self._domain.hull[0].tolist()
+        least = abs(self(np.linspace(low, high, 257))).min() if self.relative else 1
+        return chebyshev_steps(self.coefficients.tolist(), low, high, self.error * least)
 
+    def _program(self) -> Program:
         self._check_is_polynomial("prints as source")
-        return program_of(self)
+        if self.coefficients.dtype.kind == "c":
+            raise ValueError("only a real polynomial prints as source")
+        intervals = self._domain.pieces[:, 0].tolist()
+        return Program(self._steps(), number_type(self.dtype), intervals, self.error, self.relative)
 
 
 def stacked(members: Sequence[Approximant]) -> Approximant:

@@ -1,19 +1,14 @@
 """The steps that evaluate a polynomial."""
 
 from fractions import Fraction
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from ..._core.linalg import EPS
-from ..._hardware.numbers import number_type
-from ..._hardware.program import Program, Steps
-from ..core.bases import Monomials
+from ..._hardware.program import Steps
 from ..core.export import horner, plus
-
-if TYPE_CHECKING:
-    from .approximant import Approximant
+from ..core.zeros import Zeros
 
 _MOST_HORNER_DEGREE = 40
 
@@ -35,13 +30,12 @@ def _shifted(powers: np.ndarray, middle: Fraction, half: Fraction) -> np.ndarray
     return found
 
 
-def _chebyshev_steps(result: "Approximant") -> Steps:
-    (low, high), series = result._domain.hull[0].tolist(), result.coefficients.tolist()
+def chebyshev_steps(series: list[float], low: float, high: float, error: float) -> Steps:
+    """Horner's rule where its rounding is small beside `error`, and else Clenshaw's."""
     middle = (low + high) / 2
     half = (high - low) / 2
     centring = [("u", f"(x{plus(-middle)}) / {half!r}")]
-    least = abs(result(np.linspace(low, high, 257))).min() if result.relative else 1
-    allowed = max(1e-3 * result.error * least, 4 * EPS * sum(map(abs, series)))
+    allowed = max(1e-3 * error, 4 * EPS * sum(map(abs, series)))
     if len(series) <= _MOST_HORNER_DEGREE + 1:
         centred = np.array([Fraction(own) for own in chebyshev.cheb2poly(np.array([Fraction(own) for own in series]))])
         plain = _shifted(centred, Fraction(middle), Fraction(half))
@@ -51,18 +45,6 @@ def _chebyshev_steps(result: "Approximant") -> Steps:
     return centring + _clenshaw(series)
 
 
-def _steps(result: "Approximant") -> Steps:
-    if isinstance(result.basis, Monomials):
-        return horner(result.basis.with_all_powers(result.coefficients).tolist(), "x")
-    if result._factored is None:
-        return _chebyshev_steps(result)
-    zeros = result._factored.zeros.found
-    factors = [f"p * ((x{plus(-zero.place)}){plus(-zero.rest)})" for zero in zeros for _ in range(zero.order)]
-    return _chebyshev_steps(result._factored.quotient) + [("p", text.replace("((x))", "x")) for text in factors]
-
-
-def program_of(result: "Approximant") -> Program:
-    if result.coefficients.dtype.kind == "c":
-        raise ValueError("only a real polynomial prints as source")
-    intervals = result._domain.pieces[:, 0].tolist()
-    return Program(_steps(result), number_type(result.dtype), intervals, result.error, result.relative)
+def factor_steps(zeros: Zeros) -> Steps:
+    factors = [f"p * ((x{plus(-zero.place)}){plus(-zero.rest)})" for zero in zeros.found for _ in range(zero.order)]
+    return [("p", text.replace("((x))", "x")) for text in factors]

@@ -1,12 +1,10 @@
-"""`chebgpu.rational`, and its result."""
+"""`chebgpu.rational`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from fractions import Fraction
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from ..._backends import select_backend
 from ..._core.checks import as_gap, as_integer, spelled
@@ -14,78 +12,16 @@ from ..._core.errors import ConvergenceWarning, warn
 from ..._core.serial_blas import serial_blas
 from ..._core.types import BackendName, UserFunction
 from ..._hardware.numbers import number_type
-from ..._hardware.program import AsSource, Program
 from ..core.domain import Domain
 from ..core.request import Request
 from ..core.zeros import Zeros, find_zeros
 from ..linear.relative import divided
-from .narrow import Powers, narrowed
+from .narrow import narrowed
 from .problem import RationalProblem
-from .quotient import Quotient
+from .result import Rational
 from .search import best_quotient, is_proven
-from .source_code import steps_of
 
 MOST_DEGREE = 100
-_POINTS_AT_ONCE = 1 << 12
-
-
-@dataclass(frozen=True, eq=False)
-class Rational(AsSource):
-    """A minimax rational function, without a pole in its domain; call it with points."""
-
-    degree: tuple[int, int]
-    """Of the numerator and the denominator. They are lower than asked where the best function is degenerate."""
-    error: float
-    """The largest weighted error that a search found. That is no proof that there is no larger one."""
-    lower_bound: float
-    """The error alternates on `points`, so no function of the type that was asked for has a smaller one there."""
-    points: NDArray[np.float64] = field(repr=False)
-    converged: bool
-    relative: bool
-    """The error is relative to |f|."""
-    _quotient: Quotient = field(repr=False)
-    _zeros: Zeros = field(repr=False)
-    _domain: Domain = field(repr=False)
-    dtype: str = "float64"
-    """The type that holds `coefficients` exactly."""
-
-    def __call__(self, points: ArrayLike) -> Any:
-        given = np.asarray(points)
-        flat = given.astype(complex if given.dtype.kind == "c" else float).ravel()
-        values = np.empty_like(flat)
-        for first in range(0, len(flat), _POINTS_AT_ONCE):
-            some = flat[first : first + _POINTS_AT_ONCE]
-            values[first : first + len(some)] = self._quotient(some) * self._zeros.factor(some)
-        return values.reshape(given.shape)[()]
-
-    @property
-    def poles(self) -> NDArray[np.complex128]:
-        """The finite ones, in rising order of their real parts."""
-        with np.errstate(all="ignore"):
-            return self._quotient.denominator.roots()
-
-    @property
-    def zeros(self) -> NDArray[np.complex128]:
-        """Likewise."""
-        with np.errstate(all="ignore"):
-            return np.sort_complex(np.r_[self._quotient.numerator.roots(), self._zeros.places])
-
-    @property
-    def coefficients(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        """Of the numerator and the denominator, in rising powers, with the denominator's largest equal to 1.
-
-        Powers lose more to rounding than calling this result does, and at a high degree they lose all.
-        """
-        if isinstance(self._quotient.numerator, Powers):
-            return self._quotient.numerator.values, self._quotient.denominator.values
-        top, bottom = (own.exact_powers() for own in self._quotient)
-        for place in self._zeros.places:
-            top = np.r_[0, top] - Fraction(place) * np.r_[top, 0]
-        scale = max(bottom, key=abs)
-        return (top / scale).astype(float), (bottom / scale).astype(float)
-
-    def _program(self) -> Program:
-        return Program(steps_of(self), number_type(self.dtype), self._domain.hull.tolist(), self.error, self.relative)
 
 
 def _checked_type(degree: Any) -> tuple[int, int]:

@@ -1,7 +1,7 @@
 """Rational functions whose coefficients a narrow type holds."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import polynomial
@@ -10,25 +10,11 @@ from ..._hardware.numbers import NumberType
 from ..core.request import Request
 from ..core.zeros import Zeros
 from ..linear.narrow import NarrowSearch, refuse_zeros
-from .quotient import Quotient
-
-if TYPE_CHECKING:
-    from .api import Rational
+from .quotient import Powers, Quotient
+from .result import Rational
 
 
-class Powers(NamedTuple):
-    """A polynomial, in place of one in Lagrange's form."""
-
-    values: np.ndarray
-
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        return np.asarray(polynomial.polyval(x, self.values))
-
-    def roots(self) -> np.ndarray:
-        return np.sort_complex(polynomial.polyroots(polynomial.polytrim(self.values)))
-
-
-def narrowed(request: Request, ideal: "Rational", kind: NumberType) -> "Rational":
+def narrowed(request: Request, ideal: Rational, kind: NumberType) -> Rational:
     """The search is linear about the ideal function, and each candidate is then measured as it is."""
     if np.any(ideal._zeros.places):
         refuse_zeros(ideal._zeros)

@@ -92,3 +92,15 @@ class Quotient(NamedTuple):
         """About the error of a call, which is large where the terms of either polynomial cancel."""
         top, bottom = (abs(own.basis(x)) @ abs(own.values) for own in self)
         return np.asarray(EPS * (top + bottom * abs(self(x))) / abs(self.denominator(x)))
+
+
+class Powers(NamedTuple):
+    """A polynomial, in place of one in Lagrange's form."""
+
+    values: np.ndarray
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return np.asarray(np.polynomial.polynomial.polyval(x, self.values))
+
+    def roots(self) -> np.ndarray:
+        return np.sort_complex(np.polynomial.polynomial.polyroots(np.polynomial.polynomial.polytrim(self.values)))
