@@ -1,6 +1,5 @@
 """The steps that evaluate a rational function."""
 
-
 import numpy as np
 
 from ..._hardware.dialects import evaluated

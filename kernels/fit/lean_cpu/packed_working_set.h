@@ -72,7 +72,7 @@ struct PackedWorkingSet {
         : rows(own),
           r(own.basis.r),
           limit_count(round_up(int(own.job.limits), TILE)),
-          wanted(round_up(larger((r < 24 ? 3 : 4) * r, smaller(own.rows / 32, 16 * r)) + r + 1, TILE) - r - 1),
+          wanted(round_up(larger(r < 24 ? 3 * r - 1 : 4 * r, smaller(own.rows / 32, 16 * r)) + r + 1, TILE) - r - 1),
           stretch(round_up(divide_up(own.padded, 2 * wanted), FLOATS)),
           capacity(limit_count + wanted + r + 1) {
         members = arena.take<int>(capacity + TILE);
