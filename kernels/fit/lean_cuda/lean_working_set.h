@@ -7,7 +7,7 @@ namespace cheb::CHEB_TARGET {
 constexpr int MEMBER_BITS = 4 * SIZE - 1;  // a tag is 4 * lane + member
 constexpr int NO_PLACE = -1;
 
-#define FOR_QUADS(k) _Pragma("unroll(KEEPS_MEMBERS ? QUADS : 8)") for (int k = 0; k < QUADS; ++k)
+#define FOR_QUADS(k) _Pragma("unroll(KEEPS_MEMBERS ? QUADS : COLUMNS < 128 ? 8 : 4)") for (int k = 0; k < QUADS; ++k)
 
 // The lane's highest keys of a scan, in falling order.
 struct Shortlist {
