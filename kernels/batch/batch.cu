@@ -6,11 +6,12 @@ using namespace cheb;
 using namespace cheb::gpu;
 using Solver = batch::Solver<CHEB_REAL>;
 
-// The bytes that one block works in.
+// The bytes that one block works in, and those of shared memory that it needs besides.
 extern "C" __global__ void measure(BatchJob job, i64* bytes) {
     Arena arena;
     const Solver sizing(job, arena);
-    *bytes = arena.used;
+    bytes[0] = arena.used;
+    bytes[1] = REDUCTION_BYTES;
 }
 
 extern "C" __global__ void __launch_bounds__(256, 1) factorize(BatchJob job) {

@@ -83,7 +83,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2) propose(const DescentJo
 
 // Writes the gradient in the whitened variables. The first row of `products` gets the totals and the energy,
 // and each block adds a row with its share of the gradient's products with all vectors.
-extern "C" __global__ void __launch_bounds__(THREADS, 2) measure(const DescentJob job) {
+extern "C" __global__ void __launch_bounds__(THREADS, 2) appraise(const DescentJob job) {
     GpuTeam team{THREADS};
     const double unit = job.scale * job.totals[0];
     double energy = 0;
@@ -139,4 +139,10 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2) measure(const DescentJo
     }
     if (blockIdx.x == 0 && threadIdx.x < 3)
         job.products[threadIdx.x] = threadIdx.x < 2 ? job.totals[threadIdx.x] : energy;
+}
+
+// The threads of a block, and the bytes of shared memory before the staged rows.
+extern "C" __global__ void __launch_bounds__(32) measure(i64* sizes) {
+    sizes[0] = THREADS;
+    sizes[1] = REDUCTION_BYTES;
 }

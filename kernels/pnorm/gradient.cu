@@ -8,7 +8,6 @@ using namespace cheb;
 using namespace cheb::gpu;
 using T = CHEB_REAL;
 
-// chebgpu/_backends/cuda/smoothing.py mirrors these.
 constexpr int RANK = CHEB_RANK;
 constexpr int SINGLE_COLUMNS = RANK < 32 ? 4 : 2;  // of a thread
 constexpr int PLAIN_DOUBLE_COLUMNS = 16 / RANK;    // the other kinds have registers for one
@@ -196,4 +195,12 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 2)
 
 extern "C" __global__ void __launch_bounds__(MOST_THREADS, 2) curvature(const PnormJob job, const PnormSums sums) {
     Pass<CURVATURE, T>(job, sums).run();
+}
+
+// The bytes of shared memory, the most warps, and a warp's columns: for a plain slope, and for the other kinds.
+extern "C" __global__ void __launch_bounds__(32) measure(i64* sizes) {
+    sizes[0] = sizeof(Shared);
+    sizes[1] = MOST_THREADS / WARP;
+    sizes[2] = WARP * Pass<PLAIN_SLOPE, T>::COLUMNS;
+    sizes[3] = WARP * Pass<SLOPE, T>::COLUMNS;
 }

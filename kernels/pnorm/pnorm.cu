@@ -152,3 +152,11 @@ extern "C" __global__ void __launch_bounds__(THREADS) collect(const PnormJob job
         job.totals[1] = top;
     }
 }
+
+// The threads of a block, the side of a tile, and the bytes of shared memory for `pnorm` and for `collect`.
+extern "C" __global__ void __launch_bounds__(32) measure(i64* sizes) {
+    sizes[0] = THREADS;
+    sizes[1] = SIDE;
+    sizes[2] = sizeof(Shared);
+    sizes[3] = REDUCTION_BYTES;
+}

@@ -7,11 +7,9 @@ import numpy as np
 from ..._core.arrays import Array
 from .. import jobs
 from ..descent import GRADIENT, STEP, Descent, Measurement, Preconditioner
-from . import plan
 from .device import Gpu, address
 
 MOST_FUSED_WIDTH = 1024  # a row must fit shared memory, and beyond this cuBLAS whitens faster
-_THREADS = 256
 _MIX = np.dtype([("shares", "f8", STEP)])
 _NO_SLOT = -1
 
@@ -25,7 +23,7 @@ class FusedDescent(Descent):
         """The Rows of the kernel."""
         tiles, whitening = [], 0
         for (height, width), start, first_row in zip(self.shapes, self.starts, self.first_rows, strict=False):
-            step = max(1, _THREADS // width)
+            step = max(1, self.threads // width)
             rows = np.arange(0, height, step)
             fields = (start + rows * width, np.minimum(step, height - rows) * width, width, first_row + rows, whitening)
             tiles.append(np.column_stack(np.broadcast_arrays(*fields)))
@@ -33,10 +31,11 @@ class FusedDescent(Descent):
         return np.concatenate(tiles).astype(np.int64)
 
     def _prepare(self) -> None:
-        xp, given, tiles = self.xp, self.preconditioner, self._tiles()
         self.variant = f"descent-{self.vectors.dtype}"
+        self.threads, reduction_bytes = self.gpu.measured(self.variant, 2)
+        xp, given, tiles = self.xp, self.preconditioner, self._tiles()
         self.blocks = min(len(tiles), 4 * self.gpu.limits.processors)
-        self.shared = plan.REDUCTION_BYTES + max(_THREADS, int(tiles[:, 1].max())) * self.vectors.itemsize
+        self.shared = reduction_bytes + max(self.threads, int(tiles[:, 1].max())) * self.vectors.itemsize
         self.products = xp.empty((self.blocks + 1, GRADIENT + 1), np.float64)
         self.arrays = {
             "vectors": self.vectors,
@@ -59,7 +58,7 @@ class FusedDescent(Descent):
             self.job[name] = 0 if array is None else address(array)
 
     def _launch(self, name: str, *arguments: object) -> None:
-        self.gpu.launch(self.variant, name, self.blocks, _THREADS, self.job, *arguments, shared=self.shared)
+        self.gpu.launch(self.variant, name, self.blocks, self.threads, self.job, *arguments, shared=self.shared)
 
     def place(self, point: Array) -> Array:
         super().place(point)
@@ -79,7 +78,7 @@ class FusedDescent(Descent):
         rest = others[0] if len(others) == 1 else self.xp.concatenate(others)
         self._point_at(first_slopes=first, other_slopes=rest, totals=totals, trial=self.trial)
         self.job["scale"] = scale
-        self._launch("measure")
+        self._launch("appraise")
         found = self.products.get()
         total, top, energy = found[0, :3].tolist()
         return Measurement(total, top, energy, found[1:].sum(axis=0))

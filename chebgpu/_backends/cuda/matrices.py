@@ -11,15 +11,11 @@ _THREADS = 256
 _MOST_SCRATCH = 1 << 30  # bytes
 
 
-def _block_bytes(gpu: Gpu, variant: str, job: np.ndarray) -> int:
-    key = tuple(int(job[name]) for name in ("planes", "most_rows", "most_columns", "most_rank"))
-    return gpu.measured(variant, 1, job, key=key)[0]
-
-
 def factorize(gpu: Gpu, batch: MatrixBatch) -> BatchFactors:
     job, output, _kept = jobs.batch_job(gpu.cupy, batch, address)
     variant, count = f"batch-float{32 if job['single'] else 64}", len(batch.shapes)
-    needed, shared = _block_bytes(gpu, variant, job), plan.REDUCTION_BYTES
+    key = tuple(int(job[name]) for name in ("planes", "most_rows", "most_columns", "most_rank"))
+    needed, shared = gpu.measured(variant, 2, job, key=key)
     blocks = min(count, 2 * gpu.limits.processors)
     if shared + needed <= gpu.limits.shared_per_block:
         shared += needed

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-REDUCTION_BYTES = 128  # of kernels/common/cuda/team.h
 MOST_WARP_UNKNOWNS = 31  # one slot for each lane
 THREADS_PER_PROCESSOR = 256  # what the registers allow
 # In multiply-adds. A display's watchdog ends a launch after about two seconds.

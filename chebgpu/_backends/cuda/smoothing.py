@@ -12,9 +12,8 @@ from .source import GRADIENT_RANKS
 Inputs = tuple[Array, Array | None, Array, Array]  # the data, the weights and both factors
 Outputs = tuple[Array, Array | None, Array | None]  # the totals and both derivatives
 
-_WARP, _MOST_WARPS, _STAGE = 32, 4, 32  # of gradient.cu
+_WARP = 32
 _LEAST_BAND = 8  # rows
-_TILE_THREADS, _TILE_SIDE, _TILE_ENTRIES = 256, 64, 2 * 16 * 68  # of pnorm.cu
 _DERIVATIVE_BYTES = 32 << 20  # a panel that cuBLAS may still find in the L2 cache
 
 
@@ -27,8 +26,9 @@ def pnorm(gpu: Gpu, inputs: Inputs, planes: int, penalty: Penalty) -> Outputs:
 
 
 def _collect(gpu: Gpu, job: np.ndarray, sums: np.ndarray, dtype: np.dtype, entries: int) -> None:
-    blocks = min(-(-entries // _TILE_THREADS), 8 * gpu.limits.processors) + 1
-    gpu.launch(f"pnorm-{dtype}", "collect", blocks, _TILE_THREADS, job, sums, shared=plan.REDUCTION_BYTES)
+    threads, _, _, shared = gpu.measured(f"pnorm-{dtype}", 4)
+    blocks = min(-(-entries // threads), 8 * gpu.limits.processors) + 1
+    gpu.launch(f"pnorm-{dtype}", "collect", blocks, threads, job, sums, shared=shared)
 
 
 def _in_one_pass(gpu: Gpu, inputs: Inputs, planes: int, penalty: Penalty, size: int) -> Outputs:
@@ -36,11 +36,12 @@ def _in_one_pass(gpu: Gpu, inputs: Inputs, planes: int, penalty: Penalty, size: 
     (rows, columns), rank = data.shape, left.shape[1]
     name = "gradient" if weights is None and planes == 1 else "weighted_gradient"
     name = "curvature" if penalty.derivative == Derivative.CURVATURE else name
-    double_columns = 16 // size if name == "gradient" else 1
-    warp_columns = _WARP * ((4 if size < 32 else 2) if left.itemsize == 4 else double_columns)
-    warps = next((count for count in (1, 2) if count * warp_columns >= columns), _MOST_WARPS)
+    variant = f"gradient-{left.dtype}-{size}"
+    shared, most_warps, plain_columns, other_columns = gpu.measured(variant, 4)
+    warp_columns = plain_columns if name == "gradient" else other_columns
+    warps = next((count for count in (1, 2) if count * warp_columns >= columns), most_warps)
     strips = -(-columns // (warps * warp_columns))
-    wanted = -(-4 * gpu.limits.processors * _MOST_WARPS // (warps * strips))
+    wanted = -(-4 * gpu.limits.processors * most_warps // (warps * strips))
     band_rows = -(-rows // (wanted * _LEAST_BAND)) * _LEAST_BAND
     bands = -(-rows // band_rows)
     by_strip, by_band = xp.empty((strips, rows, rank), left.dtype), xp.empty((bands, rank, columns), left.dtype)
@@ -49,8 +50,7 @@ def _in_one_pass(gpu: Gpu, inputs: Inputs, planes: int, penalty: Penalty, size: 
     job = jobs.pnorm_job(inputs, planes, penalty, (by_left, by_right, totals), address)
     shares = (band_rows, address(by_strip), strips, address(by_band), bands, address(by_block), len(by_block))
     sums = np.array(shares, jobs.STRUCTS["PnormSums"])
-    shared = plan.REDUCTION_BYTES + (1 + _MOST_WARPS) * _STAGE * size * left.itemsize
-    gpu.launch(f"gradient-{left.dtype}-{size}", name, len(by_block), warps * _WARP, job, sums, shared=shared)
+    gpu.launch(variant, name, len(by_block), warps * _WARP, job, sums, shared=shared)
     _collect(gpu, job, sums, left.dtype, left.size + right.size)
     return totals, by_left, by_right
 
@@ -58,20 +58,20 @@ def _in_one_pass(gpu: Gpu, inputs: Inputs, planes: int, penalty: Penalty, size: 
 def _by_tiles(gpu: Gpu, inputs: Inputs, planes: int, penalty: Penalty) -> Outputs:
     xp, (data, weights, left, right) = gpu.cupy, inputs
     rows, columns = data.shape
+    threads, side, shared, _ = gpu.measured(f"pnorm-{left.dtype}", 4)
     entries = plan.LAUNCH_WORK // (left.shape[1] + 16)
     entries = min(entries, _DERIVATIVE_BYTES // left.itemsize) if penalty.derivative else entries
-    height = min(rows, entries // columns // _TILE_SIDE * _TILE_SIDE or entries // columns or 1)
-    blocks = min(-(-height // _TILE_SIDE) * -(-columns // _TILE_SIDE), 8 * gpu.limits.processors)
+    height = min(rows, entries // columns // side * side or entries // columns or 1)
+    blocks = min(-(-height // side) * -(-columns // side), 8 * gpu.limits.processors)
     by_block, totals = xp.empty((-(-rows // height), blocks, 2), np.float64), xp.empty(2, np.float64)
     panel = xp.empty((height, columns), left.dtype) if penalty.derivative else None
     by_left, by_right = xp.empty_like(left), None
     operands = (left * left, right * right) if penalty.derivative == Derivative.CURVATURE else (left, right)
-    shared = plan.REDUCTION_BYTES + _TILE_ENTRIES * left.itemsize
     for number, first in enumerate(range(0, rows, height)):
         part = slice(first, min(first + height, rows))
         own = (data[part], None if weights is None else weights[part], left[part], right)
         job = jobs.pnorm_job(own, planes, penalty, (panel, None, by_block[number]), address)
-        gpu.launch(f"pnorm-{left.dtype}", "pnorm", blocks, _TILE_THREADS, job, shared=shared)
+        gpu.launch(f"pnorm-{left.dtype}", "pnorm", blocks, threads, job, shared=shared)
         if panel is not None:
             xp.matmul(panel[: part.stop - first], operands[1], out=by_left[part])
             share = panel[: part.stop - first].T @ operands[0][part]
