@@ -178,3 +178,11 @@ def test_months_and_frames():
     result = piecewise(np.arange(9.0), np.datetime64("2025-01") + np.arange(9), max_error=1e-9)
     assert result(np.datetime64("2025-02-15")) == pytest.approx(1.5)
     assert len(piecewise(pd.DataFrame(np.ones((30, 2))), max_error=1)) == 2
+
+
+def test_an_error_that_stays_just_above_the_goal_is_no_jump():
+    def f(x):
+        return 2 + np.sin(6.86180736812741 * x) + x**0.7537494103578677
+
+    result, x = chebgpu.piecewise(f, (0, 1), 1, pieces=5, continuous=True), np.linspace(0, 1, 20_001)
+    assert len(result) == 5 and abs(result(x) - f(x)).max() == pytest.approx(result.error, rel=1e-3)

@@ -50,6 +50,8 @@ def _longest(target: PieceFitter, start: float, width: float, goal: float, overs
         stop = start + (stop - start) * math.exp(min(max(leap, -10), 3))
         if good and bad and (not good[0] < stop < bad[0] or (step > 5 and step % 2)):
             stop = good[0] / 2 + bad[0] / 2
+        elif bad and not good and step > 5:  # on a plateau just above the goal, secants would creep
+            stop = min(stop, start / 2 + bad[0] / 2)
     if (found := bad or good if overshoots else good) is None:
         raise ValueError(f"no piece from {start!r} on keeps an error of {goal:g}: f or its rounding jumps by more")
     return found
