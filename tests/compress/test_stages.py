@@ -183,3 +183,12 @@ def test_the_default_effort_finds_low_rank_with_many_axes_or_a_tight_bound(rng, 
     tol = abs(A).max() * (1e-6 if rank > 1 else 1e-9)
     A += rng.uniform(-tol, tol, shape) / 4
     assert chebgpu.compress(A, tol).nbytes < chebgpu.compress(A, tol, effort="fast").nbytes / 4
+
+
+def test_more_effort_does_not_make_a_chunk_too_small_for_low_rank():
+    rng = np.random.default_rng(18)
+    most = rng.integers(1, 4)
+    A = 1.0 * np.outer(rng.integers(-most, most + 1, rng.integers(20, 60)), rng.integers(-most, most + 1, 50))
+    A += 0.02 * rng.standard_normal(A.shape)
+    tol = abs(A).max() * rng.uniform(0.1, 0.7)
+    assert chebgpu.compress(A, tol, effort="best").nbytes <= chebgpu.compress(A, tol).nbytes
