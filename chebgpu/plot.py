@@ -56,14 +56,14 @@ def fit_error(
     """The residual of one fit over `points` or the row numbers, with the rows of its support marked.
 
     Returns:
-        The axes.
+        The figure.
 
     Raises:
         ImportError: Without Matplotlib, which the `plot` extra brings.
 
     Examples:
         >>> V, a = np.array([[1.0, 0], [1, 1], [1, 2]]), np.array([0.0, 1, 0])
-        >>> axes = chebgpu.plot.fit_error(V, a, chebgpu.fit(V, a))
+        >>> figure = chebgpu.plot.fit_error(V, a, chebgpu.fit(V, a))
     """
     x, support = _host(result.x, "x"), _host(result.support, "support")
     if x.ndim != 1:
@@ -98,13 +98,13 @@ def error_curve(
     """The error of a result of `approximate` or `rational` in one variable, with the points that prove its bound.
 
     Returns:
-        The axes.
+        The figure.
 
     Raises:
         ImportError: Without Matplotlib, which the `plot` extra brings.
 
     Examples:
-        >>> axes = chebgpu.plot.error_curve(chebgpu.approximate(np.exp, (0, 1), 3), np.exp)
+        >>> figure = chebgpu.plot.error_curve(chebgpu.approximate(np.exp, (0, 1), 3), np.exp)
     """
     weight = spelled(weights=weights, weight=weight)
     domain, marks = result._domain, result.points
@@ -196,13 +196,13 @@ def convergence(result: Any, *, ax: Any = None) -> "Figure | SubFigure":
     """The best error after each stage or sweep of a factorization.
 
     Returns:
-        The axes.
+        The figure.
 
     Raises:
         ImportError: Without Matplotlib, which the `plot` extra brings.
 
     Examples:
-        >>> axes = chebgpu.plot.convergence(chebgpu.lowrank(np.eye(8), 3))
+        >>> figure = chebgpu.plot.convergence(chebgpu.lowrank(np.eye(8), 3))
     """
     ax = _axes(ax, "stage or sweep", "largest error")
     ax.plot(result.history, "o-", color=_OURS)
@@ -216,13 +216,13 @@ def error_against_rank(A: Data, ranks: Iterable[int], *, ax: Any = None, **optio
     """Runs `lowrank` with these options at each rank, and plots its largest error beside truncated SVD's.
 
     Returns:
-        The axes.
+        The figure.
 
     Raises:
         ImportError: Without Matplotlib, which the `plot` extra brings.
 
     Examples:
-        >>> axes = chebgpu.plot.error_against_rank(np.eye(8), [2, 4])
+        >>> figure = chebgpu.plot.error_against_rank(np.eye(8), [2, 4])
     """
     ranks = sorted(ranks)
     ours = [lowrank(A, rank, **options).error for rank in ranks]
