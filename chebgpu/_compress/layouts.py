@@ -84,7 +84,12 @@ def whole_axes(shape: tuple[int, ...]) -> Iterator[Unfolding]:
     if len(short) > 1:
         yield Unfolding(shape, short)
     yield from (Unfolding(shape, (axis,)) for axis in short)
-    for split in range(2, order - 1):
+    yield from halves(shape)
+
+
+def halves(shape: tuple[int, ...]) -> Iterator[Unfolding]:
+    """With two or more axes on each side. They find what the Tucker form of many axes misses."""
+    for split in range(2, len(shape) - 1):
         rows, columns = math.prod(shape[:split]), math.prod(shape[split:])
         if min(rows, columns) <= _MOST_FACTOR_ROWS:
             yield (

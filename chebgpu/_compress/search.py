@@ -1,5 +1,6 @@
 """Chooses the layout, the ranks and the rounding step of a chunk's model, by the size that results."""
 
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -178,9 +179,9 @@ class ModelSearch:
         shape, plain = self.codes.shape, self.without_model()
         if self.codes.size < _LEAST_ENTRIES:
             return plain
-        candidates = list(layouts.whole_axes(shape))
-        halves = [own for own in candidates[effort.unfoldings :] if own.shape != shape and effort.unfoldings > 1]
-        candidates = candidates[: effort.unfoldings] + halves
+        candidates = list(itertools.islice(layouts.whole_axes(shape), effort.unfoldings))
+        if effort.unfoldings > 1:
+            candidates += [own for own in layouts.halves(shape) if own not in candidates]
         candidates += layouts.pairs_of_axes(shape) if effort.has_pairs else ()
         options = self._finalists(candidates, effort.finalists)
         helps_little = all(option.size > 0.7 * plain.size for option in options)

@@ -12,6 +12,7 @@ from . import plan
 from .device import Gpu, address
 from .source import LEAN_COLUMNS
 
+_SIZES = jobs.STRUCTS["LeanSizes"].names or ()
 _SUM_GRAM, _FACTOR_GRAM, _WRITE_Q = 1, 2, 4
 _MOST_ROWS_PER_LANE = 1 << 15  # beyond this, a row's tag would take too many bits of its key
 _MOST_PIECES = 512
@@ -61,10 +62,8 @@ def layout_for(gpu: Gpu, batch: FitBatch) -> Layout | None:
         return None
     if limits and (shared == "nothing" or len(batch.limit_rows) > 1):
         return None
-    variant, struct = f"lean-{columns}-{shared}", jobs.STRUCTS["LeanSizes"]
-    layout = Layout(
-        variant, dict(zip(struct.names or (), gpu.measured(variant, len(struct.names or ())), strict=True)), rows
-    )
+    variant = f"lean-{columns}-{shared}"
+    layout = Layout(variant, dict(zip(_SIZES, gpu.measured(variant, len(_SIZES)), strict=True)), rows)
     return layout if rows <= _MOST_ROWS_PER_LANE * layout.size and limits <= layout.threads else None
 
 

@@ -1,5 +1,6 @@
 """Judges whether the low-rank model is worth its time. The thresholds come from the arrays of bench/compression.py."""
 
+import itertools
 import math
 from collections.abc import Callable
 
@@ -39,9 +40,8 @@ def _spectrum_promises(task: Piece, interpolated_bytes: float) -> bool:
         return True
     codes = lattice.codes(values)
     codes -= codes.mean()
-    # With many axes, the Tucker form misses what an unfolding into two halves finds.
-    chosen = list(layouts.whole_axes(values.shape))
-    chosen = chosen[:1] + [own for own in chosen[1:] if own.shape != values.shape]
+    chosen = list(itertools.islice(layouts.whole_axes(values.shape), 1))
+    chosen += [own for own in layouts.halves(values.shape) if own not in chosen]
     analyses = (Analysis(np, own, own.arranged(codes), lattice.width, task.each) for own in chosen)
     return not chosen or any(_guess_promises(own, interpolated_bytes) for own in analyses)
 
