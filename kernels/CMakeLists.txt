@@ -4,7 +4,7 @@ project(chebgpu LANGUAGES NONE)
 option(CHEBGPU_WERROR "Treat compiler warnings as errors" OFF)
 
 # CuPy compiles these at run time.
-install(DIRECTORY batch common fit interpolation pnorm DESTINATION chebgpu/_kernels
+install(DIRECTORY anchored batch common fit interpolation pnorm DESTINATION chebgpu/_kernels
         FILES_MATCHING PATTERN "*.h" PATTERN "*.cu" PATTERN "*cpu*" EXCLUDE)
 
 # The kernels use GCC's vector extensions and POSIX. Without those the package installs all the same.

@@ -14,9 +14,20 @@ from .._core.arrays import Array, MaybeArray
 from .._core.errors import BackendError
 from .._core.resources import usable_cores
 from .._core.serial_blas import serial_blas
-from . import jobs
+from . import jobs, single_anchor
 from .host import HostBackend
-from .interface import BatchFactors, Done, FitBatch, FitOutput, Item, MatrixBatch, Penalty
+from .interface import (
+    Anchor,
+    BatchFactors,
+    Done,
+    FitBatch,
+    FitOutput,
+    Item,
+    MatrixBatch,
+    Penalty,
+    PenaltySums,
+    Residual,
+)
 
 
 @functools.cache
@@ -42,6 +53,7 @@ def thread_count(wanted: int | None = None) -> int:
 
 class CpuBackend(HostBackend):
     name = "cpu"
+    most_anchored_level = 15
 
     def __init__(self, threads: int | None = None) -> None:
         self.native = _extension()
@@ -81,8 +93,16 @@ class CpuBackend(HostBackend):
         )
 
     def pnorm(
-        self, data: Array, weights: MaybeArray, left: Array, right: Array, planes: int, penalty: Penalty
-    ) -> tuple[Array, MaybeArray, MaybeArray]:
+        self,
+        data: Array,
+        weights: MaybeArray,
+        left: Array,
+        right: Array,
+        planes: int,
+        penalty: Penalty,
+        terms: tuple[Array, Array] | None = None,
+    ) -> PenaltySums:
+        """With `terms`, their product stands for left @ right.T in the residual, but not in the derivatives."""
         left = np.ascontiguousarray(left)
         right = np.ascontiguousarray(right)
         totals = np.empty(2)
@@ -90,8 +110,16 @@ class CpuBackend(HostBackend):
         job = jobs.pnorm_job(
             (data, weights, left, right), planes, penalty, (left_out, right_out, totals), self.native.address
         )
+        if terms is not None:
+            job["terms"], job["term_count"] = tuple(map(self.native.address, terms)), terms[0].shape[1]
         self.native.pnorm(job.tobytes(), self.instruction_set, self.threads)
         return totals, left_out, right_out
+
+    def anchor_bytes(self, residual: Residual, rank: int, dtype: np.dtype) -> int | None:
+        return 4 * residual.data.size if single_anchor.saves_time(residual.data.shape, rank, dtype) else None
+
+    def anchor(self, residual: Residual, rank: int, dtype: np.dtype) -> Anchor | None:
+        return single_anchor.SingleAnchor(self, self.pnorm, residual) if dtype == np.float64 else None
 
     def factorize(self, batch: MatrixBatch) -> BatchFactors:
         job, output, _kept = jobs.batch_job(np, batch, self.native.address)

@@ -5,7 +5,7 @@ import enum
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -176,11 +176,41 @@ class Penalty(NamedTuple):
         return 1e-24 ** (0.5 ** max(self.level - 1, 0))
 
 
+# The totals (sum of |x|^p, max |x|), and the derivatives in both factors if they were asked for.
+PenaltySums: TypeAlias = tuple[Array, MaybeArray, MaybeArray]
+
+
+class Residual(NamedTuple):
+    """What stays the same from one step of smoothing to the next. The arrays are as `Backend.pnorm` takes them."""
+
+    data: Array
+    weights: Array | None
+    planes: int
+    data_factor: float = 1.0
+    weights_factor: float = 1.0
+
+    def penalty(self, level: int, scale: float, derivative: Derivative) -> Penalty:
+        return Penalty(level, scale, derivative, self.data_factor, self.weights_factor)
+
+
+class Anchor(ABC):
+    """A residual, stored at some factors in a lower precision. Near those factors, a step needs only that precision."""
+
+    @abstractmethod
+    def move(self, left: Array, right: Array, scale: float) -> None:
+        """Stores the residual at these factors, where its largest weighted entry is about `scale`."""
+
+    @abstractmethod
+    def __call__(self, left: Array, right: Array, penalty: Penalty) -> PenaltySums:
+        """As `Backend.pnorm`. The totals are NaN where the factors have moved too far for the lower precision."""
+
+
 class Backend(ABC):
     name: str
     xp: Namespace  # the array namespace
     panel_bytes: int  # how much data one call should get, memory allowing
     part_entries: int  # the best size for a chain of array operations
+    most_anchored_level = -1  # above it, the power would magnify an anchor's rounding too much
 
     @abstractmethod
     def asarray(self, array: Array, dtype: DTypeLike | None = None) -> Array:
@@ -196,8 +226,8 @@ class Backend(ABC):
     @abstractmethod
     def pnorm(
         self, data: Array, weights: MaybeArray, left: Array, right: Array, planes: int, penalty: Penalty
-    ) -> tuple[Array, MaybeArray, MaybeArray]:
-        """The totals (sum of |x|^p, max |x|), and the derivatives in `left` and `right` if asked for.
+    ) -> PenaltySums:
+        """The penalty of left @ right.T - data, with its derivatives.
 
         All arrays are real matrices, and the arithmetic has the type of the factors. Rows of `data` are
         contiguous; rows of `weights` are contiguous or constant. With planes = 2, two columns of `data`
@@ -209,6 +239,23 @@ class Backend(ABC):
 
     @abstractmethod
     def free_memory(self) -> int: ...
+
+    def anchor_bytes(self, residual: Residual, rank: int, dtype: np.dtype) -> int | None:
+        """The memory that an anchor takes, or None where it would save no time. `dtype` is that of the factors."""
+        return None
+
+    def anchor(self, residual: Residual, rank: int, dtype: np.dtype) -> Anchor | None:
+        """One that is still to be moved to its first factors. None where this backend or its device has none."""
+        return None
+
+    def anchored(
+        self, data: Array, weights: MaybeArray, left: Array, right: Array, planes: int, scale: float
+    ) -> Callable[[Array, Array, Penalty], PenaltySums]:
+        """`pnorm` for factors near these: through an anchor if there is one, whether or not that saves time."""
+        if (anchor := self.anchor(Residual(data, weights, planes), left.shape[1], left.dtype)) is None:
+            return lambda U, V, penalty: self.pnorm(data, weights, U, V, planes, penalty)
+        anchor.move(left, right, scale)
+        return anchor
 
     def factorize(self, batch: MatrixBatch) -> BatchFactors | None:
         """None from a backend that has no kernel for it."""

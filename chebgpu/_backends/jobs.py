@@ -90,7 +90,8 @@ def pnorm_job(
         *(*data.shape, left.shape[1], planes, is_single(left.dtype)),
         *(address(data), step(data, 0), is_single(data.dtype), penalty.data_factor),
         *(*weighting, penalty.weights_factor),
-        *(address(left), address(right), 1 / penalty.scale, penalty.level),
+        *(address(left), address(right), (address(left), address(right)), left.shape[1]),
+        *(1 / penalty.scale, penalty.level),
         *(penalty.least_square, 1 / penalty.least_square, penalty.derivative),
         *(0 if array is None else address(array) for array in outputs),
     )

@@ -9,6 +9,7 @@ from .._backends.interface import Derivative, Penalty
 from .._core.arrays import gathered
 from .._formats.base import Candidate, Format
 from .._formats.target import Target
+from .._sources.structure import Parts
 
 _STEPS_FOR_ONE = 4  # of a free stage, whose preconditioner is not limited to a diagonal
 _MEMORY = 8
@@ -23,8 +24,14 @@ def bounded_stage(
     parts = form.balanced(target.widened(start.parts))
     p = Penalty(level, 1, Derivative.NONE).p
     xp = target.xp
-    sums = target.penalty(parts, level, start.error, Derivative.CURVATURE)
-    totals, *bends = gathered([sums.totals, *map(sums.derivative, range(len(parts)))])
+    anchors = target.anchors(parts, level)
+
+    def penalty(point: Parts, scale: float, derivative: Derivative) -> list[np.ndarray]:
+        sums = target.penalty(point, level, scale, derivative, anchors=anchors.next_pass(start.error))
+        found = gathered([sums.totals, *map(sums.derivative, range(len(parts)))])
+        return penalty(point, scale, derivative) if anchors.must_repeat(found[0][0]) else found
+
+    totals, *bends = penalty(parts, start.error, Derivative.CURVATURE)
     # Variables in which the Hessian's diagonal is about 1.
     bend = np.concatenate([(own + own.mean(axis=0) + 1e-3 * own.mean()).ravel() for own in bends])
     unit = start.error * np.sqrt(max(totals[0], 1e-30) / ((p - 1) * bend + 1e-300))
@@ -35,8 +42,7 @@ def bounded_stage(
         point = [xp.asarray(own.reshape(part.shape)) for own, part in zip(np.split(x * unit, ends), parts, strict=True)]
         scale = norm
         for _ in range(2):  # again where the powers have left their range
-            sums = target.penalty(point, level, scale, Derivative.SLOPE)
-            (total, top), *slopes = gathered([sums.totals, *map(sums.derivative, range(len(parts)))])
+            (total, top), *slopes = penalty(point, scale, Derivative.SLOPE)
             if not top > 0 or abs(p * math.log(top)) < 25:
                 break
             scale *= top

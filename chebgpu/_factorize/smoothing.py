@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._backends.descent import Measurement
 from .._backends.interface import Derivative, Penalty
 from .._core.arrays import Array, float_dtype, gathered, is_small, namespace
 from .._core.linalg import EPS_SINGLE
@@ -44,7 +45,8 @@ class NormStage:
         ends = itertools.pairwise([0, *itertools.accumulate(part.size for part in parts)])
         self.layout = [(slice(*own), part.shape) for own, part in zip(ends, parts, strict=True)]
         flat = self._flattened(parts)
-        preconditioner, total = precondition(target, form, parts, self._split(flat), level, start.error)
+        self.anchors, self.latest_error = target.anchors(self._split(flat), level), start.error
+        preconditioner, total = precondition(target, form, parts, self._split(flat), level, start.error, self.anchors)
         self.restricted = form.restriction(self._split(flat), preconditioner.row_scale)
         self.descent = target.backend.descent(preconditioner)
         self.point = self._look_ahead(earlier, start.error, total) or self._evaluate(
@@ -68,15 +70,20 @@ class NormStage:
         point = self._evaluate(self.descent.place(self._flattened(guess)), error)
         return point if point.value <= math.log(TOLERATED_RISE * error) + math.log(total) / self.p else None
 
+    def _measure(self, flat: Array, scale: float) -> Measurement:
+        parts, anchors = self._split(flat), self.anchors.next_pass(self.latest_error)
+        sums = self.target.penalty(parts, self.level, scale, Derivative.SLOPE, anchors=anchors)
+        slopes = [sums.derivative(number) for number in range(len(parts))]
+        slopes = slopes if self.restricted is None else self.restricted(slopes)
+        if self.target.is_complex:
+            slopes = [self.target.xp.ascontiguousarray(slope).view(flat.dtype) for slope in slopes]
+        found = self.descent.measure(slopes, sums.totals, scale)
+        return self._measure(flat, scale) if anchors.must_repeat(found.total) else found
+
     def _evaluate(self, flat: Array, scale: float) -> Point:
         parts = self._split(flat)
         for _ in range(2):
-            sums = self.target.penalty(parts, self.level, scale, Derivative.SLOPE)
-            slopes = [sums.derivative(number) for number in range(len(parts))]
-            slopes = slopes if self.restricted is None else self.restricted(slopes)
-            if self.target.is_complex:
-                slopes = [self.target.xp.ascontiguousarray(slope).view(flat.dtype) for slope in slopes]
-            total, top, energy, products = self.descent.measure(slopes, sums.totals, scale)
+            total, top, energy, products = self._measure(flat, scale)
             if not 0 < top < 1e-12 ** (1 / self.p):
                 break
             scale *= top  # the powers underflowed
@@ -93,14 +100,14 @@ class NormStage:
         if not slope < 0:
             self.lbfgs.forget()
             mix, slope = self.lbfgs.direction()
-        if not (here.value < math.inf and -math.inf < slope < -LEAST_SLOPE[self.is_coarse]):
+        if not (here.value < math.inf and -math.inf < slope < -LEAST_SLOPE[self.is_coarse or self.anchors.are_in_use]):
             return False
         for _ in range(MOST_BACKTRACKS):
             trial = self._evaluate(self.descent.propose(mix), here.norm)
             if trial.value <= here.value + SUFFICIENT_DECREASE * slope:
                 self.descent.accept(self.lbfgs.next_slot)
                 self.lbfgs.update(slope, trial.products)
-                self.point = trial
+                self.point, self.latest_error = trial, trial.error
                 return True
             shorter = min(0.5, max(0.1, -0.5 * slope / (trial.value - here.value - slope)))
             mix, slope = shorter * mix, shorter * slope

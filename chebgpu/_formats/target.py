@@ -10,6 +10,7 @@ from .._backends.interface import Backend, Derivative, FitOutput, Penalty
 from .._core.arrays import Array, float_dtype, is_single, to_host
 from .._core.linalg import EPS, EPS_SINGLE
 from .._fits.slices import fit_slices
+from .._sources.anchors import Anchors
 from .._sources.blocks import Block
 from .._sources.penalty import Sums, penalise
 from .._sources.source import Source
@@ -38,6 +39,7 @@ class Target:
         self.is_single = single or is_single(source.dtype)
         self.dtype, self.wide = float_dtype(self.is_complex, self.is_single), float_dtype(self.is_complex, False)
         self.before_pass: Callable[[], None] = lambda: None
+        self._anchors: tuple[object, Anchors] | None = None
         started = time.monotonic()
         self.extent = extent = survey(source, name)
         self.pass_seconds = time.monotonic() - started  # of the latest
@@ -72,6 +74,14 @@ class Target:
     def widened(self, parts: Parts) -> Parts:
         return [part.astype(self.wide, copy=False) for part in parts]
 
+    def anchors(self, parts: Parts, level: int) -> Anchors:
+        """For a stage at this level. Those of the stage before serve again, unless the parts' shapes or type differ."""
+        kind = [(part.shape, part.dtype) for part in parts]
+        if self._anchors is None or self._anchors[0] != kind:
+            self._anchors = kind, Anchors(self.backend, self.source.room_for_anchors)
+        self._anchors[1].begin_stage(level)
+        return self._anchors[1]
+
     def penalty(
         self,
         parts: Parts,
@@ -80,6 +90,7 @@ class Target:
         derivative: Derivative,
         mask_only: bool = False,
         structure: Structure | None = None,
+        anchors: Anchors | None = None,
     ) -> Sums:
         """In the precision of the parts."""
         weights_factor = 1.0 if mask_only else 2.0**-self.weight_exponent
@@ -87,7 +98,8 @@ class Target:
         axial, shared = parts[: self.order], parts[self.order :]
         self.before_pass()
         started = time.monotonic()
-        sums = self.source.reduce(penalise, axial, penalty, mask_only, structure or self.structure, shared)
+        anchors = anchors if self.source.room_for_anchors else None  # they cannot travel to a cluster
+        sums = self.source.reduce(penalise, axial, penalty, mask_only, structure or self.structure, shared, anchors)
         self.pass_seconds = time.monotonic() - started
         return sums
 

@@ -3,11 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from .._backends.interface import Backend, Derivative, Penalty
 from .._core.arrays import Array, MaybeArray, float_dtype, is_single, namespace, unbroadcast
+from .anchors import Anchors
 from .blocks import Block
 from .structure import OUTER_PRODUCTS, Parts, Structure
 
@@ -33,6 +35,15 @@ class Sums:
         return pieces[0] if len(pieces) == 1 else namespace(pieces[0]).concatenate(pieces)
 
 
+class _Pass(NamedTuple):
+    """What all pieces of a block share."""
+
+    backend: Backend
+    kernel: Backend | Anchors  # which has `pnorm`
+    penalty: Penalty
+    structure: Structure
+
+
 def _as_matrix(array: Array, shape: tuple[int, int], repeats: bool = False) -> Array:
     matrix = array.reshape(shape)
     if matrix.strides[1] == matrix.itemsize or shape[1] == 1 or (repeats and matrix.strides[1] == 0):
@@ -42,14 +53,14 @@ def _as_matrix(array: Array, shape: tuple[int, int], repeats: bool = False) -> A
 
 
 def _complex_pnorm(
-    backend: Backend, data: Array, weights: MaybeArray, left: Array, right: Array, penalty: Penalty
+    how: _Pass, data: Array, weights: MaybeArray, left: Array, right: Array
 ) -> tuple[Array, MaybeArray, MaybeArray]:
     """The real and imaginary part of an entry of U V' are two real products of U's parts."""
-    xp, real = backend.xp, left.real.dtype
+    xp, penalty, real = how.backend.xp, how.penalty, left.real.dtype
     pairs = xp.stack([right.conj(), 1j * right.conj()], axis=1).reshape(2 * len(right), -1)
     parts = data.view(float_dtype(False, is_single(data.dtype)))
     left, pairs = (xp.ascontiguousarray(factor).view(real) for factor in (left, pairs))
-    totals, by_left, by_pairs = backend.pnorm(parts, weights, left, pairs, 2, penalty)
+    totals, by_left, by_pairs = how.kernel.pnorm(parts, weights, left, pairs, 2, penalty)
     if penalty.derivative == Derivative.CURVATURE:
         return totals, by_left[:, ::2], by_pairs[::2, ::2] + by_pairs[::2, 1::2]
     if penalty.derivative == Derivative.SLOPE:
@@ -58,38 +69,35 @@ def _complex_pnorm(
     return totals, None, None
 
 
-def _unfolded(
-    backend: Backend, block: Block, parts: Parts, split: int, penalty: Penalty, structure: Structure
-) -> tuple[Array, Parts]:
+def _unfolded(how: _Pass, block: Block, parts: Parts, split: int) -> tuple[Array, Parts]:
+    penalty, structure = how.penalty, how.structure
     left, right = structure.unfold(parts, split)
     data = _as_matrix(block.data, (len(left), len(right)))
     weights = None if block.weights is None else _as_matrix(block.weights, data.shape, repeats=True)
     if data.dtype.kind == "c":
-        totals, by_left, by_right = _complex_pnorm(backend, data, weights, left, right, penalty)
+        totals, by_left, by_right = _complex_pnorm(how, data, weights, left, right)
     else:
-        totals, by_left, by_right = backend.pnorm(data, weights, left, right, 1, penalty)
+        totals, by_left, by_right = how.kernel.pnorm(data, weights, left, right, 1, penalty)
     if not penalty.derivative:
         return totals, []
     fold = structure.fold if penalty.derivative == Derivative.SLOPE else structure.fold_curvature
     return totals, fold(parts, split, by_left, by_right)
 
 
-def _by_halves(
-    backend: Backend, block: Block, parts: Parts, split: int, penalty: Penalty, structure: Structure
-) -> tuple[Array, Parts]:
+def _by_halves(how: _Pass, block: Block, parts: Parts, split: int) -> tuple[Array, Parts]:
     """The longer side of a tensor's unfolding can be as large as the data, and is then formed piece by piece."""
-    shape = block.data.shape
+    backend, structure, shape = how.backend, how.structure, block.data.shape
     sides = [(0, shape[:split]), (split, shape[split:])]
     first, lengths = max(sides, key=lambda side: math.prod(side[1]))
     room = max(2 * backend.part_entries, 8 * sum(part.size for part in parts[len(shape) :]))
     if len(lengths) == 1 or math.prod(lengths) * structure.inner_size(parts, split) <= room:
-        return _unfolded(backend, block, parts, split, penalty, structure)
+        return _unfolded(how, block, parts, split)
     axis, halves = first + next((k for k, n in enumerate(lengths) if n > 1), 0), []
     if shape[axis] == 1:
-        return _unfolded(backend, block, parts, split, penalty, structure)
+        return _unfolded(how, block, parts, split)
     for rows in (slice(0, shape[axis] // 2), slice(shape[axis] // 2, None)):
         own = [part[rows] if k == axis else part for k, part in enumerate(parts)]
-        halves.append(_by_halves(backend, block.select(rows, axis), own, split, penalty, structure))
+        halves.append(_by_halves(how, block.select(rows, axis), own, split))
     (totals, one), (more, other) = halves
     pairs = enumerate(zip(one, other, strict=True))
     return _added(totals, more), [backend.xp.concatenate([a, b]) if k == axis else a + b for k, (a, b) in pairs]
@@ -103,6 +111,7 @@ def penalise(
     mask_only: bool = False,
     structure: Structure = OUTER_PRODUCTS,
     shared: Sequence[Array] = (),
+    anchors: Anchors | None = None,
 ) -> Sums:
     """With `mask_only`, all weights above zero count as 1."""
     parts = [*axial, *shared]
@@ -113,9 +122,10 @@ def penalise(
     if mask_only and block.weights is not None:
         mask = (unbroadcast(block.weights) > 0).astype(np.float32)
         block = block._replace(weights=backend.xp.broadcast_to(mask, block.weights.shape))
+    how = _Pass(backend, anchors or backend, penalty, structure)
     if len(axial) == 2:
-        totals, pieces = _unfolded(backend, block, parts, 1, penalty, structure)
+        totals, pieces = _unfolded(how, block, parts, 1)
     else:
-        totals, pieces = _by_halves(backend, block, parts, structure.split(parts), penalty, structure)
+        totals, pieces = _by_halves(how, block, parts, structure.split(parts))
     pieces = structure.reversed(pieces) if is_reversed and pieces else pieces
     return Sums(totals, dict(zip(enumerate(origins), pieces, strict=False)))

@@ -117,6 +117,8 @@ struct PnormJob {
     double weights_factor;
     const void* left;
     const void* right;
+    const void* terms[2];  // on the CPU, their product stands for U V' in the residual; usually they are U and V
+    i64 term_count;
     double inverse_scale;
     i64 squarings;        // -1 for p = 2
     double least_square;  // see penalty.h
@@ -136,6 +138,43 @@ struct PnormSums {
     i64 right_count;
     double* totals;
     i64 total_count;
+};
+
+// Smoothing on tensor cores; kernels/anchored/anchor.cu explains it. Where there are two, the first is for U and the
+// second for V. Arrays marked T have the type of the factors, and all others hold tiles.
+struct AnchorJob {
+    i64 lengths[2];
+    i64 tiles[2];  // along the lengths, with the padding
+    i64 rank;
+    i64 depth;  // groups of 8 columns in a factor, with the padding
+    i64 spans;  // groups of 16
+    i64 planes;
+    i64 first_square;  // of a launch that stores the residual
+    i64 last_square;
+    void* residuals;
+    void* weights;                // over the product of the line weights; or null
+    const void* line_weights[2];  // T; or null
+    const void* anchors[2];       // T
+    const void* units[2];         // T, for each column
+    double inverse_scale;         // of the anchor
+    // The rest changes with each step.
+    const void* factors[2];  // T
+    i64 mode;
+    double ratio;       // of the anchor's scale to the step's
+    double exponent;    // (p - 2) / 2
+    double offset;      // (p - 2) log2(ratio)
+    double most_reach;  // of the rounded terms, over the error
+    void* terms[2];     // in float16, for the change of the residual
+    void* operands[2];  // transposed and in bfloat16, for the derivatives
+    void* reaches;
+    i64 reach_count;
+    void* entry_derivatives;  // only at a high rank
+    void* shares[2];          // of the derivatives, still to be added up
+    i64 share_counts[2];
+    double* block_totals;
+    i64 block_count;
+    void* derivatives[2];  // T
+    double* totals;
 };
 
 constexpr int DESCENT_MEMORY = 6;

@@ -248,6 +248,21 @@ CHEB_FN double rounded_to_single(double v) {
     return narrow;
 #endif
 }
+// CuPy compiles with float32 denormals flushed to 0. The caller's entries are widened without that.
+CHEB_FN double widened(float v) {
+#if defined(__CUDA_ARCH__)
+    double wide;
+    asm("cvt.f64.f32 %0, %1;" : "=d"(wide) : "f"(v));
+    return wide;
+#elif defined(__CUDACC__)
+    return emulator::widened(v);
+#else
+    return v;
+#endif
+}
+CHEB_FN double widened(double v) {
+    return v;
+}
 CHEB_FN bool is_finite(double v) {
     return magnitude(v) <= LARGEST;
 }
@@ -288,7 +303,7 @@ CHEB_FN double times_power_of_two(double v, int e) {
 }
 
 CHEB_FN double read_number(const void* array, i64 single, i64 at) {
-    return single ? double(static_cast<const float*>(array)[at]) : static_cast<const double*>(array)[at];
+    return single ? widened(static_cast<const float*>(array)[at]) : static_cast<const double*>(array)[at];
 }
 
 // Hands out aligned pieces of a buffer. Without a buffer it only adds up their sizes.

@@ -17,14 +17,6 @@ struct alignas(32) Prepared {
     double unused;
 };
 
-// CuPy compiles with subnormal floats flushed to 0, so those are widened by hand.
-CHEB_FN double entry_at(const PassJob& job, i64 place) {
-    if (!job.is_single)
-        return static_cast<const double*>(job.values)[place];
-    const int bits = static_cast<const int*>(job.values)[place];
-    return bits & 0x7f800000 ? double(from_bits(bits)) : (bits < 0 ? -0x1p-149 : 0x1p-149) * (bits & 0x7fffff);
-}
-
 CHEB_FN Quantiser quantiser_of(const PassJob& job) {
     return {job.low, job.high, job.width, 1 / job.width, job.is_whole != 0};
 }
@@ -63,13 +55,15 @@ extern "C" __global__ void __launch_bounds__(256) predict(const PassJob job) {
                                               job.axis == 2 ? across[1] : across[2]);
     job.expected[number] = expected_of(found.activity(), job.gain);
     if (!job.has_around) {
-        quantise(job, quantiser_of(job), number, found.base(job.along), entry_at(job, in_values));
+        quantise(job, quantiser_of(job), number, found.base(job.along),
+                 read_number(job.values, job.is_single, in_values));
         return;
     }
     double sum = 0;
     FOR_FIXED(n, FEATURES)
         sum += job.around[n] * found.of[n];
-    static_cast<Prepared*>(job.prepared)[number] = {found.base(job.along), sum, entry_at(job, in_values), 0};
+    static_cast<Prepared*>(job.prepared)[number] = {found.base(job.along), sum,
+                                                    read_number(job.values, job.is_single, in_values), 0};
 }
 
 // One block takes the waves in turn. A wave has at most one point of a row, so its misses are kept by rows.

@@ -34,7 +34,7 @@ template <Kind KIND, class Data> struct Pass {
     const int end_row;
     T right[COLUMNS][RANK];
     T by_right[COLUMNS][RANK] = {};
-    Data ahead[BATCH][COLUMNS];
+    Data ahead[BATCH * COLUMNS];
     double total = 0;
     T top = 0;
 
@@ -78,18 +78,21 @@ template <Kind KIND, class Data> struct Pass {
     }
 
    private:
+    // The thread's entries in a batch of rows, by their number.
+    CHEB_FN auto entries_from(int row) const {
+        return [this, row](int e) {
+            return Entry{row + e / COLUMNS, column(e % COLUMNS),
+                         row + e / COLUMNS < end_row && has_column(e % COLUMNS)};
+        };
+    }
+
     CHEB_FN void fetch(int row) {
-        i64 at = row * job.data_stride + first_column;
-        FOR_FIXED(b, BATCH) {
-            FOR_FIXED(c, COLUMNS) {
-                const bool exists = row + b < end_row && has_column(c);
-                if constexpr (KIND == PLAIN_SLOPE)
-                    ahead[b][c] = exists ? static_cast<const Data*>(job.data)[at + c * WARP] : 0;
-                else
-                    ahead[b][c] =
-                        exists ? read_scaled<T>(job.data, job.data_single, at + c * WARP, job.data_factor) : 0;
-            }
-            at += job.data_stride;
+        if constexpr (KIND == PLAIN_SLOPE) {
+            const Data* data = static_cast<const Data*>(job.data) + (row * job.data_stride + first_column);
+            FOR_FIXED(e, BATCH * COLUMNS)
+                ahead[e] = entries_from(row)(e).exists ? data[e / COLUMNS * job.data_stride + e % COLUMNS * WARP] : 0;
+        } else {
+            read_data(ahead, job, entries_from(row));
         }
     }
 
@@ -122,7 +125,7 @@ template <Kind KIND, class Data> struct Pass {
     CHEB_FN void run_batch(int row, int staged, T& stage_total) {
         T x[BATCH * COLUMNS];
         FOR_FIXED(e, BATCH * COLUMNS)
-            x[e] = -T(ahead[e / COLUMNS][e % COLUMNS] * (KIND == PLAIN_SLOPE ? Data(job.data_factor) : 1));
+            x[e] = -T(ahead[e] * (KIND == PLAIN_SLOPE ? Data(job.data_factor) : 1));
         fetch(row + BATCH);
         FOR_FIXED(b, BATCH) {
             FOR_FIXED(q, RANK / 4) {
@@ -154,13 +157,12 @@ template <Kind KIND, class Data> struct Pass {
     CHEB_FN void differentiate(T (&x)[BATCH * COLUMNS], int row, T& stage_total) {
         T weights[BATCH * COLUMNS];
         T power[BATCH * COLUMNS];
+        if constexpr (KIND != PLAIN_SLOPE)
+            read_weights(weights, job, entries_from(row));
         FOR_FIXED(e, BATCH * COLUMNS) {
             x[e] *= T(job.inverse_scale);
-            if constexpr (KIND != PLAIN_SLOPE) {
-                const bool exists = row + e / COLUMNS < end_row && has_column(e % COLUMNS);
-                weights[e] = exists ? weight_at<T>(job, row + e / COLUMNS, column(e % COLUMNS)) : 0;
+            if constexpr (KIND != PLAIN_SLOPE)
                 x[e] = weights[e] > 0 ? weights[e] * x[e] : 0;  // a missing entry may be NaN
-            }
             power[e] = x[e] * x[e];
             if (KIND != PLAIN_SLOPE && job.planes == 2)
                 power[e] = pinned_sum(power[e], __shfl_xor_sync(ALL_LANES, power[e], 1));

@@ -5,17 +5,41 @@
 
 namespace cheb::CHEB_TARGET {
 
-template <class T> CHEB_FN T read_scaled(const void* array, i64 single, i64 at, double factor) {
-    if (single)
-        return T(static_cast<const float*>(array)[at] * float(factor));
-    return T(static_cast<const double*>(array)[at] * factor);
+// Reads COUNT entries times a factor, where `place(e)` is not negative, and gives 0 for the others. The type is asked
+// for only once, since a branch between two loads would make the second wait for the first.
+template <class T, int COUNT, class Place>
+CHEB_FN void read_scaled(T (&out)[COUNT], const void* array, i64 single, double factor, Place place) {
+    if (single) {
+        FOR_FIXED(e, COUNT)
+            out[e] = T((place(e) < 0 ? 0 : static_cast<const float*>(array)[place(e)]) * float(factor));
+    } else {
+        FOR_FIXED(e, COUNT)
+            out[e] = T((place(e) < 0 ? 0 : static_cast<const double*>(array)[place(e)]) * factor);
+    }
 }
 
-template <class T> CHEB_FN T weight_at(const PnormJob& job, i64 row, i64 column) {
-    if (!job.weights)
-        return 1;
-    const i64 at = row * job.weights_stride + (column >> (job.planes - 1)) * job.weights_step;
-    return read_scaled<T>(job.weights, job.weights_single, at, job.weights_factor);
+struct Entry {
+    i64 row;
+    i64 column;
+    bool exists;
+};
+
+template <class T, int COUNT, class EntryAt> CHEB_FN void read_data(T (&out)[COUNT], const PnormJob& job, EntryAt at) {
+    read_scaled(out, job.data, job.data_single, job.data_factor,
+                [&](int e) { return at(e).exists ? at(e).row * job.data_stride + at(e).column : -1; });
+}
+
+template <class T, int COUNT, class EntryAt>
+CHEB_FN void read_weights(T (&out)[COUNT], const PnormJob& job, EntryAt at) {
+    if (!job.weights) {
+        FOR_FIXED(e, COUNT)
+            out[e] = at(e).exists ? 1 : 0;
+        return;
+    }
+    read_scaled(out, job.weights, job.weights_single, job.weights_factor, [&](int e) {
+        const i64 column = at(e).column >> (job.planes - 1);
+        return at(e).exists ? at(e).row * job.weights_stride + column * job.weights_step : -1;
+    });
 }
 
 template <class T> struct Penalty {

@@ -1,95 +1,40 @@
 // Forms the low-rank residual of a panel tile by tile, sums its powers, and writes their derivative,
 // which cuBLAS then multiplies by both factors. CHEB_REAL is the type of the arithmetic.
-#include "../common/cuda/team.h"
-#include "penalty.h"
+#include "factor_product.h"
 
 using namespace cheb;
 using namespace cheb::gpu;
 using T = CHEB_REAL;
 
-constexpr int THREADS = 256;
-constexpr int SIDE = 64;  // of a tile; each of 16 x 16 threads has 4 x 4 entries
-constexpr int DEPTH = 16;
-constexpr int STRIDE = SIDE + 4;  // spreads the transposing writes over the banks
+constexpr int THREADS = PRODUCT_THREADS;
+constexpr int SIDE = PRODUCT_SIDE;
 
-struct Shared {
-    char reductions[REDUCTION_BYTES];
-    Four<T> left[DEPTH][STRIDE / 4];
-    Four<T> right[DEPTH][STRIDE / 4];
+struct Neighbours {
+    static CHEB_FN int row(int line, int i) { return 4 * line + i; }
+    static CHEB_FN int column(int line, int j) { return 4 * line + j; }
 };
+using Product = FactorProduct<T, Neighbours>;
 
-struct Tile {
-    const PnormJob& job;
-    Shared& shared;
-    i64 first_row;
-    i64 first_column;
-    T product[4][4] = {};
-
-    CHEB_FN void multiply() {
-        const int rank = int(job.rank);
-        CHEB_ROLLED
-        for (int first_k = 0; first_k < rank; first_k += DEPTH) {
-            stage(shared.left, job.left, first_row, job.rows, first_k);
-            stage(shared.right, job.right, first_column, job.columns, first_k);
-            __syncthreads();
-            const int depth = smaller(DEPTH, rank - first_k);
-            CHEB_ROLLED
-            for (int first = 0; first < depth; first += 4) {
-                FOR_FIXED(k, 4) {
-                    const Four<T> u = shared.left[first + k][threadIdx.x / 16];
-                    const Four<T> v = shared.right[first + k][threadIdx.x % 16];
-                    FOR_FIXED(e, 16)
-                        product[e / 4][e % 4] += u.at[e / 4] * v.at[e % 4];
-                }
-            }
-            __syncthreads();
-        }
+// Takes two rows of the thread's entries, and returns their sum of powers.
+CHEB_FN T penalise(const Product& product, const Penalty<T>& penalty, int pair, T& top) {
+    const PnormJob& job = product.job;
+    T x[8], weights[8], power[8];
+    product.residuals(pair, x, weights);
+    FOR_FIXED(e, 8) {
+        power[e] = x[e] * x[e] + (job.planes == 2 ? x[e ^ 1] * x[e ^ 1] : 0);
+        top = larger(top, power[e]);
     }
-
-    // One row of the thread's entries. Returns their sum of powers.
-    CHEB_FN T penalise(const Penalty<T>& penalty, int i, T& top) const {
-        const i64 row = first_row + threadIdx.x / 16 * 4 + i;
-        const i64 column = first_column + threadIdx.x % 16 * 4;
-        const int width = row < job.rows ? int(smaller(job.columns - column, i64(4))) : 0;
-        T x[4];
-        T weights[4];
-        T power[4];
-        FOR_FIXED(j, 4) {
-            weights[j] = j < width ? weight_at<T>(job, row, column + j) : 0;
-            const i64 at = row * job.data_stride + column + j;
-            const T datum = j < width ? read_scaled<T>(job.data, job.data_single, at, job.data_factor) : 0;
-            x[j] = weights[j] > 0 ? weights[j] * T(job.inverse_scale) * (product[i][j] - datum) : 0;  // it may be NaN
-        }
-        FOR_FIXED(j, 4) {
-            power[j] = x[j] * x[j] + (job.planes == 2 ? x[j ^ 1] * x[j ^ 1] : 0);
-            top = larger(top, power[j]);
-        }
-        penalty.raise(power);
-        T sum = 0;
-        T* out = static_cast<T*>(job.left_out);
-        FOR_FIXED(j, 4) {
-            sum += power[j] * x[j] * x[j];
-            if (job.mode != PNORM_VALUE && j < width)
-                out[row * job.columns + column + j] =
-                    weights[j] * power[j] * (job.mode == PNORM_SLOPE ? x[j] : weights[j]);
-        }
-        return sum;
+    penalty.raise(power);
+    T sum = 0;
+    T* out = static_cast<T*>(job.left_out);
+    FOR_FIXED(e, 8) {
+        const i64 row = product.row(2 * pair + e / 4), column = product.column(e % 4);
+        sum += power[e] * x[e] * x[e];
+        if (job.mode != PNORM_VALUE && row < job.rows && column < job.columns)
+            out[row * job.columns + column] = weights[e] * power[e] * (job.mode == PNORM_SLOPE ? x[e] : weights[e]);
     }
-
-   private:
-    CHEB_FN void stage(Four<T> (&tile)[DEPTH][STRIDE / 4], const void* factor, i64 first, i64 length,
-                       int first_k) const {
-        const int rank = int(job.rank);
-        const int k = threadIdx.x % DEPTH;
-        const int quad = threadIdx.x / DEPTH;
-        const T* rows = static_cast<const T*>(factor) + (first + 4 * quad) * rank + first_k + k;
-        const int height = first_k + k < rank ? int(smaller(length - first - 4 * quad, i64(4))) : 0;
-        Four<T> values;
-        FOR_FIXED(i, 4)
-            values.at[i] = i < height ? rows[i * rank] : 0;
-        tile[k][quad] = values;
-    }
-};
+    return sum;
+}
 
 extern "C" __global__ void __launch_bounds__(THREADS, 2) pnorm(const PnormJob job) {
     GpuTeam team{THREADS};
@@ -100,12 +45,11 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2) pnorm(const PnormJob jo
     T top = 0;
     CHEB_ROLLED
     for (unsigned number = blockIdx.x; number < tiles; number += gridDim.x) {
-        Tile tile{job, *reinterpret_cast<Shared*>(shared_memory), i64(number / across) * SIDE,
-                  i64(number % across) * SIDE};
-        tile.multiply();
+        Product product{job, i64(number / across) * SIDE, i64(number % across) * SIDE};
+        product.multiply();
         T tile_sum = 0;
-        FOR_FIXED(i, 4)
-            tile_sum += tile.penalise(penalty, i, top);
+        FOR_FIXED(pair, 2)
+            tile_sum += penalise(product, penalty, pair, top);
         sum += tile_sum;
     }
     sum = team.sum(sum);
@@ -157,6 +101,6 @@ extern "C" __global__ void __launch_bounds__(THREADS) collect(const PnormJob job
 extern "C" __global__ void __launch_bounds__(32) measure(i64* sizes) {
     sizes[0] = THREADS;
     sizes[1] = SIDE;
-    sizes[2] = sizeof(Shared);
+    sizes[2] = sizeof(Product::Shared);
     sizes[3] = REDUCTION_BYTES;
 }

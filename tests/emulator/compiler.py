@@ -58,7 +58,7 @@ def _run(*command, text=None):
 
 @functools.cache
 def runtime():
-    sources = [HERE / "runtime.cpp", HERE / "races.cpp"]
+    sources = [HERE / "runtime.cpp", HERE / "races.cpp", HERE / "tensor_cores.cpp"]
     path = _built("runtime", lambda out: _run(*FLAGS, "-O2", "-shared", *sources, "-ldl", "-o", out))
     library = ctypes.CDLL(str(path))
     library.launch.restype = ctypes.c_char_p

@@ -32,6 +32,29 @@ int add_atomically(int* at, int value);
 int raise_atomically(int* at, int value);
 bool is_removed(int barrier);
 
+// The instructions of kernels/common/cuda/tensor.h, which tensor_cores.cpp implements.
+unsigned rounded_pair(float low, float high, bool is_bfloat16);
+float from_float16(unsigned bits);
+void mma(float* sums, const unsigned* a, unsigned b_low, unsigned b_high, bool is_bfloat16);
+unsigned movmatrix(unsigned pair);
+
+struct alignas(16) Bytes16 {
+    unsigned words[4];
+};
+void queue_copy(Bytes16* to, Bytes16 value);
+Bytes16* next_copy(Bytes16* value);  // its destination, or null if none is left
+
+// A copy lands at some time between its start and the wait, so the race detector sees a write at both.
+inline void start_copy(void* to, const void* from) {
+    queue_copy(static_cast<Bytes16*>(to), *static_cast<const Bytes16*>(from));
+    *static_cast<Bytes16*>(to) = {{~0u, ~0u, ~0u, ~0u}};  // NaN in every format
+}
+
+inline void land_copies() {
+    for (Bytes16 value; Bytes16* to = next_copy(&value);)
+        *to = value;
+}
+
 template <class T> T& at_site(int site, T& team) {
     return pass(site), team;
 }
@@ -50,6 +73,12 @@ template <class To, class From> To bit_cast(From value) {
     To bits{};
     std::memcpy(&bits, &value, sizeof(To) < sizeof(From) ? sizeof(To) : sizeof(From));
     return bits;
+}
+
+// By its bits, so that a denormal is kept.
+inline double widened(float value) {
+    const int bits = bit_cast<int>(value);
+    return bits & 0x7f800000 ? double(value) : (bits < 0 ? -0x1p-149 : 0x1p-149) * (bits & 0x7fffff);
 }
 
 template <class T> T shuffle_from(unsigned mask, T value, int from) {

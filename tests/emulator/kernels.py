@@ -75,6 +75,7 @@ class RawKernel:
         with _ONE_LAUNCH:
             state.counts["launches"] += 1
             compiler.runtime().remove_barrier(-1 if state.removed_barrier is None else state.removed_barrier)
+            compiler.runtime().flush_denormals(state.flushes_denormals)
             seed = state.seed * 1_000_003 + state.counts["launches"]
             failure = compiler.runtime().launch(
                 entry, pointers, blocks, threads, shared_mem, seed, ctypes.byref(barriers)

@@ -6,6 +6,7 @@
 #include <ucontext.h>
 
 #include <algorithm>
+#include <cfenv>
 #include <cstdio>
 #include <numeric>
 #include <random>
@@ -30,7 +31,7 @@ Index thread_index, block_index, block_size, grid_size;
 
 namespace {
 
-constexpr unsigned MOST_THREADS = 1024, STACK = (64 << 10) + 192;  // odd in cache lines, so that stacks do not collide
+constexpr unsigned STACK = (64 << 10) + 192;  // odd in cache lines, so that stacks do not collide
 enum Wait { WARP_BARRIER, SHUFFLE };
 
 struct Fiber {
@@ -54,6 +55,7 @@ void** arguments;
 std::size_t shared_size;
 unsigned long long random_state, barriers;
 int removed_barrier = -1;
+bool flushes_denormals;
 char failure[300];
 
 [[noreturn]] OPAQUE void jump(void** state) {
@@ -84,6 +86,8 @@ void fiber_main() {
     for (;;) {
         park();
         kernel(arguments);
+        if (has_pending_copies())
+            fail("a thread ends without waiting for its asynchronous copies");
         fibers[thread_index.x].finished = true;
         --alive;
     }
@@ -123,7 +127,20 @@ void meet_warp(Wait kind) {
     suspend();
 }
 
+// Until the environment is set back.
+void start_flushing() {
+    std::fenv_t environment;
+    std::fegetenv(&environment);
+#if defined(__x86_64__)
+    environment.__mxcsr |= 0x8040;  // results are flushed, and operands read as zero
+#else
+    environment.__fpcr |= 1 << 24;
+#endif
+    std::fesetenv(&environment);
+}
+
 void run_block(std::mt19937_64& random) {
+    forget_copies();
     for (std::size_t at = 0; at < shared_size; at += 8) {
         const unsigned long long garbage = random() | (at % 24 ? 0 : 0x7ff80000'7fc00000);  // a third of it is NaN
         std::memcpy(shared_memory + at, &garbage, std::min<std::size_t>(8, shared_size - at));
@@ -174,6 +191,10 @@ unsigned long long shuffle(unsigned mask, unsigned long long bits, int from) {
     values[thread_index.x % 32] = bits;
     meet_warp(SHUFFLE);
     return values[from];
+}
+
+unsigned warp_turn() {
+    return fibers[thread_index.x].shuffles % 2;
 }
 
 unsigned vote(unsigned mask, bool condition) {
@@ -232,6 +253,10 @@ extern "C" void remove_barrier(int barrier) {
     removed_barrier = barrier;
 }
 
+extern "C" void flush_denormals(bool flushes) {
+    flushes_denormals = flushes;
+}
+
 // Returns what went wrong, or an empty string.
 extern "C" const char* launch(void (*entry)(void**), void** values, unsigned blocks, unsigned threads, unsigned shared,
                               unsigned long long seed, unsigned long long* barrier_count) {
@@ -246,8 +271,13 @@ extern "C" const char* launch(void (*entry)(void**), void** values, unsigned blo
     std::iota(order.begin(), order.end(), 0);
     std::shuffle(order.begin(), order.end(), random);
     forget_accesses();
+    std::fenv_t environment;
+    std::fegetenv(&environment);
+    if (flushes_denormals)
+        start_flushing();
     for (unsigned i = 0; i < blocks && !failure[0]; ++i)
         block_index.x = order[i], run_block(random);
+    std::fesetenv(&environment);
     *barrier_count = barriers;
     return failure;
 }

@@ -27,7 +27,9 @@ class Device:
     def mem_info(self):
         return state.free_memory, state.free_memory
 
-    compute_capability = "75"
+    @property
+    def compute_capability(self):
+        return state.compute_capability
 
 
 class Event:

@@ -12,8 +12,20 @@ from ..._core.arrays import Array, MaybeArray, on_device, to_device, working_dty
 from ..._core.resources import format_bytes
 from .. import jobs
 from ..descent import Descent, Preconditioner
-from ..interface import Backend, BatchFactors, Choice, FitBatch, FitOutput, MatrixBatch, Penalty
-from . import general, lean, matrices, passes, smoothing
+from ..interface import (
+    Anchor,
+    Backend,
+    BatchFactors,
+    Choice,
+    FitBatch,
+    FitOutput,
+    MatrixBatch,
+    Penalty,
+    PenaltySums,
+    Residual,
+)
+from . import general, lean, matrices, passes, smoothing, tensor_cores
+from .anchor import TensorAnchor, anchor_bytes
 from .descent import MOST_FUSED_WIDTH, FusedDescent
 from .device import open_gpu
 from .stream import stream_panels
@@ -23,6 +35,7 @@ class CudaBackend(Backend):
     name = "cuda"
     panel_bytes = 512 << 20
     part_entries = 1 << 23
+    most_anchored_level = 10  # at p = 1026, the rounding of float16 changes a power by up to a half
 
     def __init__(self, device: int | None = None, is_asked_for: bool = True) -> None:
         self.is_asked_for = is_asked_for  # by name, or by arrays on the device
@@ -89,9 +102,17 @@ class CudaBackend(Backend):
 
     def pnorm(
         self, data: Array, weights: MaybeArray, left: Array, right: Array, planes: int, penalty: Penalty
-    ) -> tuple[Array, MaybeArray, MaybeArray]:
+    ) -> PenaltySums:
         inputs = (data, weights, self.xp.ascontiguousarray(left), self.xp.ascontiguousarray(right))
         return smoothing.pnorm(self.gpu, inputs, planes, penalty)
+
+    def anchor_bytes(self, residual: Residual, rank: int, dtype: np.dtype) -> int | None:
+        saves_time = tensor_cores.saves_time(self.gpu, residual.data.shape, rank, dtype)
+        is_taken = saves_time and tensor_cores.are_usable(self.gpu, rank, dtype)
+        return anchor_bytes(self.gpu, residual, rank) if is_taken else None
+
+    def anchor(self, residual: Residual, rank: int, dtype: np.dtype) -> Anchor | None:
+        return TensorAnchor(self.gpu, residual, rank, dtype) if tensor_cores.are_usable(self.gpu, rank, dtype) else None
 
     def factorize(self, batch: MatrixBatch) -> BatchFactors:
         return matrices.factorize(self.gpu, batch)

@@ -28,6 +28,7 @@ class Gpu:
         attributes = self.device.attributes
         self.limits = plan.Device(*(attributes[name] for name in names))
         self._measured: dict[tuple[object, ...], tuple[int, ...]] = {}
+        self.compared: dict[tuple[str, str], bool] = {}  # whether a tensor-core variant agreed with the plain kernel
         self._modules: dict[str, Any] = {}
         self._kernels: dict[tuple[str, str], Any] = {}
         with self.device:

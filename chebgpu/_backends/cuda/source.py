@@ -14,6 +14,8 @@ LEAN_COLUMNS = {
 }
 NEWTON_COLUMNS = (16, 28)
 GRADIENT_RANKS = {"float32": (8, 16, 32), "float64": (8, 16)}  # above these, cuBLAS is faster
+NARROW_RANKS = (8, 16, 32)  # of the tensor-core kernel that takes one pass
+LEAST_TENSOR_ARCHITECTURE = 80  # Turing lacks bfloat16 and asynchronous copies
 _REALS = {"float32": "float", "float64": "double"}
 # variant: (file in kernels, definitions). Each is compiled when it is first needed.
 VARIANTS = {
@@ -38,6 +40,9 @@ VARIANTS = {
         for dtype, real in _REALS.items()
         for rank in GRADIENT_RANKS[dtype]
     },
+    **{f"anchored-{dtype}": ("anchored/anchor.cu", f"CHEB_REAL={real}") for dtype, real in _REALS.items()},
+    **{f"anchored-{rank}": ("anchored/narrow.cu", f"CHEB_RANK={rank}") for rank in NARROW_RANKS},
+    "anchored-wide": ("anchored/wide.cu", ""),
 }
 
 

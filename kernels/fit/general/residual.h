@@ -220,7 +220,7 @@ template <class Dims> struct Residual {
         for (int p = 0; p < PLANES; ++p) {
             double* __restrict__ plane = target + p * padded;
             FOR_EACH(i, padded)
-                plane[i] = i < rows ? double(data[i * step * PLANES + p]) : 0;
+                plane[i] = i < rows ? widened(data[i * step * PLANES + p]) : 0;
         }
     }
 

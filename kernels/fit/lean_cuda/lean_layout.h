@@ -106,7 +106,7 @@ struct Input {
    private:
     template <class T> CHEB_FN double less_product(double value, const T* entries, const double* x) const {
         FOR_LOADS(j)
-            value = fma(j < int(job.columns) ? -double(entries[j]) : 0, x[j], value);
+            value = fma(j < int(job.columns) ? -widened(entries[j]) : 0, x[j], value);
         return value;
     }
 };

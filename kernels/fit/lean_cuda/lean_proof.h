@@ -210,7 +210,7 @@ struct LeanProof {
     template <class T> CHEB_FN double times_duals(const T* column) const {
         double sum = 0;
         FOR_LOADS(s)
-            sum += board.duals[s] * column[board.rows[s] * r];
+            sum += board.duals[s] * widened(column[board.rows[s] * r]);
         return sum;
     }
 

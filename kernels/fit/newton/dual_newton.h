@@ -209,7 +209,8 @@ template <int M> struct DualNewton {
         team.sync();
         const int stretch = divide_up(shape.rows, K);
         PerLane<int, K> offered = {};
-        PerLane<float, K> height = {};
+        // Compared as integers: as floats, the keys of rows without weight would be denormals, which a GPU reads as 0.
+        PerLane<int, K> key = {};
         for_chosen(ALL, [&](int i) {
             int worst = EMPTY;
             float top = -0.5f;
@@ -220,14 +221,14 @@ template <int M> struct DualNewton {
                 top = larger(scores[k], top);
             }
             offered[i] = worst;
-            height[i] = from_bits((bits_of(top) & -MOST_LANES) | i);  // no two are equal
-            bench.board[i] = height[i];
+            key[i] = (bits_of(top) & -MOST_LANES) | i;  // no two are equal
+            bench.board[i] = from_bits(key[i]);
         });
         team.sync();
         PerLane<int, K> rank = {};
         for_common<K>(bench.board, [&](int, float other) {
             FOR_LANES(i, K)
-                rank[i] += other > height[i];
+                rank[i] += bits_of(other) > key[i];
         });
         for_chosen(ALL, [&](int i) { bench.rows[rank[i]] = offered[i]; });
         for_chosen(kept, [&](int i) { scores[row[i]] = -ABSENT; });

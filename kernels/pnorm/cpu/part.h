@@ -20,6 +20,7 @@ template <class T> struct PnormPart : Rectangle {
 
     const PnormJob& job;
     const int rank = int(job.rank);
+    const int terms = int(job.term_count);
     const int rank_packed = round_up(rank, WIDTH<T>);
     const int rank_even = round_up(rank, 2);
     const i64 rows_padded = round_up(rows, ROWS);
@@ -35,16 +36,16 @@ template <class T> struct PnormPart : Rectangle {
         const i64 derivatives = job.mode != PNORM_VALUE;
         left_sum = arena.take<T>(derivatives * rows_padded * rank_packed);
         right_sum = arena.take<T>(derivatives * columns_padded * rank_even);
-        right_tiles = arena.take<T>(columns_padded * rank);
+        right_tiles = arena.take<T>(columns_padded * terms);
         right_rows = arena.take<T>(derivatives * columns_padded * rank_packed);
     }
 
     void run(ThreadTeam& team) {
-        const i64 entries = 2 * Tiles<T>::IN_PANEL * Tiles<T>::STRIDE + ROWS * COLUMNS + 2 * ROWS * rank_even;
+        const i64 entries = 2 * Tiles<T>::IN_PANEL * Tiles<T>::STRIDE + ROWS * COLUMNS + ROWS * (terms + rank_even);
         Arena arena{scratch(TASK_SCRATCH, entries * sizeof(T) + 5 * ALIGNMENT)};
         Tiles<T> tiles(job, *this, arena);
         T* weights = arena.take<T>(ROWS * COLUMNS);
-        T* left = arena.take<T>(ROWS * rank_even);
+        T* left = arena.take<T>(ROWS * terms);
         T* left_operand = arena.take<T>(ROWS * rank_even);
         const Penalty<T> penalty(job);
         pack_right();
@@ -56,7 +57,7 @@ template <class T> struct PnormPart : Rectangle {
                 T* tile = tiles.at(i, j);
                 if (job.weights)
                     tiles.read_weights(weights, i, j);
-                const T* right = right_tiles + j * rank;
+                const T* right = right_tiles + j * terms;
                 if (job.weights || job.planes == 2 || job.mode == PNORM_CURVATURE)
                     penalise<true>(penalty, tile, weights, left, right, padded_height, tiles);
                 else
@@ -73,14 +74,15 @@ template <class T> struct PnormPart : Rectangle {
     CHEB_FN T operand(T value) const { return job.mode == PNORM_CURVATURE ? value * value : value; }
 
     void pack_right() {
-        const T* right = static_cast<const T*>(job.right) + first_column * rank;
+        const T* right_terms = static_cast<const T*>(job.terms[1]) + first_column * terms;
         for (i64 j = 0; j < columns_padded; ++j) {
-            T* to = right_tiles + j / COLUMNS * COLUMNS * rank + j % COLUMNS;
-            for (int k = 0; k < rank; ++k)
-                to[k * COLUMNS] = j < columns ? right[j * rank + k] : 0;
+            T* to = right_tiles + j / COLUMNS * COLUMNS * terms + j % COLUMNS;
+            for (int k = 0; k < terms; ++k)
+                to[k * COLUMNS] = j < columns ? right_terms[j * terms + k] : 0;
         }
         if (job.mode == PNORM_VALUE)
             return;
+        const T* right = static_cast<const T*>(job.right) + first_column * rank;
         __builtin_memset(right_rows, 0, columns_padded * rank_packed * sizeof(T));
         for (i64 j = 0; j < columns; ++j)
             for (int k = 0; k < rank; ++k)
@@ -91,12 +93,12 @@ template <class T> struct PnormPart : Rectangle {
 
     void pack_left(i64 row, int height, T* left, T* left_operand) const {
         const T* from = static_cast<const T*>(job.left) + (first_row + row) * rank;
-        __builtin_memset(left, 0, ROWS * rank_even * sizeof(T));
+        std::copy_n(static_cast<const T*>(job.terms[0]) + (first_row + row) * terms, height * terms, left);
+        std::fill(left + height * terms, left + ROWS * terms, T(0));
+        std::fill_n(left_operand, ROWS * rank_even, T(0));
         for (int i = 0; i < height; ++i)
             for (int k = 0; k < rank; ++k)
-                left[i * rank_even + k] = from[i * rank + k];
-        for (int k = 0; k < ROWS * rank_even; ++k)
-            left_operand[k] = operand(left[k]);
+                left_operand[i * rank_even + k] = operand(from[i * rank + k]);
     }
 
     // Turns a tile of A into one of derivatives with respect to U V'.
@@ -109,7 +111,7 @@ template <class T> struct PnormPart : Rectangle {
             for (int k = 0; k * Tiles<T>::IN_PANEL < BLOCK_ROWS; ++k)
                 tiles.prefetch();
             Pack<T> product[BLOCK_ROWS][BLOCK_PACKS] = {};
-            multiply<BLOCK_ROWS, BLOCK_PACKS>(product, left + i * rank_even, rank_even, 1, right, COLUMNS, rank);
+            multiply<BLOCK_ROWS, BLOCK_PACKS>(product, left + i * terms, terms, 1, right, COLUMNS, terms);
 #pragma GCC unroll 24
             for (int e = 0; e < BLOCK_ROWS * BLOCK_PACKS; ++e) {
                 T* entry = tile + i * COLUMNS + e * WIDTH<T>;

@@ -1,0 +1,72 @@
+"""The anchors of all the blocks of a source, for passes that smooth in a lower precision."""
+
+from .._backends.interface import Anchor, Backend, Penalty, PenaltySums, Residual
+from .._core.arrays import Array, MaybeArray
+
+# Storing a residual costs a few anchored passes. Where the factors keep leaving their anchor, plain passes are faster.
+_FREE_MOVES = 3
+_PASSES_FOR_A_MOVE = 4
+
+
+class Anchors:
+    """Stands in for `Backend.pnorm`. Each pass must visit the same blocks in the same order, at the same rank and type.
+
+    A pass whose totals are NaN may only have been too far from the anchors: see `must_repeat`.
+    """
+
+    def __init__(self, backend: Backend, room: int) -> None:
+        """`room` is the most bytes that the anchors may take. Blocks beyond it get plain passes."""
+        self.backend, self.room = backend, room
+        self.of_blocks: list[Anchor | None] = []
+        self.visited = 0
+        self.error = 0.0
+        self.is_stale = False  # the next pass moves the anchors
+        self.is_fresh = True  # the latest pass did
+        self.is_suspended = False
+        self.credit: float = _FREE_MOVES
+
+    def begin_stage(self, level: int) -> None:
+        is_too_fine = level > self.backend.most_anchored_level
+        self.is_suspended, self.credit = is_too_fine, max(self.credit, _FREE_MOVES - 1)
+
+    def next_pass(self, error: float) -> "Anchors":
+        """Itself, ready for the first block. `error` is about the largest weighted residual."""
+        self.is_fresh = self.is_stale or not self.of_blocks
+        self.visited, self.error, self.is_stale = 0, error, False
+        self.credit = min(self.credit + 1 / _PASSES_FOR_A_MOVE, _FREE_MOVES)
+        return self
+
+    @property
+    def are_in_use(self) -> bool:
+        return not self.is_suspended and any(self.of_blocks)
+
+    def must_repeat(self, total: float) -> bool:
+        """Takes the sum of the latest pass. If that failed, the next has new anchors, or is plain, as the stage's rest."""
+        if total == total or not self.are_in_use:
+            return False
+        self.is_stale, self.is_suspended = True, self.is_fresh or self.credit < 1
+        self.credit -= 1
+        return True
+
+    def pnorm(
+        self, data: Array, weights: MaybeArray, left: Array, right: Array, planes: int, penalty: Penalty
+    ) -> PenaltySums:
+        if self.is_suspended:
+            return self.backend.pnorm(data, weights, left, right, planes, penalty)
+        if self.visited == len(self.of_blocks):
+            residual = Residual(data, weights, planes, penalty.data_factor, penalty.weights_factor)
+            self.of_blocks.append(self._new_anchor(residual, left))
+        anchor = self.of_blocks[self.visited]
+        self.visited += 1
+        if anchor is None:
+            return self.backend.pnorm(data, weights, left, right, planes, penalty)
+        if self.is_fresh:
+            anchor.move(left, right, self.error)
+        return anchor(left, right, penalty)
+
+    def _new_anchor(self, residual: Residual, left: Array) -> Anchor | None:
+        needed = self.backend.anchor_bytes(residual, left.shape[1], left.dtype)
+        if needed is None or needed > self.room:
+            return None
+        self.room -= needed
+        return self.backend.anchor(residual, left.shape[1], left.dtype)
