@@ -244,6 +244,10 @@ class Backend(ABC):
         """The memory that an anchor takes, or None where it would save no time. `dtype` is that of the factors."""
         return None
 
+    def prefers_steps_to_sweeps(self, rank: int) -> bool:
+        """True where a sweep at this rank takes as long as a hundred anchored steps, which gain more."""
+        return False
+
     def anchor(self, residual: Residual, rank: int, dtype: np.dtype) -> Anchor | None:
         """One that is still to be moved to its first factors. None where this backend or its device has none."""
         return None

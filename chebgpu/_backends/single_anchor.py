@@ -14,7 +14,7 @@ from .interface import Anchor, Backend, Penalty, PenaltySums, Residual
 
 # Entries for each entry of the factors. Below this, preparing the terms costs what the shorter pass saves.
 LEAST_ENTRIES_PER_UNKNOWN = 8
-LEAST_ENTRIES = 1 << 18
+LEAST_ENTRIES = 1 << 19
 _CLEARANCE = 50  # roundings in the band of 1 / p below the error, whose entries count
 
 # kernel(data, weights, left, right, planes, penalty, terms)

@@ -23,6 +23,7 @@ _STALL_WINDOW = 8  # steps
 _FIRST_LEVEL_AHEAD = 3  # below it the minimisers do not yet lie on a smooth path
 _FIRST_TELLING_STAGE = 3
 _RACE_SWEEPS = 3
+_STEPS_IN_PLACE_OF_SWEEPS = 1.5  # times the usual steps; they then end a little below the error of the sweeps
 _MOST_RATIO = 0.95  # of one sweep's gain to that of the one before
 
 
@@ -56,6 +57,13 @@ class Follower:
     @property
     def is_exact(self) -> bool:
         return self.target.is_exact(self.best.error)
+
+    @property
+    def skips_sweeps(self) -> bool:
+        """True where longer stages take the place of the final sweeps. The best effort has both."""
+        unknowns = max(math.prod(part.shape[1:]) for part in self.best.parts[: self.target.order])
+        is_cheaper = self.target.has_anchors and self.target.backend.prefers_steps_to_sweeps(unknowns)
+        return is_cheaper and self.effort.most_starts == 1
 
     def keep(self, candidate: Candidate) -> Candidate:
         if candidate.error < self.best.error:
@@ -113,7 +121,9 @@ class Follower:
         for index, steps in list(enumerate(schedule))[first_stage:]:
             if self.is_exact:
                 return
-            path = self.advance(path, index + 1, steps)
+            path = self.advance(
+                path, index + 1, round(steps * _STEPS_IN_PLACE_OF_SWEEPS) if self.skips_sweeps else steps
+            )
             self.monitor.position.stage = index + 1
             yield path.outlook() if index >= _FIRST_TELLING_STAGE else UNKNOWN
 

@@ -115,7 +115,7 @@ class Trial:
         schedule = self.effort.rugged_steps if start.is_rugged else self.effort.steps
         yield from follower.smooth(starts, schedule, first_stage)
         self.falls_back_to_a_constant()
-        if may_sweep and self.form.sweeps_pay(self.best.parts):
+        if may_sweep and self.form.sweeps_pay(self.best.parts) and not follower.skips_sweeps:
             yield from follower.alternate(self.best.parts, self.effort.final_sweeps)
         return True
 

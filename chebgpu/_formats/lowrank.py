@@ -1,5 +1,6 @@
 """Matrices of low rank: U @ V.T."""
 
+import math
 import sys
 from collections.abc import Sequence
 from typing import Any, ClassVar
@@ -13,6 +14,7 @@ from .._core.arrays import (
     adopt,
     beside,
     device_of,
+    float_dtype,
     home_of,
     is_traced,
     is_transformed,
@@ -31,6 +33,8 @@ from .target import Target
 
 OVERSAMPLING = 8
 _MINOR_LINES = 160
+_LEAST_COARSE_ENTRIES = 1 << 23
+_COARSE_FLOOR = 1e-5  # a hundred roundings of single precision; singular values below it need double
 
 
 def _is_recorded(operand: Any) -> bool:
@@ -124,10 +128,14 @@ def _falls_fast(sigma: np.ndarray) -> bool:
 
 
 def _residual_times(target: Target, factors: Parts, axis: int, probe: Array) -> Array:
-    """R probe for axis 0, and R' probe for axis 1, up to the sign. Missing entries of the residual R count as 0."""
-    more = [target.xp.zeros((len(factors[axis]), probe.shape[1]), target.wide), probe.conj()]
+    """R probe for axis 0, and R' probe for axis 1, up to the sign. Missing entries of the residual R count as 0.
+
+    The pass runs in the precision of the factors.
+    """
+    dtype = factors[0].dtype
+    more = [target.xp.zeros((len(factors[axis]), probe.shape[1]), dtype), probe.conj().astype(dtype, copy=False)]
     slopes = target.penalty(joined(factors, more[::-1] if axis else more), -1, 1.0, Derivative.SLOPE, True)
-    return slopes.derivative(axis)[:, factors[0].shape[1] :]
+    return slopes.derivative(axis)[:, factors[0].shape[1] :].astype(target.wide, copy=False)
 
 
 def with_singular_vectors(
@@ -137,13 +145,21 @@ def with_singular_vectors(
     xp, short = target.xp, int(np.argmin(target.shape))
     width = min(count + OVERSAMPLING, target.shape[short])
     probe = random_like(rng, factors[short], (target.shape[short], width))
-    for _ in range(power_steps + 1):
-        basis = xp.linalg.qr(_residual_times(target, factors, 1 - short, probe))[0]
-        directions, triangle = xp.linalg.qr(_residual_times(target, factors, short, basis.conj()))
+    # A large matrix is tried in single precision, which is twice as fast, and on many GPUs twenty times.
+    is_coarse = math.prod(target.shape) >= _LEAST_COARSE_ENTRIES and target.source.in_memory
+    remaining = power_steps + 1
+    while remaining:
+        typed = [factor.astype(float_dtype(target.is_complex, is_coarse), copy=False) for factor in factors]
+        basis = xp.linalg.qr(_residual_times(target, typed, 1 - short, probe))[0]
+        directions, triangle = xp.linalg.qr(_residual_times(target, typed, short, basis.conj()))
         probe = directions.conj()
         inner_short, sigma, inner_long = np.linalg.svd(-to_host(triangle))
-        if width == target.shape[short] or _falls_fast(sigma[count:]):  # a power step would add nothing
+        if is_coarse and not sigma[-1] > _COARSE_FLOOR * (sigma[0] + math.sqrt(max(target.shape))):
+            is_coarse = False
+        elif width == target.shape[short] or _falls_fast(sigma[count:]):  # a power step would add nothing
             break
+        else:
+            remaining -= 1
     root = np.sqrt(np.maximum(sigma[:count], 1e-18 * sigma[0]))
     more = [directions @ xp.asarray(inner_short[:, :count] * root), basis @ xp.asarray(inner_long[:count].T * root)]
     return joined(factors, more[::-1] if short else more), sigma[count:]

@@ -82,6 +82,11 @@ class Target:
         self._anchors[1].begin_stage(level)
         return self._anchors[1]
 
+    @property
+    def has_anchors(self) -> bool:
+        """True if the latest stage ran on anchors."""
+        return self._anchors is not None and self._anchors[1].are_in_use
+
     def penalty(
         self,
         parts: Parts,

@@ -41,7 +41,10 @@ class Anchors:
         return not self.is_suspended and any(self.of_blocks)
 
     def must_repeat(self, total: float) -> bool:
-        """Takes the sum of the latest pass. If that failed, the next has new anchors, or is plain, as the stage's rest."""
+        """Takes the sum of the latest pass, and says whether that pass failed.
+
+        The next one then moves the anchors. If they have just moved, or move too often, the stage goes on without them.
+        """
         if total == total or not self.are_in_use:
             return False
         self.is_stale, self.is_suspended = True, self.is_fresh or self.credit < 1

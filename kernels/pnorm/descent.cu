@@ -7,6 +7,7 @@ using namespace cheb::gpu;
 using T = CHEB_REAL;
 
 constexpr int THREADS = 256;
+constexpr int RESIDENT_BLOCKS = sizeof(T) == 4 ? 2 : 1;  // what the registers allow
 constexpr int OLD_GRADIENT = 2 * DESCENT_MEMORY;
 constexpr int STEP = OLD_GRADIENT + 1;
 constexpr int GRADIENT = STEP + 1;
@@ -19,58 +20,102 @@ struct Mix {
 // Whole rows of one part.
 struct Rows {
     i64 first;  // entry
-    i64 entries;
+    i64 height;
     i64 width;
     i64 first_row;
     i64 whitening;  // where its matrix starts
 };
 
-CHEB_FN T* staged() {
-    return reinterpret_cast<T*>(shared_memory + REDUCTION_BYTES);
+// A thread has one column of four rows, so that each entry of the whitening matrix that it loads serves four sums.
+struct Entries {
+    int width;
+    int group;  // of four rows
+    int column;
+    int count;  // of the four that exist
+
+    CHEB_FN Entries(const Rows& rows, int number)
+        : width(int(rows.width)), group(number / width), column(number % width), count(int(rows.height) - 4 * group) {}
+
+    CHEB_FN bool exists(int i) const { return i < count; }
+    // A row that does not exist reads the first again.
+    CHEB_FN int row(int i) const { return 4 * group + (exists(i) ? i : 0); }
+    CHEB_FN int at(int i) const { return row(i) * width + column; }
+};
+
+CHEB_FN int thread_places(const Rows& rows) {
+    return divide_up(int(rows.height), 4) * int(rows.width);
 }
 
-// An entry of the staged rows times a square matrix.
-CHEB_FN T whitened(const T* matrix, int width, int at) {
-    const T* row = staged() + at / width * width;
-    const T* column = matrix + at % width;
-    T sum = 0;
+CHEB_FN Four<T>* staged() {
+    return reinterpret_cast<Four<T>*>(shared_memory + REDUCTION_BYTES);
+}
+
+// The thread's entries of the staged rows times a square matrix.
+CHEB_FN Four<T> whitened(const T* matrix, const Entries& entries) {
+    const Four<T>* rows = staged() + entries.group * entries.width;
+    Four<T> sums = {};
 #pragma unroll 8
-    for (int k = 0; k < width; ++k)
-        sum += row[k] * column[k * width];
-    return sum;
+    for (int k = 0; k < entries.width; ++k) {
+        const T factor = matrix[k * entries.width + entries.column];
+        const Four<T> four = rows[k];
+        FOR_FIXED(i, 4)
+            sums.at[i] += four.at[i] * factor;
+    }
+    return sums;
 }
 
 // Stores the last step in `slot` unless that is negative, mixes the next one, and writes where it leads.
-extern "C" __global__ void __launch_bounds__(THREADS, 2) propose(const DescentJob job, const Mix mix, int slot) {
+extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_BLOCKS)
+    propose(const DescentJob job, const Mix mix, int slot) {
     GpuTeam team{THREADS};
     double energy = 0;
     CHEB_ROLLED
     for (int tile = blockIdx.x; tile < int(job.tile_count); tile += gridDim.x) {
         const Rows rows = reinterpret_cast<const Rows*>(job.tiles)[tile];
-        const int width = int(rows.width);
-        FOR_EACH(at, int(rows.entries)) {
-            T* entry = static_cast<T*>(job.vectors) + rows.first + at;
-            if (slot >= 0) {
-                const T gradient = entry[GRADIENT * job.length];
-                entry[slot * job.length] = entry[STEP * job.length];
-                entry[(DESCENT_MEMORY + slot) * job.length] = gradient - entry[OLD_GRADIENT * job.length];
-                entry[OLD_GRADIENT * job.length] = gradient;
+        T* vectors = static_cast<T*>(job.vectors) + rows.first;
+        FOR_EACH(number, thread_places(rows)) {
+            const Entries entries(rows, number);
+            Four<T> steps = {}, last_steps, changes, gradients;
+            FOR_FIXED(i, 4) {
+                const T* entry = vectors + entries.at(i);
+                last_steps.at[i] = entry[STEP * job.length];
+                gradients.at[i] = entry[(slot < 0 ? OLD_GRADIENT : GRADIENT) * job.length];
+                changes.at[i] = gradients.at[i] - entry[OLD_GRADIENT * job.length];
+                FOR_FIXED(k, OLD_GRADIENT) {
+                    const T stored = entry[k * job.length];
+                    const bool is_replaced = k % DESCENT_MEMORY == slot;
+                    const T replacement = k < DESCENT_MEMORY ? last_steps.at[i] : changes.at[i];
+                    steps.at[i] += T(mix.shares[k]) * (is_replaced ? replacement : stored);
+                }
+                steps.at[i] += T(mix.shares[OLD_GRADIENT]) * gradients.at[i];
             }
-            T step = 0;
-            FOR_FIXED(k, STEP)
-                step += T(mix.shares[k]) * entry[k * job.length];
-            entry[STEP * job.length] = step;
-            staged()[at] = step;
+            FOR_FIXED(i, 4) {
+                T* entry = vectors + entries.at(i);
+                if (entries.exists(i) && slot >= 0) {
+                    entry[slot * job.length] = last_steps.at[i];
+                    entry[(DESCENT_MEMORY + slot) * job.length] = changes.at[i];
+                    entry[OLD_GRADIENT * job.length] = gradients.at[i];
+                }
+                if (entries.exists(i))
+                    entry[STEP * job.length] = steps.at[i];
+            }
+            staged()[number] = steps;
         }
         __syncthreads();
-        FOR_EACH(at, int(rows.entries)) {
-            const i64 row = rows.first_row + at / width;
-            const T change = whitened(static_cast<const T*>(job.whitening) + rows.whitening, width, at);
-            const T value =
-                static_cast<const T*>(job.here)[rows.first + at] + change * static_cast<const T*>(job.row_scale)[row];
-            static_cast<T*>(job.trial)[rows.first + at] = value;
-            if (job.restraint)
-                energy += static_cast<const T*>(job.restraint)[row] * value * value;
+        FOR_EACH(number, thread_places(rows)) {
+            const Entries entries(rows, number);
+            Four<T> values = whitened(static_cast<const T*>(job.whitening) + rows.whitening, entries);
+            FOR_FIXED(i, 4) {
+                const T row_scale = static_cast<const T*>(job.row_scale)[rows.first_row + entries.row(i)];
+                values.at[i] = static_cast<const T*>(job.here)[rows.first + entries.at(i)] + values.at[i] * row_scale;
+            }
+            FOR_FIXED(i, 4) {
+                if (entries.exists(i))
+                    static_cast<T*>(job.trial)[rows.first + entries.at(i)] = values.at[i];
+                if (entries.exists(i) && job.restraint)
+                    energy += static_cast<const T*>(job.restraint)[rows.first_row + entries.row(i)] * values.at[i] *
+                              values.at[i];
+            }
         }
         __syncthreads();
     }
@@ -83,7 +128,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2) propose(const DescentJo
 
 // Writes the gradient in the whitened variables. The first row of `products` gets the totals and the energy,
 // and each block adds a row with its share of the gradient's products with all vectors.
-extern "C" __global__ void __launch_bounds__(THREADS, 2) appraise(const DescentJob job) {
+extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_BLOCKS) appraise(const DescentJob job) {
     GpuTeam team{THREADS};
     const double unit = job.scale * job.totals[0];
     double energy = 0;
@@ -102,39 +147,50 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2) appraise(const DescentJ
     CHEB_ROLLED
     for (int tile = blockIdx.x; tile < int(job.tile_count); tile += gridDim.x) {
         const Rows rows = reinterpret_cast<const Rows*>(job.tiles)[tile];
-        const int width = int(rows.width);
         const T* slopes = rows.first < job.first_length
                               ? static_cast<const T*>(job.first_slopes) + rows.first
                               : static_cast<const T*>(job.other_slopes) + (rows.first - job.first_length);
-        FOR_EACH(at, int(rows.entries)) {
-            T slope = slopes[at];
-            if (job.restraint)
-                slope += pull * static_cast<const T*>(job.restraint)[rows.first_row + at / width] *
-                         static_cast<const T*>(job.trial)[rows.first + at];
-            staged()[at] = slope;
+        FOR_EACH(number, thread_places(rows)) {
+            const Entries entries(rows, number);
+            Four<T> four;
+            FOR_FIXED(i, 4)
+                four.at[i] = slopes[entries.at(i)];
+            FOR_FIXED(i, 4)
+                if (job.restraint)
+                    four.at[i] += pull * static_cast<const T*>(job.restraint)[rows.first_row + entries.row(i)] *
+                                  static_cast<const T*>(job.trial)[rows.first + entries.at(i)];
+            staged()[number] = four;
         }
         __syncthreads();
-        FOR_EACH(at, int(rows.entries)) {
-            const T* transposed = static_cast<const T*>(job.whitening) + rows.whitening + width * width;
-            const T row_scale = static_cast<const T*>(job.row_scale)[rows.first_row + at / width];
-            const T gradient = whitened(transposed, width, at) * (row_scale * inverse_unit);
-            T* entry = static_cast<T*>(job.vectors) + rows.first + at;
-            FOR_FIXED(k, GRADIENT)
-                products[k] += gradient * entry[k * job.length];
-            products[GRADIENT] += gradient * gradient;
-            entry[GRADIENT * job.length] = gradient;
+        T* vectors = static_cast<T*>(job.vectors) + rows.first;
+        FOR_EACH(number, thread_places(rows)) {
+            const Entries entries(rows, number);
+            const T* transposed = static_cast<const T*>(job.whitening) + rows.whitening + rows.width * rows.width;
+            Four<T> gradients = whitened(transposed, entries);
+            FOR_FIXED(i, 4) {
+                const T row_scale = static_cast<const T*>(job.row_scale)[rows.first_row + entries.row(i)];
+                const T gradient = gradients.at[i] =
+                    entries.exists(i) ? gradients.at[i] * (row_scale * inverse_unit) : 0;
+                FOR_FIXED(k, GRADIENT)
+                    products[k] += gradient * vectors[k * job.length + entries.at(i)];
+                products[GRADIENT] += gradient * gradient;
+            }
+            FOR_FIXED(i, 4)
+                if (entries.exists(i))
+                    vectors[GRADIENT * job.length + entries.at(i)] = gradients.at[i];
         }
         __syncthreads();
     }
     T lanes[WARP] = {};
     FOR_FIXED(k, VECTORS)
         lanes[k] = products[k];
-    staged()[threadIdx.x] = transposed_sum(lanes);
+    T* by_warp = reinterpret_cast<T*>(staged());
+    by_warp[threadIdx.x] = transposed_sum(lanes);
     __syncthreads();
     if (threadIdx.x < VECTORS) {
         double sum = 0;
         FOR_FIXED(warp, THREADS / WARP)
-            sum += staged()[warp * WARP + threadIdx.x];
+            sum += by_warp[warp * WARP + threadIdx.x];
         job.products[(blockIdx.x + 1) * VECTORS + threadIdx.x] = sum;
     }
     if (blockIdx.x == 0 && threadIdx.x < 3)

@@ -30,6 +30,8 @@ from .descent import MOST_FUSED_WIDTH, FusedDescent
 from .device import open_gpu
 from .stream import stream_panels
 
+_MOST_RANK_FOR_SWEEPS = 32  # a sweep's time grows as the square of the rank or faster, and a step's more slowly
+
 
 class CudaBackend(Backend):
     name = "cuda"
@@ -110,6 +112,9 @@ class CudaBackend(Backend):
         saves_time = tensor_cores.saves_time(self.gpu, residual.data.shape, rank, dtype)
         is_taken = saves_time and tensor_cores.are_usable(self.gpu, rank, dtype)
         return anchor_bytes(self.gpu, residual, rank) if is_taken else None
+
+    def prefers_steps_to_sweeps(self, rank: int) -> bool:
+        return rank > _MOST_RANK_FOR_SWEEPS
 
     def anchor(self, residual: Residual, rank: int, dtype: np.dtype) -> Anchor | None:
         return TensorAnchor(self.gpu, residual, rank, dtype) if tensor_cores.are_usable(self.gpu, rank, dtype) else None

@@ -12,6 +12,7 @@ from .device import Gpu, address
 MOST_FUSED_WIDTH = 1024  # a row must fit shared memory, and beyond this cuBLAS whitens faster
 _MIX = np.dtype([("shares", "f8", STEP)])
 _NO_SLOT = -1
+_LEAST_TILES = 8
 
 
 class FusedDescent(Descent):
@@ -23,9 +24,10 @@ class FusedDescent(Descent):
         """The Rows of the kernel."""
         tiles, whitening = [], 0
         for (height, width), start, first_row in zip(self.shapes, self.starts, self.first_rows, strict=False):
-            step = max(1, self.threads // width)
+            # A thread has four rows. Small parts get short tiles, so that several processors share them.
+            step = 4 * max(1, min(self.threads // width, height // (4 * _LEAST_TILES)))
             rows = np.arange(0, height, step)
-            fields = (start + rows * width, np.minimum(step, height - rows) * width, width, first_row + rows, whitening)
+            fields = (start + rows * width, np.minimum(step, height - rows), width, first_row + rows, whitening)
             tiles.append(np.column_stack(np.broadcast_arrays(*fields)))
             whitening += 2 * width**2
         return np.concatenate(tiles).astype(np.int64)
@@ -34,8 +36,8 @@ class FusedDescent(Descent):
         self.variant = f"descent-{self.vectors.dtype}"
         self.threads, reduction_bytes = self.gpu.measured(self.variant, 2)
         xp, given, tiles = self.xp, self.preconditioner, self._tiles()
-        self.blocks = min(len(tiles), 4 * self.gpu.limits.processors)
-        self.shared = reduction_bytes + max(self.threads, int(tiles[:, 1].max())) * self.vectors.itemsize
+        self.blocks = min(len(tiles), 2 * self.gpu.limits.processors)
+        self.shared = reduction_bytes + 4 * max(self.threads, int(tiles[:, 2].max())) * self.vectors.itemsize
         self.products = xp.empty((self.blocks + 1, GRADIENT + 1), np.float64)
         self.arrays = {
             "vectors": self.vectors,

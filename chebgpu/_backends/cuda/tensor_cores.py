@@ -42,7 +42,7 @@ def difference_from_plain(gpu: Gpu, rank: int, dtype: np.dtype) -> float:
 
 
 def are_usable(gpu: Gpu, rank: int, dtype: np.dtype) -> bool:
-    """The first use of each variant on a device compares it with the plain kernel. One failure rules all of them out."""
+    """The first use of each variant on a device compares it with the plain kernel. One failure rules out all."""
     if int(gpu.device.compute_capability) < LEAST_TENSOR_ARCHITECTURE or not all(gpu.compared.values()):
         return False
     if (key := (variant_for(rank), dtype.name)) not in gpu.compared:
