@@ -210,6 +210,7 @@ class Backend(ABC):
     xp: Namespace  # the array namespace
     panel_bytes: int  # how much data one call should get, memory allowing
     part_entries: int  # the best size for a chain of array operations
+    scans_tall_fits = False  # `fit` itself solves a problem with very many rows on working sets
     most_anchored_level = -1  # above it, the power would magnify an anchor's rounding too much
 
     @abstractmethod

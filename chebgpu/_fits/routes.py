@@ -76,7 +76,8 @@ def _solve_dense(request: FitRequest, memory_limit: float | None) -> Iterator[So
     panel = min(backend.panel_bytes, limit // 8)
     given = sum(math.prod(array.shape) * array.dtype.itemsize for array in (problems.V, problems.a))
     needs_whole = request.strict or (problems.is_complex and request.has_limits) or rows < 8 * candidate_count(unknowns)
-    is_tall = workspace + loaded > min(limit // 2, max(given, 2 * _SMALL))
+    room = limit // 2 if backend.scans_tall_fits else min(limit // 2, max(given, 2 * _SMALL))
+    is_tall = workspace + loaded > room
     if needs_whole or request.is_mixed or not (is_tall or is_remote):
         require_memory(workspace + loaded, limit, f"a fit of {problems.rows} rows and {problems.unknowns} columns")
         yield from (_solve_whole(request, chunk) for chunk in problems.chunks(panel // loaded))

@@ -97,6 +97,19 @@ struct LeanLaunch {
     int* leftovers;         // counts the problems that the general kernel must take
 };
 
+// One round of scanning a few tall fits. Each problem has `capacity` slots, and a round fills one for each stretch.
+struct WorkingSets {
+    i64 stretches;
+    i64 capacity;
+    i64 round;
+    const double* x;
+    void* basis;  // in the type of the whole one
+    double* data;
+    double* weights;
+    i64* rows;
+    double* peaks;  // for each stretch, its largest weighted residual; and that again if the row is new, or else 0
+};
+
 enum PnormMode { PNORM_VALUE, PNORM_SLOPE, PNORM_CURVATURE };
 
 // The sum of |w (A - U V') / scale|^p, p = 2 + 2^squarings, and its derivatives in U and V.

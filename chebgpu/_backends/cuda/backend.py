@@ -24,7 +24,7 @@ from ..interface import (
     PenaltySums,
     Residual,
 )
-from . import general, lean, matrices, passes, smoothing, tensor_cores
+from . import general, lean, matrices, passes, smoothing, tall, tensor_cores
 from .anchor import TensorAnchor, anchor_bytes
 from .descent import MOST_FUSED_WIDTH, FusedDescent
 from .device import open_gpu
@@ -37,6 +37,7 @@ class CudaBackend(Backend):
     name = "cuda"
     panel_bytes = 512 << 20
     part_entries = 1 << 23
+    scans_tall_fits = True
     most_anchored_level = 10  # at p = 1026, the rounding of float16 changes a power by up to a half
 
     def __init__(self, device: int | None = None, is_asked_for: bool = True) -> None:
@@ -84,6 +85,13 @@ class CudaBackend(Backend):
         return 2 * (jobs.basis_bytes(rows, unknowns) + jobs.team_bytes(rows, unknowns))
 
     def fit(self, batch: FitBatch) -> FitOutput:
+        if tall.takes(self.gpu, batch):
+            batch = jobs.with_kernel_layout(self.xp, batch)
+            if (output := tall.solve(self.gpu, batch, self._fit_whole)) is not None:
+                return output
+        return self._fit_whole(batch)
+
+    def _fit_whole(self, batch: FitBatch) -> FitOutput:
         xp = self.xp
         may_be_lean = batch.kernels != Choice.GENERAL_ONLY
         layout = lean.layout_for(self.gpu, batch) if may_be_lean else None
@@ -120,7 +128,7 @@ class CudaBackend(Backend):
         return TensorAnchor(self.gpu, residual, rank, dtype) if tensor_cores.are_usable(self.gpu, rank, dtype) else None
 
     def factorize(self, batch: MatrixBatch) -> BatchFactors:
-        return matrices.factorize(self.gpu, batch)
+        return matrices.factorize(self.gpu, batch, self.free_memory() // 2)
 
     def offloading(self, band: np.ndarray) -> contextlib.AbstractContextManager[int]:
         return passes.offloading(self.gpu, band) if self.is_asked_for else super().offloading(band)

@@ -26,6 +26,7 @@ VARIANTS = {
     },
     **{f"newton-{columns}": ("fit/newton.cu", f"CHEB_COLUMNS={columns}") for columns in NEWTON_COLUMNS},
     "passes": ("interpolation/passes.cu", ""),
+    "tall": ("fit/tall.cu", ""),
     "prepare-real": ("fit/prepare.cu", "CHEB_PLANES=1"),
     "prepare-complex": ("fit/prepare.cu", "CHEB_PLANES=2"),
     "fit-real": ("fit/general.cu", "CHEB_PLANES=1"),
