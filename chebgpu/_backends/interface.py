@@ -138,6 +138,7 @@ class MatrixBatch(NamedTuple):
     steps: Sequence[int]  # of each stage
     attempts: int  # of a rank search, after its first success
     stall: float
+    weights: Array | None = None  # in float64, one for each entry
 
     @property
     def first_factors(self) -> np.ndarray:

@@ -111,9 +111,15 @@ def batch_job(xp: Namespace, batch: MatrixBatch, address: Address) -> tuple[np.n
         1 + (batch.entries.dtype.kind == "c"),
         is_single(batch.entries.dtype),
     )
-    job["most_rows"], job["most_columns"], job["most_rank"] = table[:, :3].max(axis=0)
+    job["rank_limit"] = batch.shapes.max()
     job["stages"], job["attempts"], job["stall"] = len(batch.steps), batch.attempts, batch.stall
-    arrays = {"entries": batch.entries, "table": integers, "steps": integers[table.size :], "tols": tols}
+    arrays = {
+        "entries": batch.entries,
+        "weights": batch.weights,
+        "table": integers,
+        "steps": integers[table.size :],
+        "tols": tols,
+    }
     for name, array in (arrays | output._asdict()).items():
         job[name] = 0 if array is None else address(array)
     return job, output, [own for own in (integers, tols) if own is not None]

@@ -24,6 +24,7 @@ Entries: TypeAlias = Data | Callable[..., Any]
 BackendName: TypeAlias = Literal["auto", "cuda", "cpu", "numpy"]
 EffortName: TypeAlias = Literal["fast", "balanced", "best"]
 MethodName: TypeAlias = Literal["auto", "smoothing", "alternating"]
+OnFailure: TypeAlias = Literal["raise", "flag"]
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 FilePath: TypeAlias = str | os.PathLike[str]
 UserFunction: TypeAlias = Callable[[np.ndarray], ArrayLike]  # of points

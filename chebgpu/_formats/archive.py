@@ -9,7 +9,7 @@ import numpy as np
 from .._core.types import FilePath
 from .._files.atomic import replacing
 
-NEWEST_VERSION = 3
+NEWEST_VERSION = 4
 Loaded = TypeVar("Loaded")
 
 

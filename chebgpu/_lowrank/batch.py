@@ -1,22 +1,21 @@
-"""`chebgpu.lowrank_batch`, and its result."""
+"""`chebgpu.lowrank_batch`."""
 
-import functools
 import warnings
-from collections.abc import Iterable, Sequence
-from typing import Any, overload
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import nvtx
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from .._backends import select_backend
-from .._backends.interface import BatchFactors, MatrixBatch
-from .._core.arrays import Array, adopt, device_of, home_of, is_single, mask_of, namespace, to_host, working_dtype
-from .._core.checks import check_choice, check_finite, refuse, spelled
-from .._core.errors import SizeWarning
+from .._backends.interface import Backend, BatchFactors, MatrixBatch
+from .._core.arrays import Array, adopt, home_of, is_single, mask_of, to_host, unmasked_weights, working_dtype
+from .._core.checks import check_choice, check_finite, check_real, check_weights, refuse, spelled
+from .._core.errors import SizeWarning, with_problems
 from .._core.precision import integer_loss, keeps_only_single
-from .._core.types import BackendName, Data, EffortName
-from .._formats.lowrank import LowRank
+from .._core.types import BackendName, Data, EffortName, OnFailure
+from .._formats.batch import LowRankBatch
 from .._runs.effort import EFFORTS
 from .api import lowrank
 
@@ -24,92 +23,67 @@ MOST_ENTRIES = 1 << 18  # of one matrix; one thread or block works on it, and `l
 _ATTEMPTS = {"fast": 0, "balanced": 2, "best": 8}
 
 
-class LowRankBatch(Sequence[LowRank]):
-    """A `LowRank` for each matrix. Arrays are of the input's library, and on its device.
-
-    Attributes:
-        error: The largest entrywise error of each, computed in float64.
-        rank: The rank of each.
-    """
-
-    def __init__(self, batch: MatrixBatch, found: BatchFactors, like: Any) -> None:
-        self._shapes, self._starts, self._factors = batch.shapes, batch.first_factors, found.factors
-        self._ranks, self._errors, self._like = to_host(found.ranks), to_host(found.errors), like
-        self.error, self.rank = map(home_of(like), (found.errors, found.ranks))
-
-    def __len__(self) -> int:
-        return len(self._ranks)
-
-    @overload
-    def __getitem__(self, index: int) -> LowRank: ...
-
-    @overload
-    def __getitem__(self, index: slice) -> list[LowRank]: ...
-
-    def __getitem__(self, index: int | slice) -> LowRank | list[LowRank]:
-        if isinstance(index, slice):
-            return [self[k] for k in range(len(self))[index]]
-        k = range(len(self))[index]
-        rows, columns = self._shapes[k].tolist()
-        rank = int(self._ranks[k])
-        error = float(self._errors[k])
-        with device_of(self._factors):
-            both = self._factors[self._starts[k] :][: (rows + columns) * rank].reshape(rows + columns, rank)
-            return LowRank(
-                *(home_of(self._like)(own.copy()) for own in (both[:rows], both[rows:])), error, [error], True
-            )
-
-    def _stacked(self, is_right: bool) -> Any:
-        if (self._shapes != self._shapes[:1]).any():
-            raise ValueError("matrices of different shapes have no stack of factors: index the batch")
-        rows, columns = self._shapes[0].tolist() if len(self) else (0, 0)
-        with device_of(self._factors):
-            xp = namespace(self._factors)
-            ranks, starts = (xp.asarray(own[:, None, None]) for own in (self._ranks, self._starts[:-1]))
-            k = xp.arange(int(self._ranks.max(initial=0)))
-            lines = xp.arange(columns if is_right else rows)[:, None]
-            places = xp.where(k < ranks, starts + (lines + is_right * rows) * ranks + k, 0)
-            return home_of(self._like)(xp.where(k < ranks, self._factors[places], 0))
-
-    @functools.cached_property
-    def U(self) -> Array:
-        """For matrices of one shape: of shape (count, m, the largest rank), padded with columns of zeros."""
-        return self._stacked(is_right=False)
-
-    @functools.cached_property
-    def V(self) -> Array:
-        """Likewise, of shape (count, n, the largest rank)."""
-        return self._stacked(is_right=True)
-
-    def __repr__(self) -> str:
-        ranks = f"ranks {self._ranks.min()} to {self._ranks.max()}, " if len(self) else ""
-        return f"LowRankBatch({len(self)} matrices, {ranks}largest error={self._errors.max(initial=0):.6g})"
-
-
-def _adopted(value: Any, name: str) -> Array:
-    if type(value) is not np.ndarray and mask_of(value) is not None:
-        raise ValueError(f"{name} has masked entries, which only lowrank takes")
+def _adopted(value: Data, name: str) -> Array:
     array = adopt(value, name)
     if array.dtype.kind in "iu" and array.size and integer_loss(array, name):
         raise ValueError(f"{name} has integers that float64 cannot hold: subtract an offset, or use lowrank")
     return array
 
 
-def _listed(matrices: Any) -> tuple[list[Array], np.ndarray, Any]:
-    """Arrays that hold the entries in order, the shapes, and an array of the caller's kind."""
-    if hasattr(matrices, "shape") and getattr(matrices, "dtype", None) != np.dtype(object):
+def _is_stack(value: object) -> bool:
+    return hasattr(value, "shape") and getattr(value, "dtype", None) != np.dtype(object)
+
+
+def _listed(matrices: Any) -> tuple[list[Data], list[Array], np.ndarray]:
+    """The stack or each matrix as it was given, the same as arrays, and the shape of each matrix."""
+    if _is_stack(matrices):
         stack = _adopted(matrices, "the stack")
         if stack.ndim != 3:
             raise ValueError(f"a stack must have shape (count, m, n), not {stack.shape}")
-        return [stack], np.tile(stack.shape[1:], (len(stack), 1)), matrices
+        return [matrices], [stack], np.tile(stack.shape[1:], (len(stack), 1))
     if not isinstance(matrices, Iterable):
         raise TypeError(f"matrices must be a stack or a list of matrices, not {type(matrices).__name__}")
     given = list(matrices)
-    arrays = [_adopted(own, f"matrix {k}") for k, own in enumerate(given)]
+    arrays = [_adopted(matrix, f"matrix {k}") for k, matrix in enumerate(given)]
     for k, array in enumerate(arrays):
         if array.ndim != 2:
             raise ValueError(f"matrix {k} has shape {array.shape}, which is no matrix")
-    return arrays, np.array([array.shape for array in arrays], int).reshape(-1, 2), given[0] if given else None
+    return given, arrays, np.array([array.shape for array in arrays], int).reshape(-1, 2)
+
+
+def _in_a_row(backend: Backend, arrays: list[Array], dtype: DTypeLike) -> Array:
+    if all(type(array) is np.ndarray for array in arrays) and len(arrays) != 1:
+        arrays = [np.concatenate([np.empty(0, dtype), *arrays], axis=None, dtype=dtype)]
+    flat = [backend.xp.ascontiguousarray(backend.asarray(array, dtype)).ravel() for array in arrays]
+    return flat[0] if len(flat) == 1 else backend.xp.concatenate(flat)
+
+
+def _entry_weights(backend: Backend, weights: Any, given: list[Data], arrays: list[Array]) -> Array | None:
+    """A weight for each entry, with 0 for the masked ones. None if there are neither weights nor masks."""
+    masks = [None if type(matrix) is np.ndarray else mask_of(matrix) for matrix in given]
+    if weights is None and all(mask is None for mask in masks):
+        return None
+    is_list = bool(arrays) and arrays[0].ndim == 2
+    if not (is_list and (isinstance(weights, list | tuple) or getattr(weights, "ndim", 0) == 3)):
+        weights = [1.0 if weights is None else weights] * len(arrays)
+    if len(weights) != len(arrays):
+        raise ValueError(f"there are {len(arrays)} matrices, but weights for {len(weights)}")
+    spread = []
+    for k, (array, weight, mask) in enumerate(zip(arrays, weights, masks, strict=True)):
+        weight = adopt(unmasked_weights(weight), "weights")
+        check_real(weight, "weights")
+        weight = backend.asarray(weight, np.float64)
+        try:
+            weight = backend.xp.broadcast_to(weight, array.shape)
+        except ValueError:
+            name = f"matrix {k}" if is_list else "the stack"
+            raise ValueError(
+                f"weights of shape {weight.shape} do not broadcast against {name} of shape {array.shape}"
+            ) from None
+        if weight.size:
+            check_weights(weight)
+        spread.append(weight if mask is None else weight * backend.asarray(~np.asarray(mask)))
+    return _in_a_row(backend, spread, np.float64)
 
 
 def _check_shapes(shapes: np.ndarray) -> None:
@@ -130,8 +104,10 @@ def _for_each(value: ArrayLike, name: str, count: int, kinds: str) -> np.ndarray
     return np.broadcast_to(array, count).astype(float if "f" in kinds else np.int64)
 
 
-def _matrix(batch: MatrixBatch, k: int, first: int) -> Array:
-    return batch.entries[first : first + int(batch.shapes[k].prod())].reshape(*batch.shapes[k].tolist())
+def _matrix(batch: MatrixBatch, k: int, first: int) -> tuple[Array, Array | None]:
+    """The entries and weights of matrix k, which start at `first`."""
+    shape, places = batch.shapes[k].tolist(), slice(first, first + int(batch.shapes[k].prod()))
+    return batch.entries[places].reshape(shape), None if batch.weights is None else batch.weights[places].reshape(shape)
 
 
 def _one_by_one(batch: MatrixBatch, effort: EffortName) -> BatchFactors:
@@ -139,22 +115,30 @@ def _one_by_one(batch: MatrixBatch, effort: EffortName) -> BatchFactors:
     count, starts, first = len(batch.shapes), batch.first_factors, 0
     found = BatchFactors(np.zeros(starts[-1], batch.entries.dtype), np.zeros(count, np.int64), np.full(count, np.nan))
     for k in range(count):
-        if not np.isfinite(A := _matrix(batch, k, first)).all():
-            break
+        A, weights = _matrix(batch, k, first)
+        present, first = (A if weights is None else np.where(weights > 0, A, 0)), first + A.size
+        if not np.isfinite(present).all():
+            continue
         tol = None if batch.tols is None else batch.tols[k]
-        is_exact = tol is not None and tol < 16 * np.finfo(A.dtype).eps * abs(A).max()
+        heaviest = 1 if weights is None else weights.max()
+        is_exact = tol is not None and tol < 16 * np.finfo(A.dtype).eps * abs(present).max() * heaviest
         with warnings.catch_warnings(action="ignore", category=SizeWarning):
             size: dict[str, Any] = {"rank": batch.ranks[k]} if tol is None or is_exact else {"tol": tol}
-            result = lowrank(A, **size, effort=effort, backend="numpy")
+            result = lowrank(A, **size, weights=weights, effort=effort, backend="numpy")
         found.factors[starts[k] :][: result.stored] = np.vstack(result.factors).ravel()
-        found.ranks[k], found.errors[k], first = result.rank, result.error, first + A.size
+        found.ranks[k], found.errors[k] = result.rank, result.error
     return found
 
 
-def _check_outcome(batch: MatrixBatch, errors: np.ndarray) -> None:
-    for k in np.flatnonzero(~np.isfinite(errors))[:1].tolist():
-        check_finite(_matrix(batch, k, int(batch.shapes[:k].prod(axis=1).sum())), f"matrix {k}")
-        raise ValueError(f"the factors of matrix {k} are beyond the range of {batch.entries.dtype}: rescale it")
+def _raise_for(batch: MatrixBatch, failed: np.ndarray) -> None:
+    k = int(failed[0])
+    A, weights = _matrix(batch, k, int(batch.shapes[:k].prod(axis=1).sum()))
+    try:
+        check_finite(A, f"matrix {k}", weights)
+        cause = f"the factors of matrix {k} are beyond the range of {batch.entries.dtype}: rescale it"
+    except ValueError as error:
+        cause = str(error)
+    raise with_problems(ValueError(cause), failed, "matrices")
 
 
 def lowrank_batch(
@@ -165,6 +149,8 @@ def lowrank_batch(
     effort: EffortName = "balanced",
     backend: BackendName = "auto",
     max_error: ArrayLike | None = None,
+    weights: Data | Iterable[Data] | None = None,
+    on_failure: OnFailure = "raise",
 ) -> LowRankBatch:
     """Approximate many small matrices at low rank, each with a small largest error, in one kernel.
 
@@ -174,13 +160,17 @@ def lowrank_batch(
         rank: One number, or one for each matrix. It is lowered to min(m, n). Give this or `tol`.
         max_error, tol: One number, or one for each: search for the least rank within it. One below rounding gives
             the exact factors, at rank min(m, n).
+        weights: Not negative: an array that broadcasts against the stack or against every matrix, or a list with one
+            for each. An entry of weight 0, or a masked one, is missing.
+        on_failure: With "flag", a matrix that is not finite gets rank 0 and the error NaN, and the others are solved.
         effort, backend: As in `lowrank`.
 
     Returns:
         A sequence of `LowRank`, with the arrays `error` and `rank`, and for a stack `U` and `V`.
 
     Raises:
-        ValueError: A matrix is empty, too large or not finite. The message has its index.
+        ValueError: A matrix is empty, too large or not finite. The message has its index, and the exception's
+            `problems` has those of all that are not finite.
 
     Examples:
         >>> A = 1 / (np.arange(1, 21)[:, None] + np.arange(1, 21))
@@ -191,7 +181,9 @@ def lowrank_batch(
     if (rank is None) == (tol is None):
         raise ValueError("give either rank or tol" + ("" if rank is None else ", not both"))
     check_choice(effort, "effort", EFFORTS)
-    arrays, shapes, first = _listed(matrices)
+    check_choice(on_failure, "on_failure", ("raise", "flag"))
+    given, arrays, shapes = _listed(matrices)
+    first = given[0] if given else None
     _check_shapes(shapes)
     ranks = (
         shapes.min(axis=1)
@@ -204,16 +196,13 @@ def lowrank_batch(
         raise TypeError("JAX would narrow the factors of these matrices: pass float32, or set jax_enable_x64")
     chosen = select_backend(backend, arrays, int(shapes.prod(axis=1).sum()))
     with chosen.activate(), nvtx.annotate("lowrank_batch", domain="chebgpu"):
-        if all(type(array) is np.ndarray for array in arrays) and len(arrays) != 1:
-            arrays = [np.concatenate([np.empty(0, dtype), *arrays], axis=None, dtype=dtype)]
-        flat = [chosen.xp.ascontiguousarray(chosen.asarray(array, dtype)).ravel() for array in arrays]
-        entries = flat[0] if len(flat) == 1 else chosen.xp.concatenate(flat)
-        batch = MatrixBatch(
-            entries, shapes, ranks, tols, EFFORTS[effort].batch_steps, _ATTEMPTS[effort], EFFORTS[effort].stall
-        )
+        schedule = EFFORTS[effort].batch_steps, _ATTEMPTS[effort], EFFORTS[effort].stall
+        entries, weights = _in_a_row(chosen, arrays, dtype), _entry_weights(chosen, weights, given, arrays)
+        batch = MatrixBatch(entries, shapes, ranks, tols, *schedule, weights)
         found = (chosen.factorize(batch) if len(shapes) else None) or _one_by_one(batch, effort)
-        _check_outcome(batch, to_host(found.errors))
-        like = home_of(first)(
-            np.zeros(1, np.float32)
-        )  # stands for the caller's kind of array, without keeping the input
-        return LowRankBatch(batch, found, like)
+        if len(failed := np.flatnonzero(~np.isfinite(to_host(found.errors)))):
+            if on_failure == "raise":
+                _raise_for(batch, failed)
+            found.ranks[chosen.asarray(failed)], found.errors[chosen.asarray(failed)] = 0, np.nan
+        like = home_of(first)(np.zeros(1, np.float32))  # the caller's kind of array, without keeping the input
+        return LowRankBatch(shapes, batch.first_factors, *found, like)

@@ -8,7 +8,7 @@ from .._compress.compressed import Compressed
 from .._compress.container import MARK
 from .._core.resources import free_host_memory, require_memory
 from .._core.types import FilePath
-from .._formats import archive
+from .._formats import archive, batch
 from .._formats.cp import CP
 from .._formats.lowrank import LowRank
 from .._formats.tt import TT
@@ -22,7 +22,7 @@ def is_compressed(path: FilePath) -> bool:
 
 
 def _from_fields(fields: dict[str, Any]) -> Any:
-    return (pieces if str(fields.get("kind")) == "piecewise" else _formats).from_fields(fields)
+    return {"piecewise": pieces, batch.KIND: batch}.get(str(fields.get("kind")), _formats).from_fields(fields)
 
 
 def load_with_notes(path: FilePath) -> tuple[Any, dict[str, Any]]:
@@ -36,7 +36,9 @@ def load_with_notes(path: FilePath) -> tuple[Any, dict[str, Any]]:
     return compressed, compressed._header.notes
 
 
-def load(path: FilePath) -> LowRank | CP | TT | Tucker | Compressed | pieces.Piecewise | pieces.PiecewiseBatch:
+def load(
+    path: FilePath,
+) -> LowRank | batch.LowRankBatch | CP | TT | Tucker | Compressed | pieces.Piecewise | pieces.PiecewiseBatch:
     """Read a saved result, a checkpoint or a compressed array. Its arrays are NumPy's.
 
     Returns:

@@ -22,20 +22,22 @@ template <class T> struct Matrix {
     int rank;   // real
     int width;  // of a row of a point
     T* entries;
-    T* slopes;  // of each entry
-    T* turned;  // V by columns
-    T* gram;    // three matrices of width * width
+    T* weights;  // or null
+    T* slopes;   // of each entry
+    T* turned;   // V by columns
+    T* gram;     // three matrices of width * width
     T* row_weights;
 
     static CHEB_FN int padded(i64 length) { return int(round_up(length, PAD)); }
     static CHEB_FN int width_for(i64 rank) { return padded(rank); }
 
-    // For the largest of a job.
-    CHEB_FN Matrix(const BatchJob& job, int most_width, Arena& arena) : planes(int(job.planes)) {
-        rows = padded(planes * job.most_rows);
-        columns = padded(planes * job.most_columns);
-        width = most_width;
+    // A matrix has at most 2^18 entries, so that no count of its own numbers leaves 32 bits.
+    CHEB_FN Matrix(const BatchJob& job, const BatchItem& item, int most_rank, Arena& arena) : planes(int(job.planes)) {
+        rows = padded(planes * item.rows);
+        columns = padded(planes * item.columns);
+        width = width_for(planes * most_rank);
         entries = arena.take<T>(rows * columns);
+        weights = job.weights ? arena.take<T>(rows * columns) : nullptr;
         slopes = arena.take<T>(rows * columns);
         turned = arena.take<T>(width * columns);
         gram = arena.take<T>(3 * width * width);
@@ -62,7 +64,7 @@ template <class T> struct Matrix {
         }
     }
 
-    // Leaves x |x|^(p-2) in `slopes`, or only the power, for x = (U V' - A) / scale.
+    // Leaves x |x|^(p-2) in `slopes`, or only the power, for x = w (U V' - A) / scale; times w, or w² for the power.
     template <class Team>
     CHEB_COLD Sums evaluate(Team& team, const T* point, int level, double scale, bool only_power) {
         team.sync();
@@ -79,6 +81,8 @@ template <class T> struct Matrix {
                      Pack<T> square[TILE_ROWS];
                      FOR_FIXED(i, TILE_ROWS) {
                          x[i] = (x[i] - load(entries + (row + i) * columns + column)) * inverse;
+                         if (weights)
+                             x[i] *= load(weights + (row + i) * columns + column);
                          square[i] = x[i] * x[i];
                      }
                      if (planes == 2)
@@ -90,7 +94,12 @@ template <class T> struct Matrix {
                      FOR_FIXED(i, TILE_ROWS) {
                          const Pack<T> slope = square[i] * x[i];
                          total += slope * x[i];
-                         store(slopes + (row + i) * columns + column, only_power ? square[i] : slope);
+                         Pack<T> derivative = only_power ? square[i] : slope;
+                         if (weights) {
+                             const Pack<T> weight = load(weights + (row + i) * columns + column);
+                             derivative *= only_power ? weight * weight : weight;
+                         }
+                         store(slopes + (row + i) * columns + column, derivative);
                      }
                  });
         const double sum = team.sum(fold_sum(total));

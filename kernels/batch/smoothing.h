@@ -12,6 +12,10 @@ constexpr int MOST_BACKTRACKS = 6;
 constexpr int STALL_WINDOW = 8;
 constexpr double LEAST_TOTAL = 1e-12;  // below it the powers have underflowed
 
+CHEB_FN int power_at(int level) {
+    return level < 0 ? 2 : 2 + (1 << level);
+}
+
 struct Value {
     double logarithm;  // of the norm
     double norm;
@@ -48,10 +52,14 @@ template <class T> struct Smoothing {
             store(to + i, load(from + i));
     }
 
-    // Takes `here` as the start, with this error.
+    // Takes `here` as the start, and keeps it if it is the best so far.
     template <class Team> CHEB_FN void begin(Team& team) {
-        now.error = least_error = matrix.evaluate(team, here, -1, 1, false).top;
-        copy(team, best, here);
+        const Sums sums = matrix.evaluate(team, here, -1, 1, false);
+        now.error = is_finite(sums.total) ? sums.top : LARGEST;
+        if (now.error < least_error) {
+            least_error = now.error;
+            copy(team, best, here);
+        }
     }
 
     // Ends early once `best` is within the goal.
@@ -92,7 +100,7 @@ template <class T> struct Smoothing {
 
    private:
     template <class Team> CHEB_FN Value evaluate(Team& team, const T* point, T* slopes, int level, double scale) {
-        const double p = 2 + (1 << level);
+        const double p = power_at(level);
         Sums sums;
         FOR_ALL(turn, 2) {
             sums = matrix.evaluate(team, point, level, scale, false);
@@ -116,7 +124,9 @@ template <class T> struct Smoothing {
         T sum = 0;
         FOR_EACH(i, rows + columns) {
             const bool is_row = i < rows;
-            const T* powers = matrix.slopes + (is_row ? i * columns : i - rows);
+            // Both columns of a complex line must get the very same weight, or the change of basis would break its
+            // form.
+            const T* powers = matrix.slopes + (is_row ? i * columns : (i - rows) & -matrix.planes);
             T own = 0;
             for (int j = 0; j < (is_row ? columns : rows); ++j)
                 own += powers[is_row ? j : j * columns];
@@ -126,7 +136,7 @@ template <class T> struct Smoothing {
         sum = team.sum(sum) / 2 + T(1e-30);
         FOR_EACH(i, rows + columns)
             matrix.row_weights[i] = (matrix.row_weights[i] * (i < rows ? rows : columns) / sum + 1) / 2;
-        const T unit = T(total * now.error * now.error * rows * columns / (2 * sum * (1 + (1 << level))));
+        const T unit = T(total * now.error * now.error * rows * columns / (2 * sum * (power_at(level) - 1)));
         T* squares = history;
         FOR_ALL(side, 2) {
             matrix.orthogonalise(team, here, trial, side);

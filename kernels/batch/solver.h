@@ -1,5 +1,9 @@
 // One matrix of a batch, from its entries to its factors: at a given rank, or at the least that meets a tolerance.
+//
+// The start is nearly the SVD. An attempt smooths it at one rank, and the singular values say which rank to try next.
 #pragma once
+#include "corank_one.h"
+#include "item.h"
 #include "smoothing.h"
 #include "start.h"
 
@@ -12,49 +16,52 @@ constexpr double COARSE_SHARE = 0.7;  // of the largest entry; a start with a la
 constexpr double SHAKE = 0.1;
 constexpr int FIRST_TELLING_LEVEL = 3;
 constexpr double OUTLOOK_SHARE = 0.35;  // of the present error, since the extrapolation errs on the low side
+// Stages of least squares, since the start knows nothing of the weights. They go on while each gains so much.
+constexpr int MOST_WEIGHTED_STAGES = 12;
+constexpr int WEIGHTED_STEPS = 16;
+constexpr int FILLING_STAGES = 2;
+constexpr double WEIGHTED_GAIN = 0.05;
 
 template <class T> struct Solver : Smoothing<T> {
     using Smoothing<T>::matrix;
     static constexpr double UNIT_ROUNDING = sizeof(T) == 4 ? EPS_SINGLE : EPS;
 
     const BatchJob& job;
+    Item<T> item;
+    const i64 number;
     T* singular;  // a point, with rows of `singular_width`
     T* squares;   // of its singular values; then the sums of those that follow each
+    double* inverse_rows;
     int singular_width;
     int singular_rank;
-    BatchItem item;
-    int exponent;  // of the scale
-    double size;   // the scaled largest part of an entry
 
-    static CHEB_FN int most_width(const BatchJob& job) {
-        const i64 rank = smaller(job.most_rank + OVERSAMPLING, smaller(job.most_rows, job.most_columns));
-        return Matrix<T>::width_for(job.planes * rank);
+    // How many components the start may have.
+    static CHEB_FN int most_rank(const Item<T>& item) {
+        return int(smaller(smaller(item.rank + OVERSAMPLING, item.job.rank_limit), i64(item.full_rank())));
     }
 
-    CHEB_FN Solver(const BatchJob& whole, Arena& arena)
-        : Smoothing<T>(Matrix<T>(whole, most_width(whole), arena), arena), job(whole) {
+    // Each matrix lays the arena out for its own shape.
+    CHEB_FN Solver(const BatchJob& whole, i64 which, Arena& arena)
+        : Smoothing<T>(Matrix<T>(whole, Item<T>(whole, which), most_rank(Item<T>(whole, which)), arena), arena),
+          job(whole),
+          item(whole, which),
+          number(which) {
         singular = arena.take<T>(matrix.length());
         squares = arena.take<T>(matrix.width + 1);
+        inverse_rows = arena.take<double>(has_known_optimum() ? 2 * item.rows * item.rows : 0);
     }
 
-    template <class Team> CHEB_FN void solve(Team& team, i64 number) {
-        item = reinterpret_cast<const BatchItem*>(job.table)[number];
-        const int full = int(smaller(item.rows, item.columns));
+    static CHEB_FN i64 bytes_for(const BatchJob& job, i64 number) {
+        Arena sizing;
+        const Solver solver(job, number, sizing);
+        return sizing.used;
+    }
+
+    template <class Team> CHEB_FN void solve(Team& team) {
         int rank = int(item.rank);
-        double error = load_entries(team);
-        if (error == 0) {
-            const bool is_searched = job.tols != nullptr;
-            const double tol = is_searched ? job.tols[number] : 0;
-            if (is_searched || rank < full) {
-                start(team, smaller(rank + OVERSAMPLING, full), CROSS_SHARE * times_power_of_two(tol, -exponent));
-                error = search(team, rank, tol);
-            }
-            if (is_searched ? !(error <= tol) : rank == full) {
-                rank = full;
-                write_exactly(team);
-                error = 0;
-            }
-        }
+        double error = from_bits(i64(0x7ff8) << 48);
+        if (item.load(team, matrix))
+            error = has_known_optimum() ? solve_by_signs(team) : solve_by_smoothing(team, rank);
         if (team.lane() == 0) {
             job.ranks[number] = rank;
             job.errors[number] = error;
@@ -62,37 +69,41 @@ template <class T> struct Solver : Smoothing<T> {
     }
 
    private:
-    CHEB_FN const T* input() const { return static_cast<const T*>(job.entries) + item.first_entry * job.planes; }
-    CHEB_FN T* output() const { return static_cast<T*>(job.factors) + item.first_factor * job.planes; }
+    CHEB_FN bool has_known_optimum() const {
+        const bool is_plain = !job.tols && !job.weights && job.planes == 1;
+        return is_plain && item.rows == item.columns && item.rank == item.rows - 1 && item.rows <= MOST_ENUMERATED_SIDE;
+    }
 
-    // Returns 0, or NaN for a matrix that is not finite.
-    template <class Team> CHEB_FN double load_entries(Team& team) {
-        const int planes = matrix.planes;
-        const int rows = int(item.rows);
-        const int length = planes * int(item.columns);
-        matrix.rows = matrix.padded(planes * rows);
-        matrix.columns = matrix.padded(length);
-        T top = 0;
-        T poison = 0;
-        FOR_EACH(i, rows * length) {
-            top = larger(top, T(magnitude(double(input()[i]))));
-            poison += input()[i] * 0;
-        }
-        FOR_PACKS(T, i, matrix.rows * matrix.columns)
-            store(matrix.entries + i, Pack<T>{});
-        top = team.max(top);
-        exponent = exponent_of(top);
-        size = times_power_of_two(top, -exponent);
-        const double unit = power_of_two(-exponent);
-        FOR_ALL(i, rows)
-            FOR_EACH(j, length) {
-                const T value = T(input()[i * length + j] * unit);
-                T* row = matrix.entries + planes * i * matrix.columns;
-                row[j] = planes == 2 && j % 2 ? -value : value;
-                if (planes == 2)
-                    row[matrix.columns + (j ^ 1)] = value;
+    template <class Team> CHEB_FN double solve_by_signs(Team& team) {
+        if (team.lane() == 0)
+            make_singular(matrix, int(item.rows), inverse_rows);
+        team.sync();
+        matrix.set_rank(int(item.rank));
+        cross(team, matrix, this->best, matrix.rank, 0);
+        item.write(team, matrix, this->best);
+        return item.measure(team, matrix, this->best, this->history);
+    }
+
+    template <class Team> CHEB_FN double solve_by_smoothing(Team& team, int& rank) {
+        const bool is_searched = job.tols != nullptr;
+        const double tol = is_searched ? job.tols[number] : 0;
+        const int most = most_rank(item);
+        double error = 0;
+        if (is_searched || rank < item.full_rank()) {
+            if (item.has_missing)
+                fill_holes(team, smaller(rank, most), item.scaled_error(tol));
+            start(team, most, CROSS_SHARE * item.scaled_error(tol));
+            if (is_searched && most < item.full_rank() && singular_rank == matrix.planes * most) {
+                rank = NEEDS_MORE_ROOM;
+                return 0;
             }
-        return team.sum(poison);
+            error = search(team, rank, tol);
+        }
+        if (is_searched ? error <= tol : rank < item.full_rank())
+            return error;
+        rank = item.full_rank();
+        item.write_exactly(team);
+        return 0;
     }
 
     // Copies the leading components of a point with rows of another width, in the lanes that `copy` uses.
@@ -103,10 +114,13 @@ template <class T> struct Solver : Smoothing<T> {
         }
     }
 
-    template <class Team> CHEB_FN void start(Team& team, int most_rank, double enough) {
-        matrix.set_rank(matrix.planes * most_rank);
+    template <class Team> CHEB_FN void start(Team& team, int most, double enough) {
+        T* const weights = matrix.weights;
+        matrix.weights = nullptr;
+        matrix.set_rank(matrix.planes * most);
         const int cross_width = matrix.width;
-        singular_rank = cross(team, matrix, this->here, matrix.rank, larger(enough, 2 * UNIT_ROUNDING * size));
+        const double noise = 2 * UNIT_ROUNDING * item.size;
+        singular_rank = cross(team, matrix, this->here, matrix.rank, larger(enough, noise));
         matrix.set_rank(larger(singular_rank, matrix.planes));
         singular_width = matrix.width;
         take(team, singular, this->here, cross_width, singular_rank);
@@ -118,6 +132,46 @@ template <class T> struct Solver : Smoothing<T> {
                 squares[singular_rank - 1 - k] += squares[singular_rank - k];
         }
         team.sync();
+        matrix.weights = weights;
+    }
+
+    // Puts a least-squares fit in the place of the missing entries, so that the singular values mean something. Its rank
+    // grows by steps: at once, the small components would be fitted to the holes.
+    template <class Team> CHEB_FN void fill_holes(Team& team, int most, double enough) {
+        T* const weights = matrix.weights;
+        CHEB_ROLLED
+        for (int rank = 1;; rank = smaller(rank + 1 + rank / 3, most)) {
+            start(team, rank, 0);
+            this->least_error = LARGEST;
+            this->copy(team, this->here, singular);
+            this->begin(team);
+            FOR_ALL(turn, FILLING_STAGES)
+                this->stage(team, -1, WEIGHTED_STEPS, job.stall, UNIT_ROUNDING * item.size);
+            matrix.weights = nullptr;
+            const bool is_sound = is_finite(matrix.evaluate(team, this->best, -1, 1, false).total);
+            matrix.weights = weights;
+            FOR_EACH(i, is_sound ? matrix.rows * matrix.columns : 0)
+                matrix.entries[i] += weights[i] > 0 ? 0 : matrix.slopes[i];
+            team.sync();
+            if (rank == most || !(this->least_error > enough))
+                return;
+        }
+    }
+
+    // The middle of the entries' range, as a point.
+    template <class Team> CHEB_FN void make_constant(Team& team) {
+        const int planes = matrix.planes;
+        FOR_EACH(i, matrix.length()) {
+            const int row = i / matrix.width;
+            const int k = i % matrix.width;
+            const bool is_right = row >= matrix.rows;
+            const int line = is_right ? row - matrix.rows : row;
+            const bool is_used =
+                k < smaller(planes, matrix.rank) && line < planes * (is_right ? item.columns : item.rows);
+            const bool is_real_part = k == line % planes;
+            const double left = is_real_part ? item.middle[0] : k ? -item.middle[1] : item.middle[1];
+            this->here[i] = is_used ? T(is_right ? is_real_part : left) : 0;
+        }
     }
 
     // The SVD of a matrix like the identity leaves whole rows at 0, which is a saddle point.
@@ -136,133 +190,98 @@ template <class T> struct Solver : Smoothing<T> {
         return root(squares[smaller(matrix.planes * rank, singular_rank)] / entries);
     }
 
-    // Returns about the error that all stages would reach. With a goal, it ends once that is met or out of reach.
-    template <class Team> CHEB_FN double attempt(Team& team, int rank, double goal, bool is_searched) {
+    // Leaves in `best` the better of the SVD and a constant. True if that meets the goal as it is.
+    template <class Team> CHEB_FN bool begin_attempt(Team& team, int rank, double goal) {
         matrix.set_rank(matrix.planes * rank);
+        this->least_error = LARGEST;
         take(team, this->here, singular, singular_width, singular_rank);
         this->begin(team);
-        if (rank && this->least_error > larger(COARSE_SHARE * size, goal)) {
+        if (this->least_error <= goal)
+            return true;
+        if (this->least_error > larger(item.size - magnitude(item.middle[0]) - magnitude(item.middle[1]), 0.0) ||
+            job.weights) {
+            make_constant(team);
+            this->begin(team);
+            take(team, this->here, singular, singular_width, singular_rank);
+            this->begin(team);
+        }
+        if (rank && this->now.error > COARSE_SHARE * item.size) {
             shake(team);
             this->begin(team);
         }
-        double before = 0;
+        return false;
+    }
+
+    // Returns about the error that all stages would reach. With a goal, it ends once that is met or out of reach.
+    template <class Team> CHEB_FN double smooth(Team& team, double goal, bool is_searched) {
+        int weighted_stages = job.weights ? MOST_WEIGHTED_STAGES : 0;
+        double before = LARGEST;
         double outlook = 0;
-        FOR_ALL(stage, rank ? int(job.stages) : 0) {
+        CHEB_ROLLED
+        for (int level = 1; level <= job.stages && matrix.rank;) {
             if (!(this->least_error > goal && this->now.error < LARGEST))
                 break;
-            this->stage(team, stage + 1, int(job.steps[stage]), job.stall, goal);
-            // The logarithm of the norm is nearly linear in 1 / p.
-            const double low = this->now.logarithm - (before - this->now.logarithm) * (1 + 2.0 / (1 << stage));
+            const bool is_weighted = weighted_stages > 0;
+            this->stage(team, is_weighted ? -1 : level, is_weighted ? WEIGHTED_STEPS : int(job.steps[level - 1]),
+                        job.stall, goal);
+            const double gain = before - this->now.logarithm;
             before = this->now.logarithm;
-            if (stage + 1 >= FIRST_TELLING_LEVEL && this->least_error > goal) {
-                const double least = smaller(exponential(low), this->least_error);
+            if (is_weighted) {
+                weighted_stages = gain > WEIGHTED_GAIN ? weighted_stages - 1 : 0;
+                continue;
+            }
+            if (level >= FIRST_TELLING_LEVEL && this->least_error > goal) {
+                // The logarithm of the norm is nearly linear in 1 / p.
+                const double least = smaller(exponential(before - gain * (1 + 4.0 / (1 << level))), this->least_error);
                 outlook = least + OUTLOOK_SHARE * (this->least_error - least);
                 if (is_searched && least > goal)
                     break;
             }
+            ++level;
         }
         return outlook > 0 ? smaller(outlook, this->least_error) : OUTLOOK_SHARE * this->least_error;
+    }
+
+    // The rank to try between `low`, which fails, and `high`.
+    CHEB_FN int next_rank(int low, int high, bool has_succeeded, double allowed_tail) const {
+        int rank = low + 1;
+        while (rank < (has_succeeded ? high : high - 1) && tail(rank) > allowed_tail)
+            ++rank;
+        return rank;
     }
 
     // Leaves the factors in the output and their rank in `rank`, and returns their error.
     template <class Team> CHEB_FN double search(Team& team, int& rank, double tol) {
         const bool is_searched = job.tols != nullptr;
-        const double noise = UNIT_ROUNDING * size;
-        const double goal = is_searched ? times_power_of_two(tol, -exponent) - 4 * noise : noise;
+        const double noise = UNIT_ROUNDING * item.size;
+        const double goal = is_searched ? item.scaled_error(tol) - 4 * noise : noise;
         int low = is_searched ? -1 : rank - 1;  // fails, and `high` succeeds or is past the start
         int high = (is_searched ? singular_rank / matrix.planes : rank) + 1;
         double spread = FIRST_SPREAD;
         double error = LARGEST;
         int attempts = int(job.attempts);
-        while (high - low > 1 && (error == LARGEST || attempts-- > 0)) {
-            int tried = low + 1;
-            while (tried < high - (error == LARGEST) && spread * tail(tried) > goal)
-                ++tried;
-            if (tried == high)
+        // While the SVD itself meets the goal, the search goes on whatever the effort, so that it never ends above it.
+        bool was_easy = false;
+        while (high - low > 1 && (error == LARGEST || was_easy || attempts-- > 0)) {
+            const int guess = next_rank(low, high, error < LARGEST, goal / spread);
+            if (guess == high && !was_easy)
                 break;
-            const double outlook = attempt(team, tried, goal, is_searched);
+            const int tried = smaller(guess, high - 1);
+            const bool is_easy = begin_attempt(team, tried, goal);
+            const double outlook = smooth(team, goal, is_searched);
             spread = tail(tried) > 0 ? outlook / tail(tried) : spread;
             const bool is_hopeful = !is_searched || this->least_error <= goal;
-            const double measured = is_hopeful ? measure(team, tried) : LARGEST;
-            if (is_searched && !(measured <= tol * (1 - 4 * EPS) - times_power_of_two(4 * EPS * size, exponent))) {
+            const double measured = is_hopeful ? item.measure(team, matrix, this->best, this->history) : LARGEST;
+            if (is_searched && !(measured <= tol * (1 - 4 * EPS) - item.unscaled_error(4 * EPS * item.size))) {
                 low = tried;
                 continue;
             }
-            write(team, rank = high = tried);
+            item.write(team, matrix, this->best);
+            rank = high = tried;
             error = measured;
+            was_easy = is_easy;
         }
         return error;
-    }
-
-    // The entry of a factor as it is returned. V is conjugated, since the real form stands for U V^H.
-    CHEB_FN T returned(int row, int k) const {
-        const bool is_right = row >= item.rows;
-        const int place = is_right ? matrix.rows + matrix.planes * (row - int(item.rows)) : matrix.planes * row;
-        const T value = this->best[place * matrix.width + k];
-        const double share = power_of_two(is_right ? exponent / 2 : exponent - exponent / 2);
-        return T((matrix.planes == 2 && k % 2 && !is_right ? -value : value) * share);
-    }
-
-    template <class Team> CHEB_FN void write(Team& team, int rank) const {
-        const int length = matrix.planes * rank;
-        FOR_EACH(row, int(item.rows + item.columns))
-            FOR_ALL(k, length)
-                output()[row * length + k] = returned(row, k);
-    }
-
-    // In double precision, from the input and the factors as they are returned.
-    template <class Team> CHEB_FN double measure(Team& team, int rank) {
-        const int planes = matrix.planes;
-        const int rows = int(item.rows);
-        const int columns = int(item.columns);
-        const int length = planes * rank;
-        T* factors = this->history;
-        team.sync();
-        FOR_EACH(row, rows + columns)
-            FOR_ALL(k, length)
-                factors[row * length + k] = returned(row, k);
-        team.sync();
-        const double unit = power_of_two(-exponent);
-        double top = 0;
-        double poison = 0;
-        FOR_EACH(entry, rows * columns) {
-            const T* u = factors + entry / columns * length;
-            const T* v = factors + (rows + entry % columns) * length;
-            double real = -double(input()[planes * entry]);
-            double imaginary = planes == 2 ? -double(input()[2 * entry + 1]) : 0;
-            if (planes == 1)
-                for (int k = 0; k < length; ++k)
-                    real += double(u[k]) * v[k];
-            else
-                FOR_ALL(k, rank) {
-                    real += double(u[2 * k]) * v[2 * k] - double(u[2 * k + 1]) * v[2 * k + 1];
-                    imaginary += double(u[2 * k]) * v[2 * k + 1] + double(u[2 * k + 1]) * v[2 * k];
-                }
-            real *= unit;
-            imaginary *= unit;
-            top = larger(top, planes == 1 ? magnitude(real) : root(real * real + imaginary * imaginary));
-            poison += real * 0 + imaginary * 0;
-        }
-        const double is_lost = team.sum(poison);
-        return is_lost == 0 ? times_power_of_two(team.max(top), exponent) : is_lost;
-    }
-
-    // The entries in one factor, and the identity in the other.
-    template <class Team> CHEB_FN void write_exactly(Team& team) const {
-        const int planes = matrix.planes;
-        const int rows = int(item.rows);
-        const int columns = int(item.columns);
-        const int full = smaller(rows, columns);
-        FOR_EACH(at, (rows + columns) * full * planes) {
-            const int plane = at % planes;
-            const int k = at / planes % full;
-            const int row = at / planes / full;
-            const bool is_right = row >= rows;
-            const int own = is_right ? row - rows : row;
-            const bool holds_entries = is_right == (rows < columns);
-            const int entry = is_right ? k * columns + own : own * columns + k;
-            output()[at] = holds_entries ? input()[entry * planes + plane] : T(own == k && !plane);
-        }
     }
 };
 

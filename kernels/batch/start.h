@@ -25,7 +25,8 @@ template <class Team, class T> CHEB_COLD int cross(Team& team, Matrix<T>& matrix
     for (int count = 0;; count += matrix.planes) {
         team.sync();
         T top = 0;
-        FOR_EACH(i, rows) {  // takes off the last cross
+        FOR_EACH(line, rows / matrix.planes) {  // takes off the last cross
+            const int i = line * matrix.planes;
             const T* u = crosses + i * width + larger(count - matrix.planes, 0);
             const T first = u[0];
             const T second = is_complex ? u[1] : 0;
@@ -36,21 +37,26 @@ template <class Team, class T> CHEB_COLD int cross(Team& team, Matrix<T>& matrix
                 store(rest + i * columns + j, left);
                 tops = larger(tops, magnitude(left));
             }
-            row_tops[i] = fold_max(tops);
-            top = larger(top, row_tops[i]);
+            row_tops[line] = fold_max(tops);
+            top = larger(top, row_tops[line]);
+            // The second row of a complex line is copied. Rounded on its own, it would not match a pivot that small.
+            for (int j = 0; j < (is_complex ? columns : 0); j += 2) {
+                rest[(i + 1) * columns + j] = -rest[i * columns + j + 1];
+                rest[(i + 1) * columns + j + 1] = rest[i * columns + j];
+            }
         }
         top = team.max(top);
         if (count >= most || !(top > enough))
             return count;
         int row = 0;
-        FOR_EACH(i, rows)
-            row = row_tops[i] == top ? i : row;
+        FOR_EACH(line, rows / matrix.planes)
+            row = row_tops[line] == top ? line * matrix.planes : row;
         row = team.max(row);
         int column = 0;
         FOR_EACH(j, columns)
             column = magnitude(rest[row * columns + j]) == top ? j : column;
         column = team.max(column) & ~int(is_complex);
-        const T* line = rest + (row & ~int(is_complex)) * columns;
+        const T* line = rest + row * columns;
         const T a = line[column];
         const T b = is_complex ? line[columns + column] : 0;
         const T scale = 1 / (a * (a / top) + b * (b / top));
@@ -95,6 +101,7 @@ template <class Team, class T> CHEB_COLD void iterate(Team& team, Matrix<T>& mat
         const int first = is_right ? 0 : matrix.rows * width;
         add(team, point + first, point + first, T(-1), spare + first,
             (is_right ? matrix.rows : matrix.columns) * width);
+        matrix.restore_form(team, point);  // a component at the rounding level has just lost that form entirely
     }
 }
 

@@ -222,11 +222,10 @@ struct BatchJob {
     i64 planes;
     i64 single;  // the type of the matrices, the factors and the arithmetic
     const void* entries;
-    const i64* table;    // a BatchItem for each matrix
-    const double* tols;  // or null; then the ranks are given
-    i64 most_rows;
-    i64 most_columns;
-    i64 most_rank;
+    const i64* table;       // a BatchItem for each matrix
+    const double* tols;     // or null; then the ranks are given
+    const double* weights;  // one for each entry; or null
+    i64 rank_limit;         // a search that needs a larger start ends with the rank NEEDS_MORE_ROOM
     i64 stages;
     const i64* steps;  // at p = 4, 6, 10, 18, ...
     i64 attempts;      // of a rank search, after its first success
@@ -237,6 +236,8 @@ struct BatchJob {
     char* scratch;   // on a GPU, for each block; or null, for shared memory
     i64 scratch_bytes;
 };
+
+constexpr int NEEDS_MORE_ROOM = -1;
 
 struct BatchItem {
     i64 rows;

@@ -59,9 +59,15 @@ def cases_for(place):
         return (workload.newton,)
     if place.startswith("lean"):
         return workload.LEAN_CASES
-    if place.startswith(("matrix", "products", "smoothing", "solver", "start")):
+    if place.startswith(("matrix", "products", "smoothing", "solver", "start", "item", "batch")):
         return (workload.small_matrices,)
-    return workload.SMOOTHING_CASES if place.startswith(("pnorm", "descent", "gradient")) else workload.GENERAL_CASES
+    if place.startswith(("narrow", "wide")):
+        return (workload.tensor_cores,)
+    return (
+        workload.SMOOTHING_CASES
+        if place.startswith(("factor_product", "descent", "gradient"))
+        else workload.GENERAL_CASES
+    )
 
 
 def run_without(place):

@@ -13,6 +13,7 @@ CASES = [
     for number, variant in enumerate(source.VARIANTS)
     for place, architecture in enumerate(ARCHITECTURES)
     if not variant.startswith("lean") or place == number % len(ARCHITECTURES)
+    if not variant.startswith("anchored") or architecture >= source.LEAST_TENSOR_ARCHITECTURE
 ]
 
 

@@ -6,7 +6,9 @@ from unittest import mock
 import numpy as np
 
 import chebgpu
-from chebgpu._backends.cuda import general, lean, plan
+from chebgpu._backends import select_backend
+from chebgpu._backends.cuda import general, lean, plan, tall
+from chebgpu._backends.cuda.tensor_cores import difference_from_plain
 
 
 def _agrees(V, a, rtol=1e-8, **options):
@@ -135,12 +137,26 @@ def smoothing():
     _smooths_alike(chebgpu.cp, _normal(5, 6, 14).view(complex), 2)
 
 
+def tensor_cores():
+    """Each variant, over several tiles, strips and stages."""
+    backend = select_backend("cuda")
+    for rank, dtype in ((5, np.float32), (12, np.float64), (30, np.float32), (40, np.float64)):
+        assert difference_from_plain(backend.gpu, rank, np.dtype(dtype)) < 0.02
+
+
+def tall_fits():
+    with mock.patch.object(tall, "LEAST_ROWS_PER_UNKNOWN", 100):
+        _agrees(*_curves(2, 3000, 3))
+
+
 def small_matrices():
     """In shared memory and out of it, by rank and by tolerance."""
     x = np.linspace(0, 1, 40)
     for matrices, size in (
         (_normal(2, 36, 40).astype(np.float32), {"rank": 3}),
         (_normal(1, 9, 8), {"tol": 0.4}),
+        (_normal(6, 3, 3), {"rank": 2}),
+        (_normal(1, 9, 8), {"rank": 2, "weights": abs(_normal(9, 8)).round()}),
         ([1 / (1j + x[:9, None] - x[:7]), _normal(2, 6).view(complex)], {"tol": 1e-3}),
         ([1 / (1 + x[:, None] + np.r_[x, x + 1, x + 2])], {"tol": 1e-4}),
     ):
@@ -158,7 +174,7 @@ def interpolation():
 LEAN_CASES = (lean_teams, lean_curves, lean_single_bounds, lean_retries, many_small_bases, lean_blocks, lean_wide)
 GENERAL_CASES = (warps, constraints, complex_data, degenerate, more_problems_than_teams, blocks, short_launches)
 SMOOTHING_CASES = (smoothing,)
-CASES = (*LEAN_CASES, *GENERAL_CASES, *SMOOTHING_CASES, newton, interpolation, small_matrices)
+CASES = (*LEAN_CASES, *GENERAL_CASES, *SMOOTHING_CASES, newton, interpolation, small_matrices, tensor_cores, tall_fits)
 
 if __name__ == "__main__":
     for case in CASES:

@@ -1,10 +1,13 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
-from oracles import complex_normal, true_error
+from oracles import complex_normal, hilbert, true_error
 from scipy.spatial.distance import cdist
 
 import chebgpu
+from chebgpu._backends.cuda import matrices as launcher
 
 
 def blocks(rng, count=3):
@@ -75,3 +78,92 @@ def test_results_live_where_the_input_does(rng, gpu):
 
 def test_the_identity_is_no_trap(backend):
     assert chebgpu.lowrank_batch([np.eye(16)], 5, backend=backend).error[0] < 1 / 3
+
+
+def test_a_tall_and_a_wide_matrix_share_a_batch(rng):
+    A = rng.standard_normal((50_000, 3))
+    both, alone = (chebgpu.lowrank_batch(each, 2, effort="fast").error for each in ([A, A.T], [A]))
+    assert both[0] == alone[0] and both[1] <= 1.1 * alone[0]
+
+
+def waves(rng, count, side, wavenumber, distance):
+    apart = [cdist(rng.random((side, 3)), rng.random((side, 3)) + np.array([distance, 0, 0])) for _ in range(count)]
+    return np.exp(1j * wavenumber * np.array(apart)) / apart
+
+
+def test_complex_blocks_at_more_rank_than_they_need(rng):
+    stack = waves(rng, 100, 40, 2, 200).astype(np.complex64)
+    assert (chebgpu.lowrank_batch(stack, 12).error <= 2e-6 * abs(stack).max(axis=(1, 2))).all()
+
+
+@pytest.mark.parametrize("effort", ["fast", "balanced"])
+def test_complex_blocks_beat_svd_at_a_tight_tolerance(rng, effort):
+    stack = waves(rng, 3, 100, 5, 2.5)
+    assert (
+        chebgpu.lowrank_batch(stack, max_error=1e-10, effort=effort).rank < [svd_rank(A, 1e-10) for A in stack]
+    ).all()
+
+
+@pytest.mark.parametrize("phase", [1, 1j, 0.6 - 0.8j])
+def test_no_result_is_worse_than_a_constant(backend, phase):
+    band = phase * (abs(np.arange(33)[:, None] - np.arange(33)) < 3) * 1.0
+    assert chebgpu.lowrank_batch([band], 1, effort="fast", backend=backend).error[0] <= 0.5 + 1e-12
+
+
+@pytest.mark.parametrize("side", [2, 3, 6])
+def test_tiny_matrices_one_rank_below_full_reach_the_optimum(rng, side):
+    stack, signs = rng.standard_normal((300, side, side)), 2 * np.array(list(np.ndindex((2,) * side))) - 1
+    stack[0] = 1
+    best = 1 / (signs @ np.linalg.inv(stack[1:]) @ signs.T).max(axis=(1, 2))
+    np.testing.assert_allclose(chebgpu.lowrank_batch(stack, side - 1).error, np.r_[0, best], atol=1e-12)
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_weights_and_masks(rng, backend, is_complex):
+    matrices = [np.exp(3j / A) * A if is_complex else A for A in blocks(rng, 2)]
+    weights = [1e3 * np.exp(rng.standard_normal(A.shape)) * (rng.random(A.shape) < 0.9) for A in matrices]
+    holed = [np.where(w > 0, A, np.nan) for A, w in zip(matrices, weights, strict=True)]
+    options = {"effort": "fast", "backend": backend}
+    for size in ({"rank": 3}, {"max_error": 20.0}):
+        results = chebgpu.lowrank_batch(holed, **size, weights=weights, **options)
+        for A, w, result in zip(matrices, weights, results, strict=True):
+            alone = chebgpu.lowrank(A, **size, weights=w, effort="fast")
+            assert result.error == pytest.approx(true_error(A, result, w)) and result.rank <= alone.rank + 1
+            assert result.error <= size.get("max_error", 1.3 * alone.error)
+    masked = chebgpu.lowrank_batch(map(np.ma.masked_invalid, holed), 3, **options)
+    np.testing.assert_array_equal(
+        masked.error, chebgpu.lowrank_batch(holed, 3, weights=[w > 0 for w in weights], **options).error
+    )
+    with pytest.raises(ValueError, match="do not broadcast against matrix 0"):
+        chebgpu.lowrank_batch(matrices, 3, weights=np.ones(99), **options)
+
+
+def test_failures_are_listed_or_flagged(rng, backend):
+    stack = rng.standard_normal((4, 5, 6))
+    stack[[1, 3], 2, 2] = np.nan
+    with pytest.raises(ValueError, match="2 matrices fail: 1, 3") as raised:
+        chebgpu.lowrank_batch(stack, 2, effort="fast", backend=backend)
+    results = chebgpu.lowrank_batch(stack, 2, effort="fast", backend=backend, on_failure="flag")
+    assert raised.value.problems.tolist() == [1, 3] and results.outcome.tolist() == ["converged", "not finite"] * 2
+    assert results.converged.tolist() == [True, False] * 2 and results.rank.tolist() == [2, 0] * 2
+    np.testing.assert_allclose(abs(stack - results.to_dense()).max(axis=(1, 2)), results.error)
+
+
+def test_a_batch_is_saved_and_loaded(rng):
+    results = chebgpu.lowrank_batch(matrices := blocks(rng), max_error=1e-4)
+    results.save("batch.npz")
+    loaded = chebgpu.load("batch.npz")
+    assert loaded.stored == results.stored == sum(result.stored for result in results)
+    np.testing.assert_array_equal(
+        [abs(A - B).max() for A, B in zip(matrices, loaded.to_dense(), strict=True)],
+        [abs(A - B).max() for A, B in zip(matrices, results.to_dense(), strict=True)],
+    )
+    old = chebgpu.load(Path(__file__).parents[1] / "data" / "v4-batch.npz")
+    assert old.rank.tolist() == [4, 3] and abs(old[1].to_dense() - hilbert(4, 5)).max() == pytest.approx(old.error[1])
+
+
+def test_a_search_on_a_gpu_takes_more_room_only_where_it_must(rng, gpu, monkeypatch):
+    monkeypatch.setattr(launcher, "_RANK_LIMITS", (6, 1 << 30))
+    matrices = [hilbert(12, 14), rng.standard_normal((12, 14))]
+    ours, theirs = (chebgpu.lowrank_batch(matrices, tol=1e-3, effort="fast", backend=name) for name in ("cuda", "cpu"))
+    assert ours.rank.tolist() == theirs.rank.tolist() and ours.rank[1] == 12 and ours.error.max() <= 1e-3

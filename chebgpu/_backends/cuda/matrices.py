@@ -2,33 +2,51 @@
 
 import numpy as np
 
+from ..._core.arrays import to_host
 from .. import jobs
 from ..interface import BatchFactors, MatrixBatch
 from . import plan
 from .device import Gpu, address
 
 _THREADS = 256
-_MOST_SCRATCH = 1 << 30  # bytes
+_BLOCKS_PER_PROCESSOR = 2
+_NEEDS_MORE_ROOM = -1  # in place of a rank, as in jobs.h
+# A block's memory grows with the highest rank that it may try. A search therefore has room for a low one at first, so
+# that every processor gets a block, and only the matrices that need more are run again.
+_RANK_LIMITS = (64, 192, 1 << 30)
 
 
-def factorize(gpu: Gpu, batch: MatrixBatch) -> BatchFactors:
+def factorize(gpu: Gpu, batch: MatrixBatch, memory: int) -> BatchFactors:
+    """The blocks' scratch stays within `memory`, unless one block needs more."""
     job, output, _kept = jobs.batch_job(gpu.cupy, batch, address)
-    variant, count = f"batch-float{32 if job['single'] else 64}", len(batch.shapes)
-    key = tuple(int(job[name]) for name in ("planes", "most_rows", "most_columns", "most_rank"))
-    needed, shared = gpu.measured(variant, 2, job, key=key)
-    blocks = min(count, 2 * gpu.limits.processors)
+    waiting = np.argsort(-batch.shapes.prod(axis=1), kind="stable")  # the largest first, so that none ends alone
+    for limit in _RANK_LIMITS[-1:] if batch.tols is None else _RANK_LIMITS:
+        job["rank_limit"] = limit
+        _launch(gpu, batch, job, waiting, memory)
+        if batch.ranks[waiting].max() <= limit:
+            break
+        if not len(waiting := waiting[to_host(output.ranks)[waiting] == _NEEDS_MORE_ROOM]):
+            break
+    return output
+
+
+def _launch(gpu: Gpu, batch: MatrixBatch, job: np.ndarray, numbers: np.ndarray, memory: int) -> None:
+    xp, count = gpu.cupy, len(numbers)
+    variant, listed, sizes = f"batch-float{32 if job['single'] else 64}", xp.asarray(numbers), xp.empty(2, np.int64)
+    gpu.launch(variant, "measure", 1, 32, job, listed, count, sizes)
+    needed, shared = to_host(sizes).tolist()
+    blocks = min(count, _BLOCKS_PER_PROCESSOR * gpu.limits.processors)
+    job["scratch"] = 0
     if shared + needed <= gpu.limits.shared_per_block:
         shared += needed
     else:
-        blocks = max(1, min(blocks, _MOST_SCRATCH // needed))
-        scratch = gpu.cupy.empty(blocks * needed, np.uint8)
+        blocks = max(1, min(blocks, memory // needed))
+        scratch = xp.empty(blocks * needed, np.uint8)
         job["scratch"], job["scratch_bytes"] = address(scratch), needed
-    work = (
-        3 * int(job["planes"]) ** 3 * int(job["most_rows"] * job["most_columns"] * job["most_rank"]) * sum(batch.steps)
-    )
+    products = batch.shapes[numbers].prod(axis=1) * np.minimum(batch.ranks[numbers], job["rank_limit"])
+    work = 3 * int(job["planes"]) ** 3 * int(products.max()) * sum(batch.steps)
     per_launch = blocks * max(1, plan.TEAM_WORK // work)
     for first in range(0, count, per_launch):
         job["first"], job["last"] = first, min(first + per_launch, count)
-        gpu.launch(variant, "factorize", min(blocks, count - first), _THREADS, job, shared=shared)
+        gpu.launch(variant, "factorize", min(blocks, count - first), _THREADS, job, listed, shared=shared)
         gpu.wait()  # a long queue would not notice Ctrl-C, and the job's arrays are freed on return
-    return output

@@ -1,7 +1,7 @@
 """A few fits with very many rows, of which each would keep only one block of the fit kernels busy.
 
 The rows are cut into stretches. In each round the whole device scans them, and every stretch adds its worst row to a
-working set. The fit kernels then solve the problem on that set. Its proof holds for all rows once no other row is worse.
+working set. The fit kernels then solve the problem on that set. Its proof holds for all rows once no other is worse.
 """
 
 from collections.abc import Callable
