@@ -1,4 +1,5 @@
 import functools
+import os
 import signal
 import subprocess
 import sys
@@ -7,10 +8,21 @@ import emulator
 import numpy as np
 import pytest
 
+pytest_plugins = ["missing_packages", "device_libraries"]
+
 
 def pytest_configure():
     # A shell starts background jobs with Ctrl-C ignored, and the tests that send it would never end.
     signal.signal(signal.SIGINT, signal.default_int_handler)
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # or the first worker's JAX takes most of the GPU
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        backend = item.callspec.params.get("backend") if hasattr(item, "callspec") else None
+        if "gpu" in item.fixturenames or backend == "cuda":
+            item.add_marker("gpu")
 
 
 def has_gpu():
@@ -21,7 +33,7 @@ def has_gpu():
 def why_no_gpu():
     """In a child, which keeps the real CuPy out of a process that will use its stand-in."""
     probe = "from chebgpu._backends import select_backend; select_backend('cuda')"
-    done = subprocess.run([sys.executable, "-c", probe], capture_output=True, text=True)
+    done = subprocess.run([sys.executable, "-P", "-c", probe], capture_output=True, text=True)
     return done.stderr.strip().splitlines()[-1].partition("Error: ")[2] if done.returncode else ""
 
 
@@ -37,6 +49,8 @@ def gpu():
         import cupy
 
         yield cupy
+    elif os.environ.get("CHEBGPU_REQUIRE_GPU"):
+        pytest.fail(f"CHEBGPU_REQUIRE_GPU is set, but {why_no_gpu()}")
     else:
         with emulator.emulated() as cupy:
             yield cupy

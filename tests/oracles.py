@@ -1,8 +1,8 @@
 """Independent answers: HiGHS for linear programs, Clarabel for cones."""
 
-import clarabel
+import functools
+
 import numpy as np
-import tensorly
 from scipy import sparse
 from scipy.interpolate import BSpline
 from scipy.linalg import orth
@@ -40,6 +40,8 @@ def refined_highs_error(V, a):
 
 
 def cone_program(c, A, b, cones, P=None, tol=1e-10):
+    import clarabel
+
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
@@ -54,6 +56,8 @@ def clarabel_complex_error(V, a):
 
 
 def clarabel_complex(V, a, tol=1e-10):
+    import clarabel
+
     n, r = V.shape
     A, b = np.zeros((n, 3, 2 * r + 1)), np.c_[np.zeros(n), a.real, a.imag]
     A[:, 0, -1], A[:, 1, :-1], A[:, 2, :-1] = -1, np.c_[V.real, -V.imag], np.c_[V.imag, V.real]
@@ -64,6 +68,8 @@ def clarabel_complex(V, a, tol=1e-10):
 
 def clarabel_one_sided_error(V, a, p):
     """Minimises the sum of t subject to t >= (a - V x)^p and V x <= a."""
+    import clarabel
+
     n, r = V.shape
     A, b = np.zeros((n, 3, r + n)), np.c_[np.zeros(n), np.ones(n), a]
     A[:, 0, r:], A[:, 2, :r] = -np.eye(n), V
@@ -99,9 +105,11 @@ def true_error(A, result, weights=1.0):
         return np.asarray(array, np.result_type(array, float))
 
     if hasattr(result, "cores"):
-        dense = tensorly.tt_to_tensor(list(map(wide, result.cores)))
+        dense = functools.reduce(functools.partial(np.tensordot, axes=1), map(wide, result.cores))[0, ..., 0]
     elif hasattr(result, "core"):
-        dense = tensorly.tucker_to_tensor((wide(result.core), list(map(wide, result.factors))))
+        dense = functools.reduce(
+            functools.partial(np.tensordot, axes=(0, 1)), map(wide, result.factors), wide(result.core)
+        )
     else:
         operands = (item for k, factor in enumerate(result.factors) for item in (wide(factor), [k, 20]))
         dense = np.einsum(*operands, range(len(result.factors)))

@@ -193,7 +193,8 @@ def adopt(value: Any, name: str, *, stored: bool = False) -> Array:
         except ValueError as error:
             raise ValueError(f"{name} is not a rectangular array: {error}") from None
     if array.dtype.type.__module__ == "ml_dtypes":  # bfloat16 and smaller
-        array = array.astype(np.float32) if is_dask(array) else np.asarray(array, np.float32)
+        with device_of(array):
+            array = array.astype(np.float32) if is_dask(array) or on_device(array) else np.asarray(array, np.float32)
     if array.dtype == object and isinstance(array, np.ndarray):
         array = _from_objects(array, name)
     if array.dtype.kind not in "biufc":
@@ -253,6 +254,19 @@ def home_of(*inputs: Any) -> Callable[[Array], Any]:
             if hasattr(value, "__array_namespace__"):
                 return _exported(value.__array_namespace__(), place)
     return to_host
+
+
+def at_points_anywhere(evaluate: Callable[..., Any]) -> Callable[..., Any]:
+    """Lets a method that works on the host take points that NumPy cannot read from a GPU. The values go back there."""
+
+    @functools.wraps(evaluate)
+    def wrapped(self: Any, *given: Any, **named: Any) -> Any:
+        points: Any = next(iter((*given, *named.values())), None)
+        if on_device(points) or (library_of(points) == "torch" and points.__dlpack_device__()[0] in _DLPACK_CUDA):
+            return home_of(points)(np.asarray(evaluate(self, to_host(adopt(points, "points")))))
+        return evaluate(self, *given, **named)
+
+    return wrapped
 
 
 def _onto(device: Any) -> Callable[[Array], Array]:

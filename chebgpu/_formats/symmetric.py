@@ -27,7 +27,7 @@ class SymmetricLowRank(LowRank):
     """A ≈ U @ V.T, where each column of V is that of U or its negative. It stores U and those signs."""
 
     def __init__(self, U: Array, signs: Any, *facts: Any, **named_facts: Any) -> None:
-        self.signs = np.asarray(signs, np.int8)
+        self.signs = np.asarray(to_host(adopt(signs, "signs")), np.int8)
         """1 or -1 for each column."""
         if self.signs.shape != tuple(U.shape[1:]) or (abs(self.signs) != 1).any():
             raise ValueError(f"U of shape {tuple(U.shape)} needs a sign, 1 or -1, for each column, not {signs}")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .._core.arrays import Array, library_of, to_host
+from .._core.arrays import Array, device_of, library_of, to_host
 from .._core.errors import require
 from .._core.linalg import adjoint
 from .._factorize.inputs import Input, checked_parts
@@ -35,8 +35,6 @@ def factor_type(dtype: DTypeLike | None, given: Input, like: Any) -> NumberType:
     choices = _COMPLEX if given.data.dtype.kind == "c" else {own: own for own in FLOATS}
     if name not in choices:
         raise ValueError(f"dtype must be one of {', '.join(choices)} for this input, not {name}")
-    if name == "bfloat16" and library_of(like) == "cupy":
-        raise ValueError("CuPy has no bfloat16: pass a PyTorch or JAX array, or use float16")
     if name == "bfloat16" and library_of(like) != "torch":
         require("ml_dtypes", "safetensors")
     if given.is_narrowed and choices[name] == "float64":
@@ -51,7 +49,8 @@ def _exported(values: np.ndarray, kind: NumberType, restore: Callable[[Array], A
         return array
     if library_of(array) == "torch":
         return array.to(getattr(sys.modules["torch"], kind.name))
-    return array.astype(import_module("ml_dtypes").bfloat16 if kind.name == "bfloat16" else np.float16)
+    with device_of(array):
+        return array.astype(import_module("ml_dtypes").bfloat16 if kind.name == "bfloat16" else np.float16)
 
 
 def _with_feedback(values: np.ndarray, other: np.ndarray, kind: NumberType) -> np.ndarray:

@@ -3,10 +3,10 @@
 A case takes a generator and a backend, and returns a `Claim`. Residuals are formed in extended precision.
 """
 
+import contextlib
 from typing import NamedTuple
 from unittest import mock
 
-import mpmath
 import numpy as np
 import oracles
 from scipy import interpolate, signal, special
@@ -100,7 +100,7 @@ def _rivals(V, a, bounds):
     size, V = abs(a).max() or 1.0, V.astype(np.result_type(V, float))
     found = [np.linalg.lstsq(V, a / size, rcond=cutoff)[0] for cutoff in (1e-7, 1e-14, 1e-20)]
     if np.iscomplexobj(V):
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), contextlib.suppress(ModuleNotFoundError):  # LAPACK alone, without Clarabel
             left, sigma, right = np.linalg.svd(V, full_matrices=False)
             y = np.array(oracles.clarabel_complex(left, a.astype(complex) / size, 1e-8).x[:-1])
             found.append(np.nan_to_num(right.conj().T @ ((y[: len(sigma)] + 1j * y[len(sigma) :]) / sigma)))
@@ -315,6 +315,8 @@ def rational(rng, backend):
 
 @case(1)
 def with_digits(rng, backend):
+    import mpmath
+
     degree, end = pick(rng, 3, 9), rng.uniform(0.2, 1)
     result = chebgpu.approximate(mpmath.exp, (0, end), powers=range(degree + 1), digits=30)
     with mpmath.workdps(40):

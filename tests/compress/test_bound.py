@@ -4,11 +4,9 @@ import pickle
 import tracemalloc
 from fractions import Fraction
 
-import dask.array as da
 import numpy as np
 import pytest
 from scipy import sparse
-from skimage import data
 
 import chebgpu
 from chebgpu._compress import products, staged
@@ -57,6 +55,8 @@ def test_the_bound_holds_for_any_type_shape_and_scale(seed):
 
 def test_another_machine_decodes_the_same_bits(backend, rng, monkeypatch):
     """It has no extension, and sums its products in another order."""
+    from skimage import data
+
     arrays = [smooth(rng, (60, 70), 1e-3), smooth(rng, (20, 30, 30), 1e-4).astype("f4"), data.camera()[200:330, :130]]
     packed = [chebgpu.compress(A, 1e-3 * np.ptp(A), backend=backend) for A in arrays]
     here, product = [own.to_dense() for own in packed], products.along_axis
@@ -113,6 +113,8 @@ def test_lossless(dtype, tol, rng):
 
 
 def test_special_values_and_masks_come_back(rng):
+    import dask.array as da
+
     A = smooth(rng, (80, 90)).astype("f4")
     plain = chebgpu.compress(A, 1e-4).nbytes
     A[10:30, 5:40], A[50, 50], A[51, 51], A[60:, :9] = np.nan, np.inf, -np.inf, 9.96921e36
@@ -148,6 +150,8 @@ def test_sizes_against_known_entropies(rng):
 
 
 def test_more_effort_gives_no_more_bytes():
+    from skimage import data
+
     A = data.camera()[:256, :256].astype("f4") / 255
     fast, balanced, best = (chebgpu.compress(A, 0.02, effort=effort).nbytes for effort in ("fast", "balanced", "best"))
     assert best <= balanced <= fast < A.nbytes / 20

@@ -2,7 +2,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import torch
 from oracles import complex_normal, hilbert, true_error
 from scipy.spatial.distance import cdist
 
@@ -70,6 +69,8 @@ def test_bad_matrices_are_named(rng, backend):
 
 
 def test_results_live_where_the_input_does(rng, gpu):
+    import torch
+
     stack = rng.standard_normal((2, 6, 5))
     on_device, tensors = (chebgpu.lowrank_batch(make(stack), 2, effort="fast") for make in (gpu.asarray, torch.tensor))
     assert all(isinstance(own, gpu.ndarray) for own in (on_device.U, on_device.error, on_device[0].V))

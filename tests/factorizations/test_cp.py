@@ -1,8 +1,6 @@
 import numpy as np
 import pytest
-import tensorly
 from oracles import complex_normal, hilbert, true_error
-from tensorly.decomposition import parafac
 
 import chebgpu
 
@@ -10,6 +8,8 @@ import chebgpu
 @pytest.mark.parametrize("method", ["auto", "alternating"])
 @pytest.mark.parametrize("shape", [(8, 7, 3), (4, 3, 5, 4)])
 def test_beats_als_with_an_honest_error(backend, rng, shape, method):
+    from tensorly.decomposition import parafac
+
     T = rng.standard_normal(shape)
     result = chebgpu.cp(T, 3, method=method, effort="fast", backend=backend)
     assert result.shape == shape and result.rank == 3
@@ -49,6 +49,9 @@ def test_components_stay_bounded_where_no_best_approximation_exists():
 
 
 def test_tensorly_both_ways(rng):
+    import tensorly
+    from tensorly.decomposition import parafac
+
     T = rng.standard_normal((5, 4, 3))
     theirs = parafac(T, 2, normalize_factors=True)
     np.testing.assert_allclose(chebgpu.CP.from_tensorly(theirs).to_dense(), tensorly.cp_to_tensor(theirs))

@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import torch
 from oracles import complex_normal, hilbert, true_error
 
 import chebgpu
@@ -110,10 +109,12 @@ def test_the_estimator_beats_nmf(rng):
     assert model.error_ < 0.8 * abs(peer.fit_transform(data) @ peer.components_ - data).max()
 
 
-@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+@pytest.mark.parametrize("dtype", ["float16", "bfloat16"])
 @pytest.mark.parametrize("structure", [None, "symmetric"])
 def test_factors_of_16_bits(dtype, structure):
-    A = abs(X[:, None] - X)
+    import torch
+
+    A, dtype = abs(X[:, None] - X), getattr(torch, dtype)
     result = chebgpu.lowrank(torch.tensor(A), tol=0.02, dtype=dtype, structure=structure)
     error = abs(A - (result.U.double() @ result.V.double().T).numpy()).max()
     assert result.U.dtype == result.V.dtype == dtype and result.error == pytest.approx(error) and error <= 0.02

@@ -4,7 +4,6 @@ import pickle
 import time
 from unittest import mock
 
-import dask.array as da
 import numpy as np
 import pytest
 from oracles import true_error
@@ -59,6 +58,7 @@ def test_a_kernel_takes_a_rank_below_the_eigenvectors(sketches, structure, effor
 
 @pytest.mark.parametrize("kind", ["mapped", "dask", "cluster", "fortran"])
 def test_stored_matrices_go_by_a_sketch(sketches, kind):
+    import dask.array as da
     from distributed import Client
 
     np.save("A.npy", A := gaussian(700)[:, :650])

@@ -7,12 +7,8 @@ import sys
 import time
 import tracemalloc
 
-import dask.array as da
-import h5py
 import numpy as np
 import pytest
-import zarr
-from distributed import Client, LocalCluster
 from oracles import hilbert, true_error
 
 import chebgpu
@@ -28,6 +24,10 @@ def A(rng):
 @pytest.mark.parametrize("method", ["smoothing", "alternating"])
 @pytest.mark.parametrize("store", ["memmap", "hdf5", "zarr", "dask", "function"])
 def test_panels_give_the_error_of_the_run_in_memory(A, store, method):
+    import dask.array as da
+    import h5py
+    import zarr
+
     np.save("A", A.astype(">f8"))
     with h5py.File("A.h5", "w") as file:
         stored = {
@@ -131,6 +131,8 @@ def test_a_kill_leaves_a_readable_checkpoint():
 
 
 def test_a_panel_and_its_mask_come_from_one_read(A):
+    import dask.array as da
+
     reads = []
 
     def masked(chunk):
@@ -147,6 +149,9 @@ def test_a_panel_and_its_mask_come_from_one_read(A):
 
 
 def test_on_a_cluster_with_uneven_chunks_and_a_killed_worker(A, rng):
+    import dask.array as da
+    from distributed import Client, LocalCluster
+
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(**options, silence_logs=50) as cluster, Client(cluster) as client:
         spread = da.from_array(A, chunks=((70, 1, 79), (100, 30)))

@@ -2,12 +2,9 @@ import pickle
 import tracemalloc
 from pathlib import Path
 
-import dask.array as da
 import numpy as np
 import pytest
-import tensorly
 from oracles import complex_normal, hilbert, true_error
-from tensorly.decomposition import tensor_train, tucker
 
 import chebgpu
 from chebgpu._backends import select_backend
@@ -31,6 +28,8 @@ def solve(name):
 
 
 def by_svd(name, T, rank):
+    from tensorly.decomposition import tensor_train, tucker
+
     if name == "tt":
         return chebgpu.TT.from_tensorly(tensor_train(T, [1, *rank, 1]))
     return chebgpu.Tucker.from_tensorly(tucker(T, list(rank)))
@@ -63,6 +62,8 @@ def test_never_worse_than_the_svd_form_on_smooth_data(name, solve, rank, dtype):
 @pytest.mark.parametrize("order", ["C", "F"])
 @pytest.mark.parametrize("shape", [(5, 4), (30, 2, 3), (2, 3, 40), (3, 4, 2, 5, 3)])
 def test_slopes_match_differences(rng, name, shape, order, monkeypatch):
+    import tensorly
+
     form, backend = FORMATS[name], select_backend("numpy")
     monkeypatch.setattr(backend, "part_entries", 10)  # so that the unfolding goes by halves
     T = np.asarray(complex_normal(rng, *shape), order=order)
@@ -144,6 +145,8 @@ def test_weights_starts_and_stops(rng, name, solve):
 @pytest.mark.parametrize("method", ["auto", "alternating"])
 @pytest.mark.parametrize("store", ["function", "dask"])
 def test_panels_give_the_error_of_the_run_in_memory(rng, solve, store, method):
+    import dask.array as da
+
     T = hilbert(40, 36, 30) + 1e-3 * rng.random((40, 36, 30))
     stored = da.from_array(T, chunks=(25, 36, 17)) if store == "dask" else lambda *index: T[index]
     result = solve(stored, 2, shape=T.shape, method=method, effort="fast", memory_limit=1.5e6)

@@ -1,9 +1,7 @@
 """Fits that do not fit in the memory they are given."""
 
-import h5py
 import numpy as np
 import pytest
-import zarr
 from oracles import assert_certified, complex_normal, member
 
 import chebgpu
@@ -55,6 +53,9 @@ def test_working_sets_in_every_kind_of_fit(backend, rng, kind):
 @pytest.mark.parametrize("store", ["memmap", "hdf5", "zarr"])
 @pytest.mark.parametrize(("k", "n"), [(2, 20000), (900, 40)])
 def test_from_disk(rng, store, k, n):
+    import h5py
+    import zarr
+
     arrays = {"V": rng.standard_normal((n, 3)), "a": rng.standard_normal((k, n))}
     with h5py.File("data.h5", "w") as file:
         stored = {}

@@ -3,7 +3,6 @@
 import tracemalloc
 from unittest import mock
 
-import clarabel
 import numpy as np
 import pytest
 from oracles import assert_certified, complex_normal, cone_program, highs_error, member
@@ -15,6 +14,8 @@ from chebgpu._solvers.methods import exchange
 
 
 def clarabel_real_error(V, a, low=None):
+    import clarabel
+
     n, r = V.shape
     A, b = np.zeros((n, 3, r + 1)), np.c_[np.zeros(n), a.real, a.imag].ravel()
     A[:, 0, -1], A[:, 1, :-1], A[:, 2, :-1] = -1, V.real, V.imag

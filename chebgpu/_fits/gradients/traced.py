@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..._core.arrays import adopt, is_sparse, is_traced
+from ..._core.arrays import adopt, is_sparse, is_traced, library_of, to_host
 from ..._solvers.limits import Limits
 from ..problems import Problems, check_shapes
 from ..result import Fit
@@ -52,6 +52,13 @@ def _described(shape: tuple[int, ...], dtype: DTypeLike | None) -> Any:
     return jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype))
 
 
+def _for_tracing(value: Any, name: str) -> Any:
+    """A concrete array goes to the host, where the call back solves, and where JAX can take it as a constant."""
+    if value is None or is_traced(value) or is_sparse(value) or np.ma.isMaskedArray(value):
+        return value
+    return to_host(adopt(np.asarray(value) if library_of(value) == "jax" else value, name))
+
+
 def traced_fit(
     solve: Callable[..., tuple[Fit, Problems]],
     V: Any,
@@ -62,11 +69,7 @@ def traced_fit(
     real: bool,
 ) -> Fit:
     """`solve` takes V, a, the weights, and whether results must be in single precision."""
-    given = {"V": V, "a": a, "weights": weights}
-    given = {
-        name: own if own is None or is_traced(own) or is_sparse(own) or np.ma.isMaskedArray(own) else adopt(own, name)
-        for name, own in given.items()
-    }
+    given = {"V": _for_tracing(V, "V"), "a": _for_tracing(a, "a"), "weights": _for_tracing(weights, "weights")}
     check_shapes(given["V"], given["a"])
     cores, limits, unknowns = {"V": 2, "a": 1, "weights": 1}, limits_for(given["V"].shape[-1]), given["V"].shape[-1]
     batches = [own.shape[: -cores[name]] for name, own in given.items() if own is not None]

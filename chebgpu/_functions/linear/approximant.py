@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..._core.arrays import Array
+from ..._core.arrays import Array, at_points_anywhere
 from ..._core.types import UserFunction
 from ..._hardware.numbers import number_type
 from ..._hardware.program import AsSource, Program, Steps
@@ -44,6 +44,7 @@ class Approximant(AsSource):
     dtype: str = "float64"
     """The type that holds the coefficients exactly."""
 
+    @at_points_anywhere
     def __call__(self, points: ArrayLike) -> Any:
         given, dimension = np.asarray(points, float), self._domain.dimension
         if dimension > 1 and given.shape[-1:] != (dimension,):

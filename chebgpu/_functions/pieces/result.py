@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..._core.arrays import Array
+from ..._core.arrays import Array, at_points_anywhere
 from ..._core.types import FilePath, UserFunction
 from ..._formats import archive
 from ..._hardware.numbers import DOUBLE, number_type
@@ -64,6 +64,7 @@ class Piecewise(AsSource):
     def __repr__(self) -> str:
         return f"Piecewise(pieces={len(self)}, degree={self.degree}, error={self.error:.6g})"
 
+    @at_points_anywhere
     def __call__(self, positions: ArrayLike) -> Any:
         given = np.asarray(positions)
         flat, values = given.ravel(), np.empty(given.size)
@@ -129,6 +130,7 @@ class PiecewiseBatch:
     def __iter__(self) -> Iterator[Piecewise]:
         return iter(self._members)
 
+    @at_points_anywhere
     def __call__(self, positions: ArrayLike) -> NDArray[np.float64]:
         return np.stack([own(positions) for own in self])
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ..._core.arrays import at_points_anywhere
 from ..._core.linalg import EPS
 from ..._hardware.numbers import number_type
 from ..._hardware.program import AsSource, Program, Steps
@@ -38,6 +39,7 @@ class Rational(AsSource):
     dtype: str = "float64"
     """The type that holds `coefficients` exactly."""
 
+    @at_points_anywhere
     def __call__(self, points: ArrayLike) -> Any:
         given = np.asarray(points)
         flat = given.astype(complex if given.dtype.kind == "c" else float).ravel()
