@@ -4,4 +4,4 @@ import sys
 from pathlib import Path
 
 # The oracles and the emulator are shared with the tests.
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))

@@ -3,7 +3,6 @@
 import numpy as np
 from oracles import hilbert
 from scipy.spatial.distance import cdist
-from skimage import data
 
 FIT_SHAPES = ((65536, 64, 4), (16384, 256, 8), (4096, 1024, 16), (1024, 4096, 32), (256, 4096, 64), (512, 16384, 16))
 
@@ -20,6 +19,8 @@ def sphere_kernel(n: int) -> np.ndarray:
 
 def matrices() -> dict[str, tuple[np.ndarray, int]]:
     """Each with its rank."""
+    from skimage import data
+
     points = np.random.default_rng(0).random((500, 3))
     return {
         "Hilbert 1024²": (hilbert(1024, 1024), 8),

@@ -37,7 +37,7 @@ class Batch(NamedTuple):
         return chebgpu.fit(self.V, self.a[:count], weights=weights, bounds=self.bounds, backend=backend)
 
 
-def _batches() -> Iterator[tuple[str, Batch]]:
+def batches() -> Iterator[tuple[str, Batch]]:
     rng = np.random.default_rng(0)
     t = np.linspace(-1, 1, 1000)
     steepness, centre = rng.uniform(-1, 1, (2, PROBLEMS, 1))
@@ -92,7 +92,7 @@ def _beside_the_general_kernel(call: Callable[..., Any], *arguments: Any, **opti
 
 
 def _fits() -> Iterator[list[Any]]:
-    for name, batch in _batches():
+    for name, batch in batches():
         count = len(batch.a)
         seconds, gain = _beside_the_general_kernel(batch.fit, count, "cpu")
         noise = Batch(normal(*batch.V.shape), normal(*batch.a.shape))

@@ -137,6 +137,7 @@ def test_version_info_and_doctor(run, gpu):
     )
     status, facts, _ = run("doctor --json")
     assert status == 0 and facts["fit, complex"].startswith("ok") and "cuda" in facts["smoothing, float32"]
+    assert facts["CUDA kernels"].startswith("ok: all")
 
 
 @pytest.mark.parametrize(("name", "ranks"), [("tt", [2, 3]), ("tucker", [2, 3, 2])])

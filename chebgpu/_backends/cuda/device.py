@@ -1,5 +1,7 @@
 """Opens a GPU through CuPy, and compiles kernels for it as they are needed."""
 
+import os
+from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -29,6 +31,7 @@ class Gpu:
         self.limits = plan.Device(*(attributes[name] for name in names))
         self._measured: dict[tuple[object, ...], tuple[int, ...]] = {}
         self.compared: dict[tuple[str, str], bool] = {}  # whether a tensor-core variant agreed with the plain kernel
+        self.launched: set[tuple[str, str]] = set()  # variants and kernel names
         self._modules: dict[str, Any] = {}
         self._kernels: dict[tuple[str, str], Any] = {}
         with self.device:
@@ -42,6 +45,22 @@ class Gpu:
             self._kernels[variant, name] = self._modules[variant].get_function(name)
         return self._kernels[variant, name]
 
+    def variants(self) -> list[str]:
+        """Those that this device can run."""
+        has_tensor_cores = int(self.device.compute_capability) >= source.LEAST_TENSOR_ARCHITECTURE
+        return [variant for variant in source.VARIANTS if has_tensor_cores or not variant.startswith("anchored")]
+
+    def compile_all(self) -> None:
+        """On several threads, since NVRTC takes seconds for each. A failure is raised again when the kernel is used."""
+
+        def compile_one(variant: str) -> None:
+            with self.cupy.cuda.Device(self.device.id):
+                self.kernel(variant, source.kernel_names(variant)[0])
+
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            for variant in self.variants():
+                pool.submit(compile_one, variant)
+
     def launch(self, variant: str, name: str, blocks: int, threads: int, *arguments: object, shared: int = 0) -> None:
         """Python integers go as 32 bits."""
         kernel = self.kernel(variant, name)
@@ -49,6 +68,7 @@ class Gpu:
             kernel.max_dynamic_shared_size_bytes = self.limits.shared_per_block
         values = tuple(np.int32(value) if isinstance(value, int) else value for value in arguments)
         kernel((blocks,), (threads,), values, shared_mem=shared)
+        self.launched.add((variant, name))
 
     def measured(self, variant: str, count: int, *arguments: object, key: tuple[int, ...] = ()) -> tuple[int, ...]:
         """The sizes that a variant reports. They are asked once for each `key`."""

@@ -66,6 +66,10 @@ def text(variant: str) -> str:
     return _expanded(kernel_directory() / VARIANTS[variant][0], set())
 
 
+def kernel_names(variant: str) -> list[str]:
+    return re.findall(r'extern "C" __global__ void\s+__launch_bounds__\(.*?\)\s+(\w+)\(', text(variant))
+
+
 def options(variant: str) -> tuple[str, ...]:
     unfused = ("--fmad=false",) if variant == "passes" else ()  # its bits must be the CPU's
     return ("--std=c++17", *unfused, *(f"-D{definition}" for definition in VARIANTS[variant][1].split()))
