@@ -19,6 +19,7 @@ constexpr double OUTLOOK_SHARE = 0.35;  // of the present error, since the extra
 // Stages of least squares, since the start knows nothing of the weights. They go on while each gains so much.
 constexpr int MOST_WEIGHTED_STAGES = 12;
 constexpr int WEIGHTED_STEPS = 16;
+constexpr int WEIGHTED_ATTEMPTS = 2;  // further ranks to try, since the singular values then guess badly
 constexpr int FILLING_STAGES = 2;
 constexpr double WEIGHTED_GAIN = 0.05;
 
@@ -135,8 +136,8 @@ template <class T> struct Solver : Smoothing<T> {
         matrix.weights = weights;
     }
 
-    // Puts a least-squares fit in the place of the missing entries, so that the singular values mean something. Its rank
-    // grows by steps: at once, the small components would be fitted to the holes.
+    // Puts a least-squares fit in the place of the missing entries, so that the singular values mean something. Its
+    // rank grows by steps: at once, the small components would be fitted to the holes.
     template <class Team> CHEB_FN void fill_holes(Team& team, int most, double enough) {
         T* const weights = matrix.weights;
         CHEB_ROLLED
@@ -259,7 +260,7 @@ template <class T> struct Solver : Smoothing<T> {
         int high = (is_searched ? singular_rank / matrix.planes : rank) + 1;
         double spread = FIRST_SPREAD;
         double error = LARGEST;
-        int attempts = int(job.attempts);
+        int attempts = int(job.attempts) + (job.weights ? WEIGHTED_ATTEMPTS : 0);
         // While the SVD itself meets the goal, the search goes on whatever the effort, so that it never ends above it.
         bool was_easy = false;
         while (high - low > 1 && (error == LARGEST || was_easy || attempts-- > 0)) {

@@ -1,3 +1,4 @@
+import emulator
 import numpy as np
 import pytest
 from oracles import complex_normal, highs_error, hilbert, true_error
@@ -41,7 +42,8 @@ def special_matrices():
 
 @pytest.mark.parametrize("method", ["auto", "alternating"])
 @pytest.mark.parametrize(("A", "share"), [pytest.param(A, share, id=name) for name, A, share in special_matrices()])
-def test_special_matrices(backend, A, share, method):
+def test_special_matrices(backend, A, share, method, monkeypatch):
+    monkeypatch.setattr(emulator.state, "flushes_denormals", False)  # a GPU keeps those of float64
     result, size = chebgpu.lowrank(A, 3, method=method, effort="fast", backend=backend), float(abs(A).max())
     assert result.error == pytest.approx(true_error(A, result), rel=1e-9, abs=1e-13 * size)
     assert result.error <= (max(share, 0.5 * (share > 0 and method == "alternating")) + 1e-13) * size
