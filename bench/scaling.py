@@ -3,15 +3,16 @@
 from argparse import Namespace
 from collections.abc import Iterator
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
 import chebgpu
-from chebgpu._backends import select_backend
+from chebgpu._backends import select_backend, single_anchor
 from chebgpu._backends.interface import Derivative, Penalty
 
 from .inputs import normal
-from .measure import in_new_process, matmul_rate, table, timed, with_memory
+from .measure import in_new_process, matmul_rate, median_time, table, timed, with_memory
 
 
 def _kernel() -> Iterator[list[Any]]:
@@ -33,8 +34,18 @@ def _growth(n: int) -> list[Any]:
     return [f"{n}²", A.nbytes / 1e6, *with_memory(chebgpu.lowrank, A, 16, backend="cpu")[1:]]
 
 
+def _anchor() -> Iterator[list[Any]]:
+    for n, rank in ((1024, 16), (2048, 32)):
+        A = normal(n, rank) @ normal(rank, n) + 1e-7 * np.random.default_rng(0).uniform(-1, 1, (n, n))
+        found, seconds = median_time(chebgpu.lowrank, A, rank, method="smoothing", backend="cpu")
+        with mock.patch.object(single_anchor, "saves_time", return_value=False):
+            plain, plain_seconds = median_time(chebgpu.lowrank, A, rank, method="smoothing", backend="cpu")
+        yield [f"{n}², rank {rank}", seconds, plain_seconds / seconds, f"{found.error / plain.error:.4f}"]
+
+
 def run(_: Namespace) -> None:
     table("The smoothing kernel on 2048²", "rank | GFLOP/s | share of NumPy's float32 product", _kernel())
+    table("Low rank plus noise of 1e-7", "matrix | s | × smoothing in float64 | error over that", _anchor())
     table(
         "Ten times the entries, at rank 16",
         "Gaussian | input MB | s | added MB",
