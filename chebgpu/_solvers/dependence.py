@@ -61,9 +61,12 @@ def _remainder(batch: FitBatch, real: bool) -> _Remainder | None:
     rest -= kept @ inside
     null = null - to_kept @ inside
     terms = (weights * (abs(rows) @ abs(null))).max(axis=(1, 2))
-    size = abs(rest).max(axis=(1, 2))
     condition = sigma[:, 0] / np.where(is_null, np.inf, sigma).min(axis=1)
-    is_zero = size <= 1e3 * EPS**2 * condition * terms
+    # Each column has a size of about 1, except a column of zeros, whose null vector meets no term at all.
+    noise = 1e3 * EPS**2 * condition * np.maximum(terms, abs(null).max(axis=(1, 2)))
+    rest *= abs(rest).max(axis=1, keepdims=True) > noise[:, None, None]
+    size = abs(rest).max(axis=(1, 2))
+    is_zero = size == 0
     if is_zero.all():
         return None
     unit = EPS_SINGLE if batch.is_coarse else EPS

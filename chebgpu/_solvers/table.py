@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backends.interface import Backend, FitBatch, FitOutput, Status
-from .._core.arrays import gathered, to_host
+from .._core.arrays import gathered, namespace, to_host
 from .certify import breaks_limits, certify
 from .methods import cuts, exchange, highs, interior, sparse, truncation
 from .task import METHODS, Answer, Task
 
 _PATIENCE = 8  # after so many failures in a row the basis is to blame, and the rest would fail too
-_ANY_FAILURE = (Status.UNCONVERGED, Status.INFEASIBLE)  # a nearly singular exchange can call a problem infeasible
+# A nearly singular exchange can call a problem infeasible, or stray beyond the range of its numbers.
+_ANY_FAILURE = (Status.UNCONVERGED, Status.INFEASIBLE, Status.OUT_OF_RANGE)
 
 
 class Method(NamedTuple):
@@ -102,4 +103,7 @@ def _is_better(batch: FitBatch, new: FitOutput, old: FitOutput) -> np.ndarray:
     is_broken = breaks_limits(batch, new.x)
     is_closer = (is_closer & ~is_broken) | (breaks_limits(batch, old.x) & (is_closer | ~is_broken))
     both_answer = (old.status == Status.UNCONVERGED) & (new.status == Status.UNCONVERGED)
-    return (new.status == Status.CONVERGED) | (both_answer & is_closer)
+    is_only_answer = (old.status == Status.OUT_OF_RANGE) & (new.status == Status.UNCONVERGED) & (new.lower_bound > 0)
+    xp = namespace(new.x)
+    is_finite = xp.isfinite(new.error) & xp.isfinite(new.x).all(axis=1)
+    return is_finite & ((new.status == Status.CONVERGED) | (both_answer & is_closer) | is_only_answer)
