@@ -17,7 +17,7 @@ from .._core.arrays import (
 )
 from .._core.checks import as_integer, as_number, check_finite, check_not_empty, check_real, check_weights
 from .._core.precision import integer_loss, keeps_only_single
-from .._core.resources import require_memory
+from .._core.resources import free_host_memory, require_memory
 from .._core.types import Data
 from .._fits.working_sets import candidate_count
 from .._formats.base import Format, Rank
@@ -29,6 +29,7 @@ from .._sources.structure import Parts
 
 _FACTOR_COPIES = 20  # in float64: the L-BFGS history, gradients, packed tiles and the best so far
 _CHUNKED_FACTOR_COPIES = 64  # slices that cross chunks are fitted by working sets
+_MOST_BYTES_OF_A_MASKED_FUNCTION = 1 << 31  # it is evaluated whole, since that alone shows where its mask is set
 _PANELS = 6  # in flight at once: read, converted, and their temporaries
 
 
@@ -49,12 +50,16 @@ class Input:
         self, array: Any, name: str, weights: Any, shape: Any, backend: str, memory_limit: float | None
     ) -> None:
         self.name, self.backend_name, self.restore = name, backend, home_of(array)
+        limit = None if memory_limit is None else int(as_number(memory_limit, "memory_limit", 1))
         if callable(array) and not any(hasattr(array, name) for name in ("dtype", "__array__")):
             if (shape := getattr(array, "shape", None) if shape is None else shape) is None:
                 raise TypeError(f"{name} is a function, so its shape is needed too: pass shape=(m, n)")
-            self.data: Any = FunctionArray(
-                array, tuple(as_integer(length, "each length in shape", 1) for length in shape)
-            )
+            lengths = tuple(as_integer(length, "each length in shape", 1) for length in shape)
+            self.data: Any = FunctionArray(array, lengths, has_weights=weights is not None)
+            room = min(limit or free_host_memory() // 2, _MOST_BYTES_OF_A_MASKED_FUNCTION)
+            if self.data.gives_masks and 4 * self.data.dtype.itemsize * math.prod(lengths) <= room:
+                array = self.data.whole_with_mask()
+                self.data = adopt(array, name)
         elif is_sparse(array) and array.ndim == 2:
             self.data = SparseArray(array)
         else:
@@ -68,8 +73,7 @@ class Input:
         self.weights = _checked_weights(weights, mask_of(array), self.shape, name)
         self.is_narrowed = keeps_only_single(array)
         self.backend = backend_for(backend, [self.data], math.prod(self.shape))
-        given = None if memory_limit is None else int(as_number(memory_limit, "memory_limit", 1))
-        self.limit = given or self.backend.free_memory() // 2
+        self.limit = limit or self.backend.free_memory() // 2
 
     def bytes_needed(self, form: Format, rank: Rank) -> int:
         """The least working memory at this rank."""

@@ -107,12 +107,9 @@ class Run:
         rank = form.usable(given.shape, self.rank) or None
         # A copy, so that a matrix which is declined gets the start that it would have had.
         wish = Wish(rank, self.tol, self.effort, check, copy.deepcopy(self.rng), self.deadline, self.callback, bar)
-        result, is_final = SketchedRun(given, form, wish).run()
+        result, is_final = (route := SketchedRun(given, form, wish)).run()
         if check == "sample" and not is_final and math.prod(given.shape) > MOST_ENTRIES_IN_PLACE_OF_A_SAMPLE:
-            raise ValueError(
-                'check="sample" needs a matrix whose singular values fall, a tol well above rounding, and memory '
-                'for about 22 times the factors: raise tol or memory_limit, or use check="all"'
-            )
+            raise ValueError(f'check="sample" needs {route.lack}, or use check="all"')
         # At a given rank, freeing the factors from the sketch gains about a tenth of the error.
         is_freed = is_final and self.tol is None and self.effort != "fast" and check == "all" and given.is_in_memory
         if is_freed and result is not None and result.converged:
@@ -127,7 +124,7 @@ class Run:
         rank = form.usable(given.shape, self.rank)
         target = given.open(form, rank or 1)
         if form.has_twin_parts:
-            scan(target.source, None, checks_symmetry=True)
+            scan(target.source, None, checks_symmetry=True, tol=self.tol)
         goal = None if self.tol is None else goal_for(target, self.tol)
         start = None if init is None else checked_parts(init, form, target, "init")
         if (

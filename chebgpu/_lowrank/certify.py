@@ -35,7 +35,7 @@ _TENSOR_COPIES = 6
 def _matrix_reader(given: Input) -> Reader:
     source = given.source(given.limit // 4, keeps_copy=False)
 
-    def read(rows: np.ndarray | None, columns: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
+    def read(rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         [entries] = submatrices(source, [(rows, columns)], given.name)
         return entries, submatrices(source, [(rows, columns)], of_weights=True)[0] if source.is_weighted else None
 
@@ -61,8 +61,7 @@ def _unfoldings(given: Input, result: Result) -> Iterator[tuple[tuple[int, ...],
             return None if tensor is None else np.moveaxis(tensor, axes, range(len(axes))).reshape(height, -1)
 
         def read(rows: Any, columns: Any, matrices: Any = tuple(map(unfolded, whole))) -> Any:  # noqa: B008
-            rows, columns = (slice(None) if own is None else own for own in (rows, columns))
-            return tuple(None if own is None else own[rows][:, columns] for own in matrices)
+            return tuple(None if own is None else own[np.ix_(rows, columns)] for own in matrices)
 
         matrix = unfolded(dense)
         left = np.linalg.qr(matrix @ np.random.default_rng(0).standard_normal((matrix.shape[1], rank)))[0]
@@ -83,7 +82,7 @@ def certified(given: Input, result: Certified, tol: float | None, effort: str) -
     with given.backend.activate(), serial_blas(), nvtx.annotate("certify", domain="chebgpu"), np.errstate(all="ignore"):
         for axes, rank, read, factors in _unfoldings(given, result):
             size = min(max(_LEAST_SIZE[effort], _SIZE_OVER_RANK[effort] * rank), _MOST_SIZE)
-            prover = Prover(excerpt_of(read, factors, size), axes, effort)
+            prover = Prover(excerpt_of(read, factors, size, given.limit // 2), axes, effort)
             for_error = strongest(for_error, _less(prover.for_rank(rank, enough), loss))
             if tol is not None and np.ndim(result.rank) == 0:
                 reached = rank if result.error <= tol else min(map(len, factors))

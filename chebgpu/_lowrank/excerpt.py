@@ -11,9 +11,10 @@ from .._factorize.sketched.sketch import farthest_points
 
 _SPREAD_SHARE = 0.7  # of the rows; the others are where the error is concentrated
 _PEAK_POWER = 8
+_BYTES_AN_ENTRY = 128  # of a strip, complex and weighted, with its temporaries
 
-# Entries and weights, for rows and columns. None stands for all, or for no weights.
-Reader = Callable[[np.ndarray | None, np.ndarray | None], tuple[np.ndarray, np.ndarray | None]]
+# The entries of these rows and columns, and their weights if there are any.
+Reader = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray | None]]
 
 
 class Excerpt(NamedTuple):
@@ -45,18 +46,27 @@ def _complete(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return kept[0], kept[1]
 
 
-def excerpt_of(read: Reader, factors: list[np.ndarray], size: int) -> Excerpt:
+def _peak_sizes(
+    read: Reader, factors: list[np.ndarray], rows: np.ndarray, columns: np.ndarray, axis: int
+) -> np.ndarray:
+    """A high norm of the error along one axis of a submatrix."""
+    entries, weights = read(rows, columns)
+    sizes = abs(entries - factors[0][rows] @ factors[1][columns].T) * (1 if weights is None else weights)
+    top = sizes.max() or 1
+    return top * ((sizes / top) ** _PEAK_POWER).sum(axis=axis) ** (1 / _PEAK_POWER)
+
+
+def excerpt_of(read: Reader, factors: list[np.ndarray], size: int, memory: int) -> Excerpt:
     """Up to `size` rows and columns: spread over the range of the factors, and where the error peaks."""
-    rng, (U, V) = np.random.default_rng(0), factors
+    rng = np.random.default_rng(0)
     chosen = [
         np.arange(len(own)) if len(own) <= size else _spread(own, int(_SPREAD_SHARE * size), rng) for own in factors
     ]
     for side in (side for side in range(2) if len(factors[side]) > size):
-        entries, weights = read(chosen[0], None) if side else read(None, chosen[1])
-        sizes = abs(entries - (U[chosen[0]] @ V.T if side else U @ V[chosen[1]].T)) * (
-            1 if weights is None else weights
-        )
-        scores = ((sizes / (sizes.max() or 1)) ** _PEAK_POWER).sum(axis=1 - side)
+        length, step = len(factors[side]), max(size, memory // (_BYTES_AN_ENTRY * size))
+        pieces = (np.arange(first, min(first + step, length)) for first in range(0, length, step))
+        strips = ((chosen[0], piece) if side else (piece, chosen[1]) for piece in pieces)
+        scores = np.concatenate([_peak_sizes(read, factors, *strip, axis=1 - side) for strip in strips])
         scores[chosen[side]] = -1
         chosen[side] = np.sort(np.r_[chosen[side], np.argsort(-scores)[: size - len(chosen[side])]])
     entries, weights = read(*chosen)

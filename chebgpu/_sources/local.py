@@ -7,7 +7,18 @@ from typing import Any
 import numpy as np
 
 from .._backends.interface import Backend
-from .._core.arrays import Array, MaybeArray, adopt, computed, is_dask, is_stored, on_device, unbroadcast, working_dtype
+from .._core.arrays import (
+    Array,
+    MaybeArray,
+    adopt,
+    computed,
+    is_dask,
+    is_stored,
+    mask_of,
+    on_device,
+    unbroadcast,
+    working_dtype,
+)
 from .blocks import Block, Index, cut, is_readable, readable, take
 from .source import Operation, Source, merge_all
 
@@ -18,14 +29,31 @@ _SUMMED_ENTRIES = 1 << 24  # each block has a whole derivative of the other fact
 class FunctionArray:
     """Entries computed on demand, by a function of index arrays as from numpy.ix_."""
 
-    def __init__(self, function: Callable[..., Any], shape: tuple[int, ...]) -> None:
+    def __init__(self, function: Callable[..., Any], shape: tuple[int, ...], has_weights: bool = False) -> None:
         self.function, self.shape, self.ndim = function, shape, len(shape)
+        self.gives_masks, self.allows_masks = False, True
         corner = self._call([np.arange(min(n, 2)) for n in shape])
         self.dtype, self.is_on_device = working_dtype(corner.dtype), on_device(corner)
-        self.buffer = np.empty(0, self.dtype)
+        self.buffer, self.allows_masks = np.empty(0, self.dtype), has_weights
+
+    def whole_with_mask(self) -> np.ndarray:
+        """All entries as a masked array, for a function that gives such arrays."""
+        whole = np.ma.zeros(self.shape, self.dtype)
+        for index in cut(self.shape, FUNCTION_ENTRIES):
+            whole[index] = self.function(*np.ix_(*(np.arange(part.start, part.stop) for part in index)))
+        return whole
 
     def _call(self, ranges: Sequence[np.ndarray]) -> Array:
-        block = adopt(self.function(*np.ix_(*ranges)), "the function's result")
+        given = self.function(*np.ix_(*ranges))
+        block = adopt(given, "the function's result")
+        self.gives_masks |= np.ma.isMaskedArray(given)
+        if (mask := mask_of(given)) is not None:
+            if not self.allows_masks:
+                raise ValueError(
+                    "the function returned masked entries. They count as missing only if every block is a masked "
+                    "array and the whole fits in memory: otherwise pass weights that are 0 at those entries"
+                )
+            block = np.where(mask, np.nan, block)  # which is refused unless its weight is 0
         if block.shape != tuple(map(len, ranges)):
             raise ValueError(
                 f"the function returned shape {block.shape} for a block of shape {tuple(map(len, ranges))}"

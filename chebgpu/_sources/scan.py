@@ -15,6 +15,8 @@ from .submatrices import submatrices
 
 _TILE_COLUMNS = 512
 _ROUNDING_UNITS = 64  # of the largest entry, by which mirrored entries may differ
+_ASYMMETRY_OF_THE_TOLERANCE = 0.1
+_ASYMMETRY_OF_THE_ENTRIES = 1e-2  # at a given rank, where the error is not known beforehand
 _SUSPECTS = 4
 
 
@@ -65,11 +67,17 @@ def _scanned(backend: Backend, block: Block, factors: Sequence[Array]) -> tuple[
     return block.origin, list[Any](found)
 
 
-def _check_rows(source: Source, rows: np.ndarray) -> None:
+def allowed_asymmetry(tol: float | None, largest: float) -> float:
+    """By how much mirrored entries may differ. Errors are measured on the matrix as given, so they include that."""
+    return _ASYMMETRY_OF_THE_ENTRIES * largest if tol is None else _ASYMMETRY_OF_THE_TOLERANCE * tol
+
+
+def _check_rows(source: Source, rows: np.ndarray, tol: float | None) -> None:
     across, down = submatrices(source, [(rows, None), (None, rows)])
     gaps = abs(across - down.T)
     eps = EPS_SINGLE if source.dtype == np.float32 else EPS
-    if gaps.max() > _ROUNDING_UNITS * eps * max(abs(across).max(), abs(down).max()):
+    largest = max(abs(across).max(), abs(down).max())
+    if gaps.max() > max(_ROUNDING_UNITS * eps * largest, allowed_asymmetry(tol, largest)):
         place, column = np.unravel_index(gaps.argmax(), gaps.shape)
         row, values = rows[place], (across[place, column].item(), down[column, place].item())
         raise ValueError(
@@ -79,8 +87,10 @@ def _check_rows(source: Source, rows: np.ndarray) -> None:
         )
 
 
-def scan(source: Source, factors: Sequence[Array] | None, checks_symmetry: bool = False) -> Peaks:
-    """In float64. For the symmetry, a product from each side with one vector finds the rows to compare."""
+def scan(
+    source: Source, factors: Sequence[Array] | None, checks_symmetry: bool = False, tol: float | None = None
+) -> Peaks:
+    """In float64. For the symmetry, which `tol` relaxes, a product from each side finds the rows to compare."""
     signs = None
     if checks_symmetry:
         signs = source.backend.asarray(np.random.default_rng(0).uniform(-1, 1, source.shape[0]) / source.shape[0])
@@ -93,5 +103,5 @@ def scan(source: Source, factors: Sequence[Array] | None, checks_symmetry: bool 
     if not np.isfinite(peaks[0]).all():
         submatrices(source, [(np.flatnonzero(~np.isfinite(peaks[0]))[:1], None)])  # which names the entry
     if checks_symmetry:
-        _check_rows(source, np.argsort(-np.nan_to_num(abs(products[0] - products[1]), nan=np.inf))[:_SUSPECTS])
+        _check_rows(source, np.argsort(-np.nan_to_num(abs(products[0] - products[1]), nan=np.inf))[:_SUSPECTS], tol)
     return Peaks(*peaks)

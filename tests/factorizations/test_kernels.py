@@ -97,7 +97,7 @@ def test_a_bad_entry_is_named_wherever_it_is(sketches):
 @pytest.mark.parametrize("n", [30, 600])
 def test_a_matrix_that_is_not_symmetric_has_an_entry_named(sketches, n):
     A = gaussian(n)
-    A[21, 9] += 1e-9
+    A[21, 9] += 0.02
     with pytest.raises(ValueError, match=r"not symmetric: A\[(21, 9|9, 21)\]"):
         chebgpu.lowrank(A, 8, structure="psd", effort="fast")
 

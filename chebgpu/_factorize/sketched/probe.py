@@ -39,6 +39,7 @@ def probe(
     most_rank: int,
     limit: int,
     rng: np.random.Generator,
+    allowed_asymmetry: Callable[[float], float],
 ) -> Probe | None:
     """Without a rank, finds the one that leaves the tail for its fall. None if that is above `most_rank`."""
     (m, n), size, fall = source.shape, _FIRST_SIZE, 0.0
@@ -55,7 +56,8 @@ def probe(
         unit = 4.0 ** (np.frexp(top)[1] // 2)
         sample = sample / unit
         eps = EPS_SINGLE if source.dtype.char in "fF" else EPS
-        is_mirrored = m == n and sample.dtype.kind == "f" and abs(sample - sample.T).max() <= 64 * eps
+        allowed = max(64 * eps, allowed_asymmetry(top) / unit)
+        is_mirrored = m == n and sample.dtype.kind == "f" and abs(sample - sample.T).max() <= allowed
         sigma = np.linalg.svd(sample, compute_uv=False, hermitian=is_mirrored)
         left = np.r_[tails(sigma, size, size), 0]
         found = rank or max(1, int(np.argmax(left <= tail_for(fall) / unit)))

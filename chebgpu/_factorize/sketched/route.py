@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from ..._formats.lowrank import LowRank, LowRankFormat
 from ..._runs.monitor import Stop
 from ..._sources.blocks import Block
 from ..._sources.local import FunctionArray
-from ..._sources.scan import Peaks, block_peaks, scan
+from ..._sources.scan import Peaks, allowed_asymmetry, block_peaks, scan
 from ..._sources.submatrices import submatrices
 from ..inputs import Input
 from .plan import FAST_FOR_A_SLOW_FALL, PLANS, SLOW_FALL, Plan
@@ -70,6 +71,11 @@ class SketchedRun:
         self.plan = self._plan_for(0.0)
         self.history: list[float] = []
         self.best: Checked | None = None
+        # What the matrix lacks, and the remedy, if it is declined.
+        self.lack = (
+            "a matrix whose singular values fall fast enough to reach max_error at a rank far below its sides, and "
+            "memory for about 22 times the factors: raise memory_limit"
+        )
 
     def _plan_for(self, fall: float) -> Plan:
         plan = FAST_FOR_A_SLOW_FALL if self.wish.effort == "fast" and fall > SLOW_FALL else PLANS[self.wish.effort]
@@ -103,6 +109,7 @@ class SketchedRun:
             self.most_rank,
             given.limit,
             wish.rng,
+            partial(allowed_asymmetry, wish.tol) if self.form.has_twin_parts else lambda largest: 0.0,
         )
         if found is None or found.rank < least_rank or not (found.falls or self.is_sampled):
             return None
@@ -111,10 +118,16 @@ class SketchedRun:
         self.plan = plan._replace(most_chosen=min(plan.most_chosen, room))
         self.dtype = float_dtype(self.source.dtype.kind == "c", given.is_narrowed or is_single(self.source.dtype))
         self.rounding = (EPS_SINGLE if is_single(self.dtype) else EPS) * found.unit
-        if wish.tol is not None and not 200 * self.rounding < wish.tol < _COARSE * found.unit:
+        if wish.tol is not None and wish.tol <= (least := 200 * self.rounding):
+            self.lack = f"a max_error well above rounding: raise it above {least:.2g}"
             return None
+        if wish.tol is not None and wish.tol >= _COARSE * found.unit:
+            if not (self.is_sampled and entries > MOST_ENTRIES_IN_PLACE_OF_A_SAMPLE):
+                return None
+            self.wish = wish._replace(tol=_COARSE * found.unit / 2)  # a smaller error is as good
+            return self._probed()
         if self.form.has_twin_parts and not found.is_mirrored:
-            scan(self.source, None, checks_symmetry=True)  # which names an entry
+            scan(self.source, None, checks_symmetry=True, tol=wish.tol)  # which names an entry
             return None
         return found
 
@@ -225,7 +238,9 @@ class SketchedRun:
         factors = [self._as_returned(factor * math.sqrt(self.sketch.unit)) for factor in scaled]
         if self.is_sampled:
             return Checked(factors, self._sampled(factors))
-        return Checked(factors, scan(self.source, factors, self.form.has_twin_parts and self.best is None))
+        return Checked(
+            factors, scan(self.source, factors, self.form.has_twin_parts and self.best is None, self.wish.tol)
+        )
 
     def _sampled(self, factors: list[np.ndarray]) -> Peaks:
         """On the strips, and on fresh rows and columns: the worst, the longest, the emptiest, and random ones."""
