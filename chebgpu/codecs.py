@@ -4,7 +4,7 @@ import asyncio
 import functools
 import sys
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from ._core.types import EffortName
 require("zarr", "zarr")
 from numcodecs.abc import Codec  # noqa: E402
 from numcodecs.compat import ndarray_copy  # noqa: E402
-from zarr.abc.codec import ArrayBytesCodec  # noqa: E402
+from zarr.abc.codec import ArrayArrayCodec, ArrayBytesCodec  # noqa: E402
 from zarr.codecs import TransposeCodec  # noqa: E402
 
 if TYPE_CHECKING:
@@ -47,23 +47,34 @@ def _configuration(codec: Any) -> dict[str, object]:
 
 
 def _encoded(codec: Any, values: np.ndarray, is_exact: bool, fill: Sequence[Any] = ()) -> bytes:
-    if is_exact or values.dtype.kind not in "iuf":
+    if is_exact or values.dtype.kind not in "iufc":
         return compress_within(
             Uncompressed(values), Bound(0.0 if is_exact else codec.tol), effort=codec.effort
         ).to_bytes()
     with np.errstate(all="ignore"):  # a value beyond the type marks nothing
         named = [np.asarray(value).astype(values.dtype)[()] for value in (*fill, *codec.keep)]
-    kept = [value for value in named if np.isfinite(value)] + sentinels(values, codec.tol)
+    if values.dtype.kind == "c":  # the two parts are coded apart
+        named = [part for value in named for part in (value.real, value.imag)]
+    kept = [value for value in named if np.isfinite(value)]
+    kept += [] if values.dtype.kind == "c" else sentinels(values, codec.tol)
     bound = Bound(codec.tol, kept, unit_bits=0 if codec.write_once else _UNIT_BITS, guards_zero=0 in codec.keep)
     return compress_within(Uncompressed(values), bound, effort=codec.effort).to_bytes()
 
 
-def _callers() -> Iterator[Any]:
-    """The objects whose methods led here. Zarr tells a codec nothing of the filters before it."""
+def _zarr_locals() -> Iterator[dict[str, Any]]:
+    """The variables of Zarr's methods that led here. Zarr tells a codec nothing of the filters before it."""
     frame: Any = sys._getframe(1)
     while frame := frame.f_back:
         if frame.f_globals.get("__name__", "").startswith("zarr.") and "self" in frame.f_locals:
-            yield frame.f_locals["self"]
+            yield frame.f_locals
+
+
+def _callers() -> Iterator[Any]:
+    return (variables["self"] for variables in _zarr_locals())
+
+
+def _changes_values(codec: object) -> bool:
+    return isinstance(codec, ArrayArrayCodec) and not isinstance(codec, TransposeCodec)
 
 
 @dataclass(frozen=True)
@@ -95,10 +106,15 @@ class ZarrCodec(ArrayBytesCodec):
     def to_dict(self) -> dict[str, Any]:
         return {"name": "chebgpu", "configuration": _configuration(self)}
 
+    def evolve_from_array_spec(self, array_spec: "ArraySpec") -> "ZarrCodec":
+        """The bound becomes 0 after a filter. One outside a shard is in sight only now, as the array is opened."""
+        chains = [value for found in _zarr_locals() for value in found.values() if isinstance(value, tuple)]
+        return replace(self, tol=0.0) if any(_changes_values(codec) for chain in chains for codec in chain) else self
+
     async def encode(self, chunks_and_specs: Iterable[tuple[Any, Any]]) -> list[Any]:
         """After a filter that changes values, such as Delta, a bound would mean nothing: those chunks stay exact."""
         filters = [own for caller in _callers() for own in getattr(caller, "array_array_codecs", ())]
-        is_exact = not all(isinstance(own, TransposeCodec) for own in filters)
+        is_exact = not self.tol or any(map(_changes_values, filters))
         return await asyncio.gather(*(self._encode_single(*pair, is_exact) for pair in chunks_and_specs))
 
     async def _encode_single(self, chunk_array: Any, chunk_spec: Any, is_exact: bool = False) -> Any:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._core.arrays import adopt, to_host
+from ._core.arrays import adopt, library_of, to_host
 from ._core.checks import spelled
 from ._core.errors import require
 from ._core.types import Data, UserFunction
@@ -149,8 +149,14 @@ def pieces(result: Any, y: Data, x: Data | None = None) -> "Figure":
         count = max(_PIECE_POINTS // len(result), 8)
         x = np.linspace(result.breaks[:-1], np.nextafter(result.breaks[1:], -np.inf), count).T.ravel()
         y = Domain(result.breaks[[0, -1]]).sample(y, x[:, None], "f")
-    y = np.ma.filled(np.ma.asarray(y, float), np.nan)
-    x = np.arange(len(y)) if x is None else np.asarray(x)
+    y = np.ma.filled(np.ma.asarray(y if np.ma.isMaskedArray(y) else to_host(adopt(y, "y")), float), np.nan)
+    x = (
+        np.arange(len(y))
+        if x is None
+        else to_host(adopt(x, "x"))
+        if library_of(x) in ("cupy", "torch")
+        else np.asarray(x)
+    )
     values = np.where(np.isnan(y), np.nan, result(x))
     upper, lower = _figure(6.4, 5).subplots(2, sharex=True)
     _axes(upper, "", "value").plot(x, y, color=_OTHER, linewidth=1)

@@ -165,8 +165,13 @@ def parser() -> argparse.ArgumentParser:
     command = add("expand", "expand", "turn saved factors or compressed data back into an array or an image")
     command.add_argument("file")
     command.add_argument(
-        "-o", "--output", required=True, metavar="FILE", help=".npy, .csv, .tsv, or an image such as .png"
+        "-o", "--output", required=True, metavar="FILE", help=".npy, .csv, .tsv, or an image; .nc for a store"
     )
+    command.add_argument("--no-manifest", action="store_true", help="take a store that was changed on purpose as it is")
+
+    command = add("verify", "verify", "check a store of a whole data set, and compare it with its original")
+    command.add_argument("store")
+    command.add_argument("original", nargs="?")
 
     command = add("info", "info", "describe a data file or a saved result; with no file, the backends")
     command.add_argument("file", nargs="?")

@@ -14,7 +14,7 @@ from .report import dimensions, report
 
 
 def _whole_data_set(options: Namespace) -> int:
-    from .._stored.datasets import compress_dataset
+    from .._stored.datasets.api import compress_dataset
 
     if not all(name for name, _ in options.tol) or options.relative or options.pointwise or options.keep:
         raise ValueError("a whole data set takes only absolute bounds, each as --tol NAME=BOUND")

@@ -32,7 +32,8 @@ def _compare(check: Check, backends: list[Backend]) -> str:
     pairs = zip(found, expected, strict=True)
     difference = np.max([abs(ours - theirs).max() / abs(theirs).max() for ours, theirs in pairs])
     times = f"{backends[0].name} {1e3 * seconds:.1f} ms, {backends[1].name} {1e3 * other_seconds:.1f} ms"
-    return f"{'ok' if difference <= check.allowed else 'FAILED'}: difference {difference:.1e}; {times}"
+    verdict = "ok" if difference <= check.allowed else "FAILED"
+    return f"{verdict}: difference {difference:.1e} of {check.allowed:g} allowed; {times}"
 
 
 def _kernels_run(backend: CudaBackend) -> str:

@@ -1,7 +1,6 @@
 """The command `expand`."""
 
 import math
-import shutil
 import sys
 from argparse import Namespace
 from pathlib import Path
@@ -10,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from .._compress.compressed import Compressed
-from .._core.resources import format_bytes, free_host_memory, require_memory
-from .._files.atomic import replacing
+from .._core.resources import free_host_memory, require_memory
+from .._files.atomic import replacing, require_disk
 from .._files.writers import ARRAY_SUFFIXES, TEXT_DELIMITERS, write_image, write_table
 from .._sources.blocks import cut
 from .._stored.loading import load_with_notes
@@ -19,14 +18,9 @@ from . import paths
 from .report import dimensions, report
 
 
-def _require_disk(path: str, shape: tuple[int, ...], dtype: np.dtype) -> None:
-    if (size := math.prod(shape) * dtype.itemsize) > shutil.disk_usage(Path(path).resolve().parent).free:
-        raise OSError(f"cannot write {path}: the disk has no room for {format_bytes(size)}")
-
-
 def _write_factors(result: Any, path: str) -> None:
     """A panel at a time, since the array may be larger than memory."""
-    _require_disk(path, result.shape, result.dtype)
+    require_disk(path, math.prod(result.shape) * result.dtype.itemsize)
     header = {"descr": result.dtype.str, "fortran_order": False, "shape": result.shape}
     with replacing(path) as temporary, open(temporary, "wb") as file:
         np.lib.format.write_array_header_1_0(file, header)
@@ -37,8 +31,8 @@ def _write_factors(result: Any, path: str) -> None:
 def _write_chunks(result: Compressed, path: str) -> None:
     """A .npy file has no mask, so masked entries become NaN."""
     header = result._header
-    dtype = result.dtype if result.dtype.kind == "f" or not header.is_masked else np.dtype(float)
-    _require_disk(path, result.shape, dtype)
+    dtype = result.dtype if result.dtype.kind in "fc" or not header.is_masked else np.dtype(float)
+    require_disk(path, math.prod(result.shape) * dtype.itemsize)
     with replacing(path) as temporary:
         array = np.lib.format.open_memmap(temporary, "w+", dtype, result.shape)
         for box in map(header.box, np.ndindex(header.counts)):
@@ -52,10 +46,10 @@ def _write_chunks(result: Compressed, path: str) -> None:
 
 def expand(options: Namespace) -> int:
     if Path(options.file).is_dir():
-        from .._stored.datasets import expand_dataset
+        from .._stored.datasets.api import expand_dataset
 
         paths.check_outputs([options.file], (options.output, (".nc", ".nc4")))
-        names = expand_dataset(options.file, options.output, sys.stderr.isatty())
+        names = expand_dataset(options.file, options.output, sys.stderr.isatty(), manifest=not options.no_manifest)
         lines = {"variables": ", ".join(names), "saved to": options.output}
         report(options.json, {"variables": names, "output": options.output}, lines)
         return 0

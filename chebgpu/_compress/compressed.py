@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .._core.arrays import Array
+from .._core.arrays import Array, adopt, library_of, to_host
 from .._core.resources import free_host_memory, require_memory
 from .._core.types import FilePath
 from .._files.atomic import replacing
@@ -153,6 +153,7 @@ class Compressed:
     def __getitem__(self, key: Any) -> Any:
         """Indexes as NumPy does, decoding only the chunks that hold the entries asked for."""
         key = key if isinstance(key, tuple) else (key,)
+        key = tuple(to_host(adopt(item, "an index")) if library_of(item) else item for item in key)
         box = basic_index(key, self.shape)
         return (self._scattered(key) if box is None else self._box(box))[()]
 

@@ -131,7 +131,7 @@ def _encode_complex(
 def encode(
     values: np.ndarray, mask: np.ndarray | None, bound: Bound, effort: str, backend: Backend, each: Each
 ) -> Encoded:
-    if bound.unit_bits:  # a fixed lattice is of version 1
+    if bound.unit_bits and values.dtype.kind != "c":  # a fixed lattice is of version 1
         return chunk.encode(values, mask, bound, EFFORTS[effort], backend, each)
     values = np.ascontiguousarray(values).reshape(simplified(values.shape))
     mask = mask.reshape(values.shape) if mask is not None and mask.any() else None

@@ -6,6 +6,8 @@ import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
+from .._core.resources import format_bytes
+
 
 def check_writable(path: str | os.PathLike[str]) -> None:
     target = Path(path)
@@ -21,6 +23,11 @@ def check_writable(path: str | os.PathLike[str]) -> None:
         temporary.unlink()
     except OSError as error:
         raise type(error)(f"cannot write {target}: {error.strerror}") from None
+
+
+def require_disk(path: str | os.PathLike[str], size: int) -> None:
+    if size > shutil.disk_usage(Path(path).resolve().parent).free:
+        raise OSError(f"cannot write {path}: the disk has no room for {format_bytes(size)}")
 
 
 def _temporary(target: Path) -> Path:
@@ -42,3 +49,22 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         os.replace(temporary, target)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def new_directory(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """A temporary directory, which becomes `path` if the block succeeds."""
+    if os.path.lexists(path):
+        raise FileExistsError(f"{path} exists: remove it, or choose another name")
+    check_writable(path)
+    temporary = _temporary(Path(path).resolve())
+    try:
+        temporary.mkdir()
+        yield temporary
+        for root, _, names in os.walk(temporary):
+            for name in names:
+                with open(Path(root, name), "rb+") as file:
+                    os.fsync(file.fileno())
+        temporary.rename(path)
+    finally:
+        shutil.rmtree(temporary, ignore_errors=True)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.errors import require
-from .dataset import Dataset, ReadOptions, choose
+from .dataset import Dataset, ReadOptions, choose, require_few_enough
 
 _PACKING = ("scale_factor", "add_offset", "_Unsigned")
 _FILLS = ("_FillValue", "missing_value")
@@ -114,6 +114,7 @@ def read_variable(
 ) -> Dataset:
     name = data_name(variables, options.key, shared_coordinates)
     variable, notes = variables[name], [f"{'variable' if is_netcdf else 'dataset'} {name}"]
+    require_few_enough(variable.array.shape, name)
     applied = [key for key in (*_PACKING, *_FILLS, *_LIMITS) if key in variable.attributes]
     if not (applied or is_netcdf):
         return Dataset(variable.array, notes)

@@ -1,13 +1,14 @@
 """What a file holds, and how the caller wants it read."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from .._core.resources import free_host_memory, require_memory
 
 _MOST_EAGER_BYTES = 64 << 20
+_MOST_ENTRIES = 1 << 42  # a few bytes of a file can claim any shape, and one pass over this many takes days
 
 
 @dataclass
@@ -69,3 +70,8 @@ def choose(shapes: Mapping[str, tuple[int, ...]], key: str | None) -> str:
 
 def require_room(entries: int, purpose: str) -> None:
     require_memory(8 * entries, free_host_memory(), purpose)
+
+
+def require_few_enough(shape: Sequence[int], name: str) -> None:
+    if math.prod(shape) > _MOST_ENTRIES:
+        raise ValueError(f"{name} claims the shape {tuple(shape)}, but an array may have at most 2^42 entries")

@@ -1,7 +1,6 @@
 """NetCDF 3 files and Zarr stores, which xarray opens."""
 
 import posixpath
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 from .._core.errors import require
 from .conventions import Variable, is_numeric, read_variable
 from .dataset import Dataset, ReadOptions
+from .netcdf3 import require_whole
 
 
 def _from_xarray(groups: dict[str, Any], options: ReadOptions, zero_filled: frozenset[str] = frozenset()) -> Dataset:
@@ -20,35 +20,15 @@ def _from_xarray(groups: dict[str, Any], options: ReadOptions, zero_filled: froz
             if path in zero_filled:
                 attributes.pop("_FillValue", None)
             if is_numeric(variable):
-                variables[path] = Variable(variable, attributes, name in dataset.coords and variable.ndim == 1)
+                variables[path] = Variable(variable, attributes, (name in dataset.coords and variable.ndim == 1))
     return read_variable(variables, options, True, groups["/"].attrs.get("coordinates", "") if "/" in groups else "")
 
 
 def netcdf3(path: Path, options: ReadOptions) -> Dataset:
     require("netCDF4", "netcdf")
+    require_whole(path)
     dataset = require("xarray", "netcdf").open_dataset(path, engine="netcdf4", decode_cf=False, cache=False)
-    # The library would give zeros for what is cut off.
-    if (claimed := sum(variable.nbytes for variable in dataset.variables.values())) > path.stat().st_size:
-        raise ValueError(
-            f"the file is truncated: its variables take {claimed:,} bytes, and it has {path.stat().st_size:,}"
-        )
-    if _is_cut_short(path):
-        raise ValueError("the file is truncated: its last values are missing")
     return _from_xarray({"/": dataset}, options)
-
-
-def _is_cut_short(path: Path) -> bool:
-    """SciPy maps each variable, and so notices. It does not read the 64-bit form."""
-    from scipy.io import netcdf_file
-
-    with open(path, "rb") as file, warnings.catch_warnings(action="ignore"):
-        if file.read(4) == b"CDF\x05":
-            return False
-        try:
-            netcdf_file(path, mmap=True).close()
-        except (ValueError, TypeError):
-            return True
-    return False
 
 
 def _finest_level(attributes: Any) -> str | None:
@@ -85,7 +65,7 @@ def zarr(path: Path, options: ReadOptions) -> Dataset:
         zero_filled = frozenset(
             name for name, array in arrays.items() if array.metadata.zarr_format == 2 and array.fill_value == 0
         )
-        opened = {"engine": "zarr", "cache": False, "consolidated": False}
+        opened = {"engine": "zarr", "cache": False, "consolidated": False, "create_default_indexes": False}
         # For groups, xarray ignores decode_cf=False.
         opened |= dict.fromkeys(("mask_and_scale", "decode_times", "decode_timedelta", "decode_coords"), False)
         groups = require("xarray", "netcdf").open_groups(path if is_group else path.parent, **opened)

@@ -14,7 +14,7 @@ Index = tuple[slice, ...]
 
 def cut(shape: Sequence[int], entries: int, axis: int = 0, grain: Sequence[int] | None = None) -> list[Index]:
     """Boxes of at most `entries` that tile the shape, cut along `axis` first, if possible at multiples of `grain`."""
-    order = [axis, *(k for k in range(len(shape)) if k != axis)]
+    order = sorted(range(len(shape)), key=lambda k: k != axis)
     steps = list(shape)
     for least in (grain or [1] * len(shape), [1] * len(shape)):
         for k in order:

@@ -110,6 +110,15 @@ def test_series_and_curves(library, rng):
     np.testing.assert_allclose(library.get(found.x), [[2, 0]] * 3, atol=0.01)
 
 
+def test_plots_and_indices(library, rng):
+    from chebgpu import plot
+
+    y = rng.random(20, np.float32)
+    figure = plot.pieces(chebgpu.piecewise(y, max_error=0.2), library.put(y), library.put(np.arange(20)))
+    np.testing.assert_array_equal(figure.axes[0].lines[0].get_ydata(), y)
+    np.testing.assert_array_equal(chebgpu.compress(y, 0)[library.put(np.array([3, 1]))], y[[3, 1]])
+
+
 def test_a_curve_that_is_not_finite_at_its_start(gpu):
     t = gpu.asarray(np.linspace(1, 2, 9))
     with pytest.warns(chebgpu.ConvergenceWarning, match="not finite at p0"):

@@ -1,5 +1,7 @@
 """The codecs under partial writes, fill values and filters; and the types that NumPy lacks."""
 
+import pickle
+
 import ml_dtypes
 import numcodecs
 import numpy as np
@@ -104,3 +106,27 @@ def test_narrow_types(rng, dtype, tol):
     back = torch.tensor(small.to_dense()).to(dtype) if is_tensor else small.to_dense().astype(dtype)
     before, after = (own.double().numpy() if is_tensor else own.astype(float) for own in (A, back))
     assert abs(after - before).max() == small.error <= tol and small.ratio == A.nbytes / small.nbytes
+
+
+@FORMATS
+@pytest.mark.parametrize("dtype", ["c8", "c16"])
+def test_partial_writes_of_complex_numbers_keep_the_bound(rng, version, dtype):
+    A = (field(rng) + 1j * field(rng)[::-1]).astype(dtype)
+    array = store(A, version, 0.05, {"keep": [2, -1]} if version == 2 else {}, fill_value=2 - 1j)
+    for k in [*range(len(A) - 1), *[0] * 4]:
+        array[k] = A[k]
+    assert 0.02 < abs(array[:-1] - A[:-1]).max() <= 0.05 and (array[-1] == 2 - 1j).all()
+
+
+@pytest.mark.parametrize("has_filter", [False, True])
+def test_a_filter_outside_a_shard(rng, has_filter):
+    from zarr.codecs import ShardingCodec
+    from zarr.codecs.numcodecs import Delta
+
+    A = (100 * field(rng)).astype("i4").ravel()
+    shard = ShardingCodec(chunk_shape=(800,), codecs=[ZarrCodec(3, "fast")])
+    options = {"serializer": shard, "compressors": None, "filters": [Delta(dtype="i4")] * has_filter}
+    made = zarr.create_array("a.zarr", shape=A.shape, chunks=A.shape, dtype=A.dtype, **options)
+    for array in (made, zarr.open_array("a.zarr"), pickle.loads(pickle.dumps(made))):
+        array[...] = A
+        assert abs(array[...] - A).max() == (0 if has_filter else 3)

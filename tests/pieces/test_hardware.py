@@ -137,3 +137,10 @@ def test_refusals():
 def test_a_denominator_that_rounds_to_nothing_is_refused():
     with pytest.raises(ValueError, match="pole enters"):
         chebgpu.rational(lambda x: np.cos(500 * x), (0, 0.003), (2, 2), dtype="q3.12")
+
+
+@pytest.mark.parametrize(("dtype", "spacing"), [("q15", "equal"), ("q15", "optimal"), ("q7", "equal")])
+def test_tables_whose_scale_is_beyond_a_fixed_point_type(dtype, spacing):
+    pieces, one = chebgpu.piecewise(np.sin, (0, 0.99), 2, pieces=16, spacing=spacing, dtype=dtype), 2 ** int(dtype[1:])
+    exec(pieces.to_source("python", "f"), code := {})
+    assert max(abs(code["f"](k) - one * np.sin(k / one)) for k in range(int(0.99 * one))) <= 3

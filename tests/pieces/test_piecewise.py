@@ -186,3 +186,13 @@ def test_an_error_that_stays_just_above_the_goal_is_no_jump():
 
     result, x = chebgpu.piecewise(f, (0, 1), 1, pieces=5, continuous=True), np.linspace(0, 1, 20_001)
     assert len(result) == 5 and abs(result(x) - f(x)).max() == pytest.approx(result.error, rel=1e-3)
+
+
+@pytest.mark.parametrize(("degree", "period"), [(12, 3600), (8, 10**5), (6, 3600)])
+def test_samples_in_bursts_take_the_fewest_pieces(degree, period):
+    x = (period * np.arange(12)[:, None] + np.arange(60)).ravel()
+    y = 0.3 * np.random.default_rng(0).standard_normal(len(x)).cumsum()
+    found, expected = (chebgpu.piecewise(y, x, degree, max_error=1.0, backend=name) for name in ("cpu", "numpy"))
+    assert len(found) == len(expected) < 9 and abs(found(x) - y).max() <= 1
+    with pytest.warns(chebgpu.ConvergenceWarning, match="lower degree"):
+        assert not chebgpu.piecewise(y, x, 24, max_error=1.0).converged

@@ -10,6 +10,7 @@ from numpy.typing import DTypeLike
 from ..._backends import cpu, select_backend
 from ..._core.arrays import adopt, library_of, mask_of, to_host
 from ..._core.checks import as_integer, as_number, check_choice, check_not_empty, check_real, refuse
+from ..._core.errors import ConvergenceWarning, warn
 from ..._core.serial_blas import serial_blas
 from ..._core.types import Data
 from ..._hardware.numbers import number_type
@@ -117,9 +118,18 @@ def piecewise(
         return through_samples(series, positions, request, solver)
 
     if values.ndim == 1:
-        return solve(values)
-    pool = ThreadPoolExecutor(cpu.thread_count())
-    try:
-        return PiecewiseBatch(list(pool.map(solve, values)))
-    finally:
-        pool.shutdown(cancel_futures=True)
+        result: Piecewise | PiecewiseBatch = solve(values)
+    else:
+        pool = ThreadPoolExecutor(cpu.thread_count())
+        try:
+            result = PiecewiseBatch(list(pool.map(solve, values)))
+        finally:
+            pool.shutdown(cancel_futures=True)
+    if dtype is None and not np.all(result.converged):
+        lost = "fewer pieces may keep max_error" if count is None else "a smaller error may be possible"
+        warn(
+            f"`error` holds, but {lost}: rounding spoils polynomials of degree {degree} on these positions, as on "
+            "bursts of samples far apart. Try a lower degree.",
+            ConvergenceWarning,
+        )
+    return result

@@ -1,5 +1,7 @@
 """The longest pieces of a series, by kernels/pieces or by its reference in NumPy."""
 
+import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,10 +10,13 @@ from numpy.polynomial import chebyshev
 from ..._backends import jobs
 from ..._backends.cpu import CpuBackend
 from ..._backends.interface import Backend, FitBatch
+from ..._core.linalg import EPS
 from .positions import distances
 from .result import values_of
 
+GAP = 1e-9  # relative; within it, and rounding, a bound counts as met
 _FIRST_ROOM = 1 << 10  # pieces
+_PATIENCE = 32  # pieces in a row that exact fits neither lengthen nor prove; they are slow beside the kernel
 
 
 class Series(NamedTuple):
@@ -67,26 +72,62 @@ def _fitted(series: Series, start: int, stop: int, backend: Backend) -> tuple[An
     return stop, origin, scale, powers, (abs(y - values_of(powers, t * scale)) / sizes).max(), bound
 
 
-def _by_bisection(series: Series, tol: float, start: int, most: int, backend: Backend) -> Cut:
-    rows: list[tuple[Any, ...]] = []
-    while start < len(series.y) and len(rows) < most:
-        good = _fitted(series, start, start + 1, backend)
-        too_far = len(series.y) + 1
-        proof = 0.0
-        while good[0] + 1 < too_far:
-            stop = good[0] + min(max(good[0] - start, series.degree), (too_far - good[0]) // 2)
-            *_, error, bound = tried = _fitted(series, start, stop, backend)
-            good, too_far, proof = (tried, too_far, proof) if error <= tol else (good, stop, bound)
-        rows.append((*good[:-1], proof))
-        start = good[0]
-    return Cut(*map(np.array, zip(*rows, strict=True)))
+def _longest_by_fits(series: Series, tol: float, start: int, backend: Backend, good: tuple[Any, ...]) -> Cut:
+    """One piece. `good` is the row of a piece from `start` that keeps `tol`."""
+    too_far, proof = len(series.y) + 1, 0.0
+    while good[0] + 1 < too_far:
+        stop = good[0] + min(max(good[0] - start, series.degree), (too_far - good[0]) // 2)
+        *_, error, bound = tried = _fitted(series, start, stop, backend)
+        good, too_far, proof = (tried, too_far, proof) if error <= tol else (good, stop, bound)
+    return Cut(*(np.array([value]) for value in (*good[:-1], proof)))
+
+
+def rounding_level(series: Series) -> float:
+    size = 1.0 if series.is_relative else max(series.y.max(), -series.y.min())
+    return 16 * (series.degree + 2) * EPS * size
+
+
+def _by_fits(series: Series, tol: float, backend: Backend) -> Iterator[Cut]:
+    start = 0
+    while start < len(series.y):
+        yield (piece := _longest_by_fits(series, tol, start, backend, _fitted(series, start, start + 1, backend)))
+        start = int(piece.stops[0])
+
+
+def _by_the_kernel_and_fits(series: Series, tol: float, backend: CpuBackend, room: int) -> Iterator[Cut]:
+    """The kernel interpolates, which fails at a high degree where samples come in bursts.
+
+    It then ends a piece without a proof that the next sample is too far, and exact fits go on from there.
+    """
+    start, fruitless, enough = 0, 0, tol * (1 - GAP) - rounding_level(series)
+    while start < len(series.y):
+        found = _by_the_kernel(series, tol, start, min(room, len(series.y) - start), backend)
+        room *= 4
+        for k in np.flatnonzero((found.proofs < enough) & (found.stops < len(series.y))).tolist():
+            if fruitless == _PATIENCE:
+                break
+            first = int(found.stops[k - 1]) if k else start
+            longer = _longest_by_fits(series, tol, first, backend, tuple(field[k] for field in found))
+            if longer.stops[0] > found.stops[k]:
+                found = Cut(*(np.concatenate([old[:k], new]) for old, new in zip(found, longer, strict=True)))
+                fruitless, room = 0, 1
+                break
+            found.proofs[k] = longer.proofs[0]
+            fruitless += not longer.proofs[0] >= enough
+        yield found
+        start = int(found.stops[-1])
 
 
 def cut(series: Series, tol: float, backend: Backend, most: int | None = None) -> Cut:
     """With `most`, the pieces may end before the series does."""
-    method: Any = _by_the_kernel if isinstance(backend, CpuBackend) else _by_bisection
+    if isinstance(backend, CpuBackend):
+        stretches = _by_the_kernel_and_fits(series, tol, backend, most or _FIRST_ROOM)
+    else:
+        stretches = _by_fits(series, tol, backend)
+    parts, count = [], 0
     with np.errstate(all="ignore"):  # a piece that overflows is too long
-        parts = [method(series, tol, 0, min(most or _FIRST_ROOM, len(series.y)), backend)]
-        while most is None and (first := int(parts[-1].stops[-1])) < len(series.y):
-            parts.append(method(series, tol, first, min(4 * len(parts[-1].stops), len(series.y) - first), backend))
-    return Cut(*map(np.concatenate, zip(*parts, strict=True)))
+        for part in stretches:
+            parts.append(part)
+            if (count := count + len(part.stops)) >= (most or math.inf):
+                break
+    return Cut(*(np.concatenate(field)[:most] for field in zip(*parts, strict=True)))

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from ..._core.arrays import Array, at_points_anywhere
 from ..._core.types import FilePath, UserFunction
 from ..._formats import archive
-from ..._hardware.numbers import DOUBLE, number_type
+from ..._hardware.numbers import DOUBLE, NumberType, number_type
 from ..._hardware.program import AsSource, Program, SourceError, Table
 from .positions import as_numbers, distances, located
 
@@ -29,6 +29,16 @@ def values_of(coefficients: np.ndarray, u: np.ndarray) -> np.ndarray:
     for k in reversed(range(coefficients.shape[-1] - 1)):
         values = values * u + coefficients[..., k]
     return np.asarray(values)
+
+
+def _check_scales(scales: np.ndarray, kind: NumberType) -> None:
+    """Fixed-point code computes in 64 bits, so a scale may be beyond the type's range, but not below its last bit."""
+    if kind.fraction_bits is None:
+        kind.check_range(scales, "the scale of the narrowest piece, which fewer or equal pieces would lower,")
+    elif scales.max() > 2.0 ** (62 - kind.fraction_bits):
+        raise ValueError(f"the narrowest piece is far below the last bit of {kind.name}: use fewer or equal pieces")
+    elif scales.min() < 2.0**-kind.fraction_bits:
+        raise ValueError(f"the widest piece is too wide for the fraction bits of {kind.name}: use more pieces")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -95,7 +105,7 @@ class Piecewise(AsSource):
         steps = [("p", f"c{self.degree}"), *(("p", f"p * u + c{k}") for k in reversed(range(self.degree)))]
         is_float = breaks.dtype.kind == "f"
         if self.degree:
-            kind.check_range(self.scales, "the scale of the narrowest piece, which fewer or equal pieces would lower,")
+            _check_scales(self.scales, kind)
             columns |= {"scale": self.scales} | ({"origin": origins} if is_float else {})
             steps.insert(0, ("u", "(x - origin) * scale" if is_float else "t * scale"))
         elif not is_float:

@@ -5,14 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from ..._backends.interface import Backend
-from ..._core.linalg import EPS
 from ..._hardware.numbers import NumberType
-from .greedy import Cut, Series, cut
+from .greedy import GAP, Cut, Series, cut, rounding_level
 from .positions import as_numbers, distances
 from .request import Demand, tightened
 from .result import Piecewise
 
-_GAP = 1e-9  # relative; within it, and rounding, a bound counts as met
 _MOST_BISECTIONS = 200
 
 
@@ -21,10 +19,10 @@ def _least_error(series: Series, count: int, noise: float, backend: Backend) -> 
     best = cut(series, float(np.finfo(float).max), backend)
     low, bound = 0.0, 0.0
     if count == 1 or len(best.stops) > count:
-        below = cut(series, max(best.errors.max() * (1 - _GAP / 2) - noise / 2, 0), backend, 1)
+        below = cut(series, max(best.errors.max() * (1 - GAP / 2) - noise / 2, 0), backend, 1)
         return best, float(below.proofs[0]) if below.stops[0] < len(series.y) else 0.0
     for _ in range(_MOST_BISECTIONS):
-        if (high := float(best.errors.max())) - low <= (_GAP * high + noise) / 2:
+        if (high := float(best.errors.max())) - low <= (GAP * high + noise) / 2:
             break
         tol = np.sqrt(low) * np.sqrt(high) if low else high / 8
         found = cut(series, tol, backend, count)
@@ -37,14 +35,13 @@ def _least_error(series: Series, count: int, noise: float, backend: Backend) -> 
 
 
 def _solved(series: Series, request: Demand, positions: np.ndarray, backend: Backend) -> Piecewise:
-    size = 1.0 if series.is_relative else max(series.y.max(), -series.y.min())
-    noise, bound = 16 * (series.degree + 2) * EPS * size, None
+    noise, bound = rounding_level(series), None
     if request.pieces is None:
         found = cut(series, request.max_error, backend)
-        converged = found.proofs[:-1].min(initial=np.inf) >= request.max_error * (1 - _GAP) - noise
+        converged = found.proofs[:-1].min(initial=np.inf) >= request.max_error * (1 - GAP) - noise
     else:
         found, level = _least_error(series, request.pieces, noise, backend)
-        converged = found.errors.max() * (1 - _GAP) - noise <= level
+        converged = found.errors.max() * (1 - GAP) - noise <= level
         bound = max(float(level - noise), 0.0)
     breaks, origins = positions[np.r_[0, found.stops[:-1], -1]], found.origins.view(positions.dtype)
     figures = (float(found.errors.max()), bound, bool(converged))

@@ -1,0 +1,1 @@
+"""Whole data sets, to a Zarr store and back to NetCDF."""

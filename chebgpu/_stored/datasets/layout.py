@@ -1,0 +1,147 @@
+"""All that a data set holds apart from its values, in NetCDF's terms, and that description as JSON."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+from numpy.lib.format import descr_to_dtype, dtype_to_descr
+
+from ..._compress.api import chunk_shape
+from ..._core.resources import free_host_memory
+from ..._files.dataset import require_few_enough
+from ..._sources.blocks import Index, cut
+
+# Text, bytes that are not UTF-8, a list of strings, or a flat array of numbers.
+Attribute = str | bytes | list[str] | np.ndarray
+Kind = Literal["numbers", "text", "enum", "compound", "ragged"]
+_CHUNK_ENTRIES = 1 << 22
+_MOST_SLAB_BYTES = 1 << 28
+_SLAB_COPIES = 16  # two slabs that are compared, their difference in float64, and room to spare
+
+
+@dataclass
+class UserType:
+    kind: Kind
+    dtype: np.dtype
+    labels: dict[str, int] = field(default_factory=dict)  # of an enum
+
+
+@dataclass
+class Variable:
+    dimensions: list[str]
+    shape: list[int]
+    dtype: np.dtype  # of an entry, or of the numbers in a ragged one
+    kind: Kind
+    attributes: dict[str, Attribute]
+    user_type: str = ""  # its full name
+    storage: dict[str, Any] = field(default_factory=dict)  # as netCDF4's createVariable takes it
+    max_error: float = 0.0  # of the numbers as they are stored, before any scale factor
+
+    @property
+    def chunks(self) -> tuple[int, ...]:
+        return chunk_shape(tuple(self.shape), min(_CHUNK_ENTRIES, 8 * _CHUNK_ENTRIES // max(self.dtype.itemsize, 1)))
+
+    def slabs(self) -> list[Index]:
+        """Boxes of whole chunks. Large ones keep a file with other chunks from being unpacked many times."""
+        if not all(self.shape):
+            return []
+        room = min(_MOST_SLAB_BYTES, free_host_memory() // _SLAB_COPIES) // max(self.dtype.itemsize, 1)
+        return cut(self.shape, max(room, math.prod(self.chunks)), grain=self.chunks)
+
+
+@dataclass
+class Group:
+    dimensions: dict[str, int]
+    unlimited: list[str]
+    attributes: dict[str, Attribute]
+    variables: dict[str, Variable]
+    types: dict[str, UserType] = field(default_factory=dict)
+
+
+@dataclass
+class Layout:
+    groups: dict[str, Group]  # by their full names, parents first; that of the root is ""
+    format: str = "NETCDF4"
+
+    def variables(self) -> Iterator[tuple[str, Variable]]:
+        for path, group in self.groups.items():
+            yield from ((full_name(path, name), variable) for name, variable in group.variables.items())
+
+    def check_sizes(self) -> None:
+        for name, variable in self.variables():
+            require_few_enough(variable.shape, name)
+
+
+def full_name(group: str, name: object) -> str:
+    return f"{group.strip('/')}/{name}".lstrip("/")
+
+
+def as_json(layout: Layout) -> Any:
+    return _encoded(asdict(layout))
+
+
+def _encoded(value: Any) -> Any:
+    """A mapping becomes a list of pairs, so that only the three wrapped kinds are JSON objects."""
+    if isinstance(value, dict):
+        return {"pairs": [[key, _encoded(item)] for key, item in value.items()]}
+    if isinstance(value, np.dtype):
+        return {"type": dtype_to_descr(np.dtype(value.str) if value.names is None else value)}
+    if isinstance(value, np.ndarray):
+        return _encoded(value.dtype) | {"hex": value.tobytes().hex()}
+    return {"hex": value.hex()} if isinstance(value, bytes) else value
+
+
+def _fields(description: Any) -> Any:
+    """JSON has turned the tuples of NumPy's description into lists."""
+    if isinstance(description, str):
+        return description
+    return [(name, _fields(kind), *map(tuple, shape)) for name, kind, *shape in description]
+
+
+def _decoded(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    if "pairs" in value:
+        return {key: _decoded(item) for key, item in value["pairs"]}
+    if "type" not in value:
+        return bytes.fromhex(value["hex"])
+    dtype = descr_to_dtype(_fields(value["type"]))
+    return np.frombuffer(bytes.fromhex(value["hex"]), dtype) if "hex" in value else dtype
+
+
+def from_json(value: Any) -> Layout:
+    fields = _decoded(value)
+    for group in fields["groups"].values():
+        group["variables"] = {name: Variable(**item) for name, item in group["variables"].items()}
+        group["types"] = {name: UserType(**item) for name, item in group["types"].items()}
+    return Layout({path: Group(**group) for path, group in fields["groups"].items()}, fields["format"])
+
+
+def _changed(before: dict[str, Any], after: dict[str, Any]) -> list[str]:
+    return [key for key in before | after if _encoded(before.get(key)) != _encoded(after.get(key))]
+
+
+def differences(before: Layout, after: Layout, with_sizes: bool = True) -> Iterator[str]:
+    """Names what differs, apart from the way in which values are packed on disk."""
+    for path in before.groups | after.groups:
+        if path not in before.groups or path not in after.groups:
+            yield f"the group {path}"
+            continue
+        one, other = before.groups[path], after.groups[path]
+        if with_sizes:
+            yield from (f"the dimension {full_name(path, name)}" for name in _changed(one.dimensions, other.dimensions))
+        types = ({name: asdict(kind) for name, kind in group.types.items()} for group in (one, other))
+        yield from (f"the type {full_name(path, name)}" for name in _changed(*types))
+        yield from (f"the attribute {full_name(path, key)}" for key in _changed(one.attributes, other.attributes))
+        for name in one.variables | other.variables:
+            first, second, full = one.variables.get(name), other.variables.get(name), full_name(path, name)
+            if first is None or second is None or _changed(_form(first), _form(second)):
+                yield f"the variable {full}"
+            else:
+                yield from (f"the attribute {key} of {full}" for key in _changed(first.attributes, second.attributes))
+
+
+def _form(variable: Variable) -> dict[str, object]:
+    return {name: getattr(variable, name) for name in ("dimensions", "dtype", "kind", "user_type")}

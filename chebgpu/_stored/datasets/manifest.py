@@ -1,0 +1,109 @@
+"""The manifest of a store: the original's layout, and a checksum of each chunk and each description.
+
+It is an attribute of the root group, so it cannot be lost alone. xarray hides attributes that begin with "_nc".
+"""
+
+import hashlib
+import json
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from .layout import Layout, as_json, from_json
+
+ATTRIBUTE = "_nc_chebgpu_manifest"
+VERSION = 2  # stores of version 1 have no manifest
+_DESCRIPTION = "zarr.json"
+
+
+@dataclass
+class Manifest:
+    layout: Layout
+    is_raw: bool  # the values are those of a file, and have not been through xarray's encoding
+    bounds: dict[str, float]  # as the user gave them
+    checksums: dict[str, Any]  # for each group and variable
+
+
+def _digest(content: bytes) -> str:
+    """Not CRC-32, which is the same for all chunks that end in their own CRC-32, as ours do."""
+    return hashlib.sha256(content).hexdigest()[:16]
+
+
+def _checksum(value: object) -> str:
+    return _digest(json.dumps(value, sort_keys=True).encode())
+
+
+def _description(folder: Path) -> dict[str, Any]:
+    found = json.loads((folder / _DESCRIPTION).read_bytes())
+    if not (isinstance(found, dict) and isinstance(found.setdefault("attributes", {}), dict)):
+        raise ValueError("it is no description of an array or a group")
+    return found
+
+
+def _checksums(folder: Path, is_array: bool) -> dict[str, Any]:
+    """Descriptions count by their content, since Zarr writes them anew whenever something is added to a store."""
+    description = _description(folder)
+    attributes = {key: _checksum(value) for key, value in description.pop("attributes").items() if key != ATTRIBUTE}
+    form = {key: value for key, value in description.items() if value and key != "consolidated_metadata"}
+    files = (Path(root, name) for root, _, names in os.walk(folder / "c") for name in names) if is_array else ()
+    chunks = [*files, folder / "c"] if is_array and (folder / "c").is_file() else files
+    sums = {path.relative_to(folder).as_posix(): _digest(path.read_bytes()) for path in chunks if path.name[0] != "."}
+    return {"form": _checksum(form), "attributes": attributes, "chunks": sums}
+
+
+def add(store: Path, layout: Layout, is_raw: bool, bounds: dict[str, float]) -> None:
+    checksums = {path: _checksums(store / path, is_array=False) for path in layout.groups}
+    checksums |= {name: _checksums(store / name, is_array=True) for name, _ in layout.variables()}
+    content = json.dumps({"layout": as_json(layout), "is_raw": is_raw, "bounds": bounds, "checksums": checksums})
+    root = _description(store)
+    root["attributes"][ATTRIBUTE] = {"version": VERSION, "content": content, "checksum": _checksum(content)}
+    (store / _DESCRIPTION).write_text(json.dumps(root, indent=2))
+
+
+def read(store: Path) -> Manifest | None:
+    """None for a store that has none."""
+    if not any((store / name).exists() for name in (_DESCRIPTION, ".zgroup")):
+        raise ValueError(f"{store} is no Zarr store, or its {_DESCRIPTION} is lost")
+    try:
+        found = _description(store)["attributes"].get(ATTRIBUTE) if (store / _DESCRIPTION).exists() else None
+        if found is None:
+            return None
+        is_newer, is_whole = found["version"] > VERSION, _checksum(found["content"]) == found["checksum"]
+        if is_whole and not is_newer:
+            fields = json.loads(found["content"])
+            return Manifest(**fields | {"layout": from_json(fields["layout"])})
+    except (ValueError, LookupError, TypeError) as error:
+        raise ValueError(f"{store / _DESCRIPTION} is damaged ({error})") from None
+    if is_newer:
+        raise ValueError(f"{store} has format version {found['version']}, and this chebgpu reads up to {VERSION}")
+    raise ValueError(f"the manifest in {store / _DESCRIPTION} is damaged: its checksum is wrong")
+
+
+def damage(store: Path, manifest: Manifest) -> Iterator[str]:
+    """What has been lost or changed. Variables and attributes that were added later are no damage."""
+    for name, expected in manifest.checksums.items():
+        owner = name or "the root group"
+        try:
+            found = _checksums(store / name, is_array=name not in manifest.layout.groups)
+        except (OSError, ValueError) as error:
+            yield f"the description of {owner} is {'lost' if isinstance(error, FileNotFoundError) else 'damaged'}"
+            continue
+        if found["form"] != expected["form"]:
+            yield f"the shape, type or codec of {owner} has changed"
+        for key, checksum in expected["attributes"].items():
+            if found["attributes"].get(key) != checksum:
+                yield f"the attribute {key} of {owner} has changed"
+        for key in expected["chunks"] | found["chunks"]:
+            if found["chunks"].get(key) != expected["chunks"].get(key):
+                yield f"the chunk {key} of {owner} {'has changed' if key in found['chunks'] else 'is lost'}"
+
+
+def has_additions(store: Path, manifest: Manifest) -> bool:
+    """True if a group, a variable or an attribute has been added to a store that is not damaged."""
+    members = (path.parent for group in manifest.layout.groups for path in (store / group).glob(f"*/{_DESCRIPTION}"))
+    return any(folder.relative_to(store).as_posix() not in manifest.checksums for folder in members) or any(
+        _description(store / name)["attributes"].keys() - {ATTRIBUTE, *sums["attributes"]}
+        for name, sums in manifest.checksums.items()
+    )

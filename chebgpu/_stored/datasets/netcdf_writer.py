@@ -1,0 +1,145 @@
+"""Writes a NetCDF file from a layout and its values."""
+
+import contextlib
+import json
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..._core.errors import require
+from ..._sources.blocks import Index
+from . import netcdf_reader
+from .layout import Attribute, Layout, UserType, Variable, as_json, differences, full_name
+
+if TYPE_CHECKING:
+    import netCDF4
+
+_FILL = "_FillValue"
+_SPARE = "chebgpu_spare"  # an attribute that is there only while the file is defined
+
+
+@contextlib.contextmanager
+def _naming(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (RuntimeError, AttributeError, TypeError, ValueError, KeyError) as error:
+        raise ValueError(f"cannot write {name or 'the attributes'} to a NetCDF file: {error}") from error
+
+
+def _set_attributes(owner: Any, attributes: dict[str, Attribute]) -> None:
+    for key, value in attributes.items():
+        if isinstance(value, list):
+            items = [item.encode(errors="surrogateescape") for item in value]
+            owner.setncattr_string(key, items[0] if len(items) == 1 else items)
+        elif key == _FILL:  # the library takes one of another type than its variable's only by this way round
+            owner.setncattr(_SPARE, value)
+            owner.renameAttribute(_SPARE, key)
+        else:
+            owner.setncattr(key, value.encode() if isinstance(value, str) else value)
+
+
+def _define_type(group: "netCDF4.Dataset", name: str, kind: UserType) -> Any:
+    if kind.kind == "enum":
+        return group.createEnumType(kind.dtype, name, kind.labels)
+    return (group.createCompoundType if kind.kind == "compound" else group.createVLType)(kind.dtype, name)
+
+
+def _usable_storage(group: "netCDF4.Dataset", variable: Variable) -> dict[str, Any]:
+    storage = dict(variable.storage)
+    family = storage.get("compression", "zlib").partition("_")[0]
+    if family != "zlib" and not getattr(group, f"has_{family}_filter")():
+        storage |= {"compression": "zlib", "complevel": 4}
+    if variable.kind != "numbers" or variable.dtype.kind == "S":
+        storage.pop("endian", None)
+    return storage
+
+
+def _define_variable(group: "netCDF4.Dataset", name: str, variable: Variable, datatype: Any, is_tiny: bool) -> None:
+    attributes, storage = dict(variable.attributes), _usable_storage(group, variable)
+    fill = attributes.get(_FILL)
+    if isinstance(fill, np.ndarray) and fill.dtype == variable.dtype and fill.size == 1:
+        storage["fill_value"] = attributes.pop(_FILL)[0]
+    elif fill is not None and variable.dtype.kind in "SO":
+        storage["fill_value"] = np.ravel(attributes.pop(_FILL))[0]
+    if is_tiny:
+        storage = {key: value for key, value in storage.items() if key == "fill_value"}
+    if storage.get("endian") in ("big", "little"):
+        datatype = variable.dtype.newbyteorder(storage["endian"])
+    _set_attributes(group.createVariable(name, datatype, variable.dimensions, **storage), attributes)
+
+
+def _define(file: "netCDF4.Dataset", layout: Layout, is_tiny: bool) -> None:
+    groups = {path: file.createGroup(path) if path else file for path in layout.groups}
+    types = {}
+    for path, group in layout.groups.items():
+        for name, length in group.dimensions.items():
+            with _naming(f"the dimension {name}"):
+                groups[path].createDimension(name, None if name in group.unlimited else 1 if is_tiny else length)
+        for name, kind in group.types.items():
+            with _naming(f"the type {name}"):
+                types[full_name(path, name)] = _define_type(groups[path], name, kind)
+    # A classic file moves all its values whenever the header grows. So the header first takes all the room it needs.
+    if is_classic := layout.format.startswith("NETCDF3"):
+        file.set_fill_off()
+        file.setncattr(_SPARE, np.zeros(len(json.dumps(as_json(layout))), np.int8))
+    for path, group in layout.groups.items():
+        for name, variable in group.variables.items():
+            datatype = str if variable.kind == "text" else types.get(variable.user_type, variable.dtype)
+            with _naming(full_name(path, name)):
+                _define_variable(groups[path], name, variable, datatype, is_tiny)
+            if is_classic and _SPARE in file.ncattrs():
+                file.delncattr(_SPARE)
+        with _naming(path):
+            _set_attributes(groups[path], group.attributes)
+    if _SPARE in file.ncattrs():
+        file.delncattr(_SPARE)
+
+
+def require_writable(layout: Layout, scratch: Path) -> None:
+    """Defines a file with one entry along each dimension, so that what could not be restored is refused beforehand."""
+    with require("netCDF4", "netcdf").Dataset(scratch, "w", format=layout.format) as file:
+        _define(file, layout, is_tiny=True)
+    with netcdf_reader.opened(scratch) as written:
+        if lost := next(differences(layout, written.layout, with_sizes=False), None):
+            raise ValueError(f"{lost} could not be written back to NetCDF as it is")
+    scratch.unlink()
+
+
+def unlabelled(layout: Layout, name: str, variable: Variable, values: np.ndarray) -> np.ndarray:
+    """Where an enum holds its fill value and that has no label. Other values without a label cannot be written."""
+    path, _, type_name = variable.user_type.rpartition("/")
+    is_bare = ~np.isin(values, list(layout.groups[path].types[type_name].labels.values()))
+    fill = variable.attributes.get(_FILL, require("netCDF4", "netcdf").default_fillvals[variable.dtype.str[1:]])
+    if len(strays := values[is_bare & (values != np.ravel(fill)[0])]):
+        raise ValueError(f"{name} holds the value {strays[0]}, for which its enum has no label")
+    return is_bare
+
+
+def _put(target: "netCDF4.Variable", variable: Variable, box: Index, values: np.ndarray) -> None:
+    if variable.kind == "ragged":  # netCDF4 misreads an array of arrays that are equally long
+        for place in np.ndindex(values.shape):
+            target[tuple(part.start + k for part, k in zip(box, place, strict=True)) or ...] = values[place]
+    elif variable.kind == "text" and values.size == 1:
+        target[tuple(part.start for part in box) or ...] = values.flat[0]
+    else:
+        target[box or ...] = values.astype(target.dtype) if variable.kind == "compound" else values
+
+
+def write(path: Path, layout: Layout, read: Callable[[str, Variable, Index], np.ndarray]) -> None:
+    with require("netCDF4", "netcdf").Dataset(path, "w", format=layout.format) as file:
+        _define(file, layout, is_tiny=False)
+        file.set_auto_maskandscale(False)
+        file.set_auto_chartostring(False)
+        for name, variable in layout.variables():
+            target = file[name]
+            for box in variable.slabs():
+                values = read(name, variable, box)
+                if variable.kind == "enum" and (is_bare := unlabelled(layout, name, variable, values)).any():
+                    # netCDF4 checks the labels on what a masked array fills in, and then writes its own fill value.
+                    label = next(iter(target.datatype.enum_dict.values()))
+                    values = np.ma.masked_array(values, is_bare, fill_value=label)
+                    target.set_auto_mask(True)
+                with _naming(name), netcdf_reader.chunk_cache(target):
+                    _put(target, variable, box, values)
