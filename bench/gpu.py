@@ -66,7 +66,8 @@ class Bench:
         shapes = [(4, 64, 4)] if self.is_small else [*FIT_SHAPES, (1, 100_000, 4)]
         for name, batch in (*(("noise", Batch(normal(n, r), normal(k, n))) for k, n, r in shapes), *batches()):
             count = 2 if self.is_small else len(batch.a)
-            V, a, weights = (None if own is None else self.cupy.asarray(own) for own in batch[:3])
+            V, a = self.cupy.asarray(batch.V), self.cupy.asarray(batch.a)
+            weights = None if batch.weights is None else self.cupy.asarray(batch.weights)
             resident = self.ms(partial(Batch(V, a, weights, batch.bounds).fit, count, "cuda"))
             from_host, cpu = (self.ms(partial(batch.fit, count, backend)) for backend in ("cuda", "cpu"))
             squares = self.torch_ms(lambda torch, V, a: torch.linalg.lstsq(V, a.T), batch.V, batch.a[:count])

@@ -55,7 +55,7 @@ def _encoded(codec: Any, values: np.ndarray, is_exact: bool, fill: Sequence[Any]
         named = [np.asarray(value).astype(values.dtype)[()] for value in (*fill, *codec.keep)]
     if values.dtype.kind == "c":  # the two parts are coded apart
         named = [part for value in named for part in (value.real, value.imag)]
-    kept = [value for value in named if np.isfinite(value)]
+    kept: list[Any] = [value for value in named if np.isfinite(value)]
     kept += [] if values.dtype.kind == "c" else sentinels(values, codec.tol)
     bound = Bound(codec.tol, kept, unit_bits=0 if codec.write_once else _UNIT_BITS, guards_zero=0 in codec.keep)
     return compress_within(Uncompressed(values), bound, effort=codec.effort).to_bytes()

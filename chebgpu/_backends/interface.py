@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from .._core.arrays import Array, MaybeArray, Namespace, float_dtype, is_single, to_host
+from .._core.types import BackendName
 from .descent import Descent, Preconditioner
 
 Item = TypeVar("Item")
@@ -207,7 +208,7 @@ class Anchor(ABC):
 
 
 class Backend(ABC):
-    name: str
+    name: BackendName
     xp: Namespace  # the array namespace
     panel_bytes: int  # how much data one call should get, memory allowing
     part_entries: int  # the best size for a chain of array operations

@@ -59,6 +59,9 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     group.add_argument("--delimiter", type=_delimiter, help="a character, 'tab' or 'space'")
     group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
     group.add_argument("--encoding", help="such as cp1251 or shift_jis")
+    group.add_argument(
+        "--date-format", metavar="FORMAT", help="of dates that are not ISO, as strptime takes it: %%d.%%m.%%y"
+    )
     group.add_argument("--skip-rows", type=_count, default=0, metavar="N", help="lines to skip at the top")
 
 
@@ -150,7 +153,7 @@ def parser() -> argparse.ArgumentParser:
         "--max-error",
         type=_bound,
         action="append",
-        help="the largest absolute error; 0 loses nothing. For a whole data set, NAME=BOUND for each variable",
+        help="the largest absolute error; 0 loses nothing. NAME=BOUND is for one column or variable",
     )
     goal.add_argument("--ratio", type=float, help="find the least bound that makes it so many times smaller")
     command.add_argument("--pointwise", action="store_true", help="--tol is a share of each entry")

@@ -4,11 +4,16 @@ import os
 import sys
 import time
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
 
 from .._compress import api, container
 from .._compress.compressed import Compressed
+from .._core.checks import as_number
 from .._core.resources import format_bytes
+from .._files.dataset import Dataset
+from .._files.readers import is_table
+from .._stored import tables
 from . import paths
 from .report import dimensions, report
 
@@ -28,22 +33,33 @@ def _whole_data_set(options: Namespace) -> int:
     return 0
 
 
+def _compressed(dataset: Dataset, options: Namespace) -> Compressed:
+    named = {name: as_number(bound, f"the bound of {name}") for name, bound in options.tol or () if name}
+    default = next((bound for name, bound in reversed(options.tol or ()) if not name), None)
+    passed = {key: getattr(options, key) for key in ("keep", "effort", "backend", "memory_limit")}
+    coder: tables.Coder = partial(api.compress, progress=sys.stderr.isatty(), **passed)
+    array = dataset.array if dataset.narrow_type is None else dataset.array.astype(dataset.narrow_type)
+    is_absolute = not (options.relative or options.pointwise or options.ratio is not None)
+    if named and not is_absolute:
+        raise ValueError("bounds for single columns are absolute, and go with neither --of-range nor --pointwise")
+    if dataset.table is not None and is_absolute:
+        numbers = tables.within(array, dataset.table, default and as_number(default, "--max-error"), named, coder)
+    else:
+        numbers = coder(array, default, relative=options.relative, pointwise=options.pointwise, ratio=options.ratio)
+    return numbers if dataset.table is None else tables.with_table(numbers, dataset.table, options.date_format)
+
+
 def compress(options: Namespace) -> int:
-    if any(name for name, _ in options.tol or ()):
+    if any(name for name, _ in options.tol or ()) and not is_table(options.file):
         return _whole_data_set(options)
     output = options.output or f"{Path(options.file).name}.chz"
     if options.output is None and os.path.lexists(output):
         raise ValueError(f"{output} exists: name it with -o to overwrite it")
     paths.check_outputs([options.file], (output, ()))
     dataset, started = paths.read(options.file, options), time.perf_counter()
-    passed = {
-        key: getattr(options, key)
-        for key in ("relative", "pointwise", "keep", "ratio", "effort", "backend", "memory_limit")
-    }
-    array = dataset.array if dataset.narrow_type is None else dataset.array.astype(dataset.narrow_type)
-    result = api.compress(array, options.tol and options.tol[-1][1], progress=sys.stderr.isatty(), **passed)
+    result = _compressed(dataset, options)
     seconds = time.perf_counter() - started
-    notes = dataset.presentation
+    notes = {} if dataset.table else dataset.presentation
     if dataset.stored_bytes not in (None, result._header.plain_bytes):
         notes["plain_bytes"] = dataset.stored_bytes
     if notes:

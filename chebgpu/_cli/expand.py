@@ -11,9 +11,10 @@ import numpy as np
 from .._compress.compressed import Compressed
 from .._core.resources import free_host_memory, require_memory
 from .._files.atomic import replacing, require_disk
-from .._files.writers import ARRAY_SUFFIXES, TEXT_DELIMITERS, write_image, write_table
+from .._files.writers import ARRAY_SUFFIXES, TEXT_DELIMITERS, write_columns, write_image, write_table
 from .._sources.blocks import cut
 from .._stored.loading import load_with_notes
+from .._stored.tables import table_in
 from . import paths
 from .report import dimensions, report
 
@@ -67,6 +68,8 @@ def expand(options: Namespace) -> int:
         require_memory(24 * math.prod(result.shape), free_host_memory(), f"writing {suffix} in place of .npy")
         if suffix not in TEXT_DELIMITERS:
             write_image(options.output, result.to_dense(), notes.get("pixel_type"))
+        elif isinstance(result, Compressed) and result._header.table:
+            write_columns(options.output, table_in(result))
         elif len(result.shape) in (1, 2):
             table = result.to_dense().reshape(result.shape[0], math.prod(result.shape[1:]))
             write_table(

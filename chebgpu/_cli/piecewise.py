@@ -1,6 +1,7 @@
 """The command `piecewise`."""
 
 import contextlib
+import itertools
 import time
 from argparse import Namespace
 from pathlib import Path
@@ -8,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from .._files.dataset import Dataset
+from .._files.dates import as_times
 from .._files.writers import TEXT_DELIMITERS, write_table
 from .._functions.pieces.api import piecewise as cut_into_pieces
 from .._functions.pieces.result import Piecewise
@@ -23,26 +26,49 @@ def _series(options: Namespace) -> tuple[Any, Any, list[str], list[str]]:
         raise ValueError(f"{options.file} has shape {dataset.array.shape}; give a series, or one in each column")
     table = whole_table(dataset).reshape(len(dataset.array), -1)
     names = column_names(dataset) if dataset.array.ndim == 2 else ["column 1"]
-    is_by_labels = options.x is not None and dataset.row_labels is not None and options.x == dataset.label_heading
-    at = None if options.x is None or is_by_labels else column_of(names, options.x, "--x", options.file)
+    labels = None if options.x is None else _labels_called(dataset, options.x, names)
+    at = None if options.x is None or labels else column_of(names, options.x, "--x", options.file)
     chosen = [k for k in range(len(names)) if k != at]
     if options.y:
         chosen = [column_of(names, own, "--y", options.file) for own in options.y]
-    x = _from_labels(dataset.row_labels or []) if is_by_labels else None if at is None else table[:, at].data
-    if at is not None and np.ma.is_masked(table[:, at]):
-        raise ValueError(f"the positions in {names[at]!r} have missing cells")
-    if at is not None and table.dtype.kind == "f" and abs(table[:, at]).max() >= 2**53:
-        raise ValueError(
-            f"doubles cannot hold the positions in {names[at]!r}: make them the first column, with --labels"
-        )
+    x = None
+    if labels:
+        x = _from_labels(labels, options)
+    elif at is not None:
+        if np.ma.is_masked(table[:, at]):
+            raise ValueError(f"the positions in {names[at]!r} have missing cells")
+        x = _from_numbers(dataset, table[:, at].data, at, options)
     return table[:, chosen].T, x, [names[k] for k in chosen], dataset.notes
 
 
-def _from_labels(labels: list[str]) -> np.ndarray:
-    for dtype in (np.int64, float, "M8"):
+def _labels_called(dataset: Dataset, wanted: str, numeric: list[str]) -> list[str] | None:
+    """One column of labels, or several whose names are joined by spaces, as for a date and a time."""
+    columns = [column for column in dataset.table.columns if column.place is None] if dataset.table else []
+    runs = (columns[first:stop] for first, stop in itertools.combinations(range(len(columns) + 1), 2))
+    for run in runs if wanted not in numeric else ():
+        if " ".join(column.name for column in run).strip().casefold() == wanted.casefold():
+            return [" ".join(cells).strip() for cells in zip(*(column.values for column in run), strict=True)]
+    return dataset.row_labels if wanted == dataset.label_heading else None
+
+
+def _from_labels(labels: list[str], options: Namespace) -> np.ndarray:
+    for dtype in () if options.date_format else (np.int64, float):
         with contextlib.suppress(ValueError, OverflowError):
             return np.array(labels).astype(dtype)
-    raise ValueError(f"the row labels, such as {labels[0]!r}, are neither numbers nor ISO dates")
+    return as_times(labels, options.date_format, f"the column {options.x!r}")
+
+
+def _from_numbers(dataset: Dataset, numbers: np.ndarray, place: int, options: Namespace) -> np.ndarray:
+    exact = (
+        next(column.values for column in dataset.table.columns if column.place == place) if dataset.table else numbers
+    )
+    if options.date_format:  # such as 20241201
+        return as_times([str(cell) for cell in exact], options.date_format, f"the column {options.x!r}")
+    if numbers.dtype.kind != "f" or abs(numbers).max() < 2**53:
+        return numbers
+    if isinstance(exact, list) or exact.dtype.kind == "f":
+        raise ValueError(f"doubles cannot hold the positions in {options.x!r}: write them as integers of 64 bits")
+    return exact
 
 
 def _write_rows(path: str, members: list[Piecewise], names: list[str]) -> None:

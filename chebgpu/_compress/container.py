@@ -12,7 +12,7 @@ import numpy as np
 from . import wire
 
 MARK = b"\x89CHZ"
-VERSION = 2
+VERSION = 3
 STAGED = 16  # the flag of a chunk of version 2
 TYPES = ("b1", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f2", "f4", "f8", "c8", "c16")
 MOST_CHUNK_ENTRIES = 1 << 24
@@ -28,6 +28,7 @@ class Header(NamedTuple):
     error: float
     is_masked: bool
     notes: dict[str, Any]  # such as the names of columns, or the size of an input of another type
+    table: bytes = b""  # of version 3: what a table has beside its numbers
 
     @property
     def counts(self) -> tuple[int, ...]:
@@ -57,7 +58,8 @@ def pack(header: Header, chunks: Sequence[bytes | memoryview]) -> bytes:
         wire.real(header.error),
     )
     is_new = header.dtype.kind == "c" or any(own[0] & STAGED for own in chunks if own)
-    pieces = [MARK, bytes([VERSION if is_new else 1]), *fields, notes, wire.counts(*map(len, chunks)), *chunks]
+    version, table = (3, wire.sized(header.table)) if header.table else (2 if is_new else 1, b"")
+    pieces = [MARK, bytes([version]), *fields, notes, table, wire.counts(*map(len, chunks)), *chunks]
     checksum = 0
     for piece in pieces:
         checksum = zlib.crc32(piece, checksum)
@@ -96,6 +98,8 @@ def unpack(content: bytes) -> tuple[Header, list[memoryview]]:
         raise wire.Damaged("their checksum is wrong, so they were truncated or changed")
     reader = wire.Reader(body[len(MARK) + 1 :])
     header = _read_header(reader)
+    if version >= 3:
+        header = header._replace(table=bytes(reader.sized()))
     if (count := math.prod(header.counts)) > len(body):
         raise wire.Damaged(f"it claims the shape {header.shape}, for which it has too few chunks")
     chunks = list(map(reader.take, [reader.count() for _ in itertools.repeat(None, count)]))

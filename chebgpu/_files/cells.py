@@ -22,6 +22,11 @@ def is_missing(cell: str) -> bool:
     return cell.lower() in MISSING
 
 
+def is_plain(cell: str) -> bool:
+    """True for a number that every program reads."""
+    return bool(re.fullmatch(r"[+-]?\d+(\.\d*)?([eE][+-]?\d+)?", cell, re.ASCII))
+
+
 def parse(cell: str, decimal: str) -> float | complex | None:
     if _NUMBER[decimal].fullmatch(cell):
         plain = re.sub(rf"{_GAP}|{'[.]' if decimal == ',' else ','}", "", cell)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from .._core.resources import free_host_memory, require_memory
+from .tables import Table
 
 _MOST_EAGER_BYTES = 64 << 20
 _MOST_ENTRIES = 1 << 42  # a few bytes of a file can claim any shape, and one pass over this many takes days
@@ -27,6 +28,7 @@ class ReadOptions:
     dtype: str | None = None
     colour: bool = False
     as_stored: bool = False  # an image keeps its own bands, and transparency
+    keeps_columns: bool = False  # a table is also wanted as it is in the file
     stacks: bool = True  # all frames of a TIFF file are wanted
     memory_limit: float | None = None
 
@@ -46,6 +48,7 @@ class Dataset:
     label_heading: str | None = None  # over the row labels
     stored_bytes: int | None = None  # of the entries in the file, unpacked, where their type there is another
     narrow_type: Any = None  # such as bfloat16, from which the entries were widened
+    table: Table | None = None  # with `keeps_columns`
 
     @property
     def presentation(self) -> dict[str, object]:

@@ -121,6 +121,10 @@ def _reader_for(path: Path, options: ReadOptions) -> Reader:
     return _matrix_market if ".mtx" in suffixes else _BY_NAME.get(suffixes[-1], _text)
 
 
+def is_table(path: str | os.PathLike[str]) -> bool:
+    return os.path.isfile(path) and _reader_for(Path(path), ReadOptions()) in (_text, sheets.xlsx, sheets.parquet)
+
+
 def read_dataset(path: str | os.PathLike[str], options: ReadOptions) -> Dataset:
     """Every failure is a ValueError that names the file, unless a package is missing."""
     if (

@@ -19,14 +19,31 @@ class Row(NamedTuple):
     cells: list[str]
 
 
+def trailing_comment(line: str) -> str:
+    return found[0] if "#" in line and (found := _TRAILING_COMMENT.search(line)) else ""
+
+
+def _delimiter_count(line: str) -> int:
+    return len(re.findall(r"[,;\t|]", re.sub(r'"[^"]*"', "", line)))
+
+
 def separate_comments(lines: list[str], first: int) -> tuple[list[tuple[int, str]], list[tuple[int, str]]]:
     """The numbered lines of content, and those of comments without their marker. Blank lines are dropped."""
     content, comments, in_quotes = [], [], False
+    plain = Counter(_delimiter_count(line) for line in lines[-200:] if line and "#" not in line)
+    usual = max(plain, key=plain.__getitem__, default=0)
+
+    def without_comment(line: str) -> str:
+        """A # is part of a cell if the row needs the delimiters after it."""
+        short = line.removesuffix(trailing_comment(line))
+        return line if short != line and _delimiter_count(short) < usual <= _delimiter_count(line) else short
+
     for number, line in enumerate(lines[first:], first + 1):
         if not in_quotes and (marker := _COMMENT.match(line)):
             comments.append((number, line[marker.end() :]))
         elif in_quotes or line.strip():
-            content.append((number, _TRAILING_COMMENT.sub("", line) if "#" in line else line))
+            is_whole_row = not in_quotes and line.count('"') % 2 == 0
+            content.append((number, without_comment(line) if is_whole_row else line))
             in_quotes ^= line.count('"') % 2 == 1 and (in_quotes or bool(re.search(r'(^|[,;\t|])"[^"]*$', line)))
     return content, comments
 

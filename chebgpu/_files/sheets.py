@@ -12,6 +12,7 @@ from . import cells
 from .dataset import Dataset, ReadOptions, choose, require_room
 from .packed import require_room_for_text
 from .rows import Row
+from .tables import Aside, Column, Table
 from .text import read_rows
 
 
@@ -41,13 +42,26 @@ def xlsx(path: Path, options: ReadOptions) -> Dataset:
     return read_rows(filled[name], [], ",", options, [f"sheet {name}"])
 
 
+def _as_table(table: Any, places: dict[int, int]) -> Table:
+    types, columns = require("pyarrow.types", "parquet"), []
+    for number, (name, column) in enumerate(zip(table.column_names, table.columns, strict=True)):
+        if number in places and not types.is_decimal(column.type):
+            values = column.fill_null(False if types.is_boolean(column.type) else 0).to_numpy()
+        else:
+            values = ["" if value is None else str(value) for value in column.to_pylist()]
+        columns.append(Column("" if name.startswith("__index_level_") else name, places.get(number), values))
+    return Table(columns, [Aside(0, [column.name for column in columns])])
+
+
 def parquet(path: Path, options: ReadOptions) -> Dataset:
     types = require("pyarrow.types", "parquet")
     file = require("pyarrow.parquet", "parquet").ParquetFile(path)
     require_room(3 * file.metadata.num_rows * file.metadata.num_columns, "this table")
     table = file.read()
     index = [name for name in (table.schema.pandas_metadata or {}).get("index_columns", []) if isinstance(name, str)]
-    names, labels, label_names, columns, notes = [], [], [], [], ["Parquet"]
+    names: list[str] = []
+    labels, label_names, columns, notes = [], [], [], ["Parquet"]
+    places: dict[int, int] = {}  # of the columns of the array
     for number, (name, column) in enumerate(zip(table.column_names, table.columns, strict=True)):
         is_number = any(
             test(column.type) for test in (types.is_integer, types.is_floating, types.is_boolean, types.is_decimal)
@@ -59,6 +73,7 @@ def parquet(path: Path, options: ReadOptions) -> Dataset:
             label_names.append(name)
             notes.append(f"column {name} taken as labels")
         else:
+            places[number] = len(names)
             names.append(name)
             needs_floats = column.null_count or types.is_decimal(column.type)
             columns.append((column.cast("float64", safe=False) if needs_floats else column).to_numpy())
@@ -73,4 +88,5 @@ def parquet(path: Path, options: ReadOptions) -> Dataset:
     row_labels = [" ".join(map(_cell, row)) for row in zip(*labels, strict=True)] or None
     heading = " ".join(name for name in label_names if not name.startswith("__index_level_")) or None
     stored = sum(len(array) * max(table[name].type.bit_width // 8, 1) for name in names)
-    return Dataset(array, notes, names, row_labels, label_heading=heading, stored_bytes=stored)
+    whole = _as_table(table, places) if options.keeps_columns else None
+    return Dataset(array, notes, names, row_labels, label_heading=heading, stored_bytes=stored, table=whole)

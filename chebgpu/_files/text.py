@@ -1,13 +1,17 @@
 """Reads CSV, TSV and plain text: finds the header, the labels and the numbers, and says what it took for what."""
 
+import bisect
 import re
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from . import cells
 from .dataset import Dataset, ReadOptions
 from .decoding import decode_lines
-from .rows import DELIMITERS, Row, find_delimiter, separate_comments, split, usual_width
+from .rows import DELIMITERS, Row, find_delimiter, separate_comments, split, trailing_comment, usual_width
+from .tables import Aside, Column, Table, typed
 
 
 def _counts_up(values: list[str]) -> bool:
@@ -18,6 +22,12 @@ def _counts_up(values: list[str]) -> bool:
 
 def _is_index_name(name: str) -> bool:
     return name in ("", "#") or bool(re.fullmatch(r"Unnamed: \d+", name))
+
+
+def _is_padded_title(cells: list[str], below: list[str]) -> bool:
+    """Spreadsheets fill a title's line with empty cells."""
+    filled = sum(map(bool, cells))
+    return all(cells[:filled]) and filled < len(cells) and bool(below[-1]) and filled < sum(map(bool, below))
 
 
 class _Layout:
@@ -35,6 +45,8 @@ class _Layout:
         )
         titles, self.data = rows[:first], rows[first:]
         named = [row for row in titles if self._can_be_header(row)]
+        while len(named) > 1 and _is_padded_title(named[0].cells, named[1].cells):
+            named.pop(0)
         self.header, self.second_header = named[0] if named else None, named[1:2]
         if options.header is False and named:
             self.header, self.data = None, [named[-1], *self.data]
@@ -162,9 +174,10 @@ def _values(row: Row, columns: list[int], decimal: str, options: ReadOptions) ->
     return np.array([_value(row, k, decimal, options) for k in columns])
 
 
-def _rows(raw: bytes, options: ReadOptions, notes: list[str]) -> tuple[list[Row], list[tuple[int, str]], str]:
+def _rows(
+    lines: list[str], encoding: str, options: ReadOptions, notes: list[str]
+) -> tuple[list[Row], list[tuple[int, str]], str]:
     """The rows with content, the comments, and the delimiter."""
-    lines, encoding = decode_lines(raw, options.encoding)
     content, comments = separate_comments(lines, options.skip_rows)
     delimiter = options.delimiter
     if content and (hint := re.fullmatch(r'"?sep=(.)"?', content[0][1])):  # as Excel reads it
@@ -190,16 +203,56 @@ def _ends_with_totals(array: np.ndarray, label: str) -> bool:
     return bool(is_named_so) and len(array) > 2 and np.allclose(np.nansum(array[:-1], axis=0), array[-1], rtol=1e-3)
 
 
+def _columns(data: list[Row], names: list[str] | None, numeric: list[int], array: np.ndarray) -> list[Column]:
+    found, places = [], {k: place for place, k in enumerate(numeric)}
+    for k, texts in enumerate(zip(*(row.cells for row in data), strict=True)):
+        if (place := places.get(k)) is None:
+            found.append(Column(names[k] if names else "", None, list(texts)))
+        else:
+            numbers = array[:, place] if array[:, place].imag.any() else array[:, place].real
+            found.append(Column(names[k] if names else f"column {place + 1}", place, typed(texts, numbers)))
+    return found
+
+
+def _asides(
+    layout: _Layout, rows: list[Row], totals: dict[int, Any] | None, lines: Sequence[str], comments: list[int]
+) -> list[Aside]:
+    """In the order of the file. Lines that --skip-rows names are left out."""
+    data_lines = [row.line for row in layout.data[: -1 if totals else None]]
+    is_data = set(data_lines)
+    found: dict[int, Any] = {line: lines[line - 1] for line in comments}
+    found |= {row.line: row.cells for row in (*rows, layout.header) if row and row.line not in is_data}
+    if totals:
+        line, texts = layout.data[-1]
+        is_grouped = [
+            k in totals and cells.is_number(text) and not cells.is_plain(text) for k, text in enumerate(texts)
+        ]
+        found[line] = [str(totals[k]) if is_grouped[k] else text for k, text in enumerate(texts)]
+    asides = {line: Aside(bisect.bisect(data_lines, line), content) for line, content in found.items()}
+    for count, (line, texts) in enumerate(layout.data[: len(data_lines)] if lines else (), 1):
+        if (comment := trailing_comment(lines[line - 1])) and not any("# " in text for text in texts):
+            asides[line] = Aside(count, comment, ends_a_row=True)
+    return [asides[line] for line in sorted(asides)]
+
+
 def read_text(raw: bytes, options: ReadOptions) -> Dataset:
     notes: list[str] = []
-    dataset = read_rows(*_rows(raw, options, notes), options, notes)
-    dataset.stored_bytes = min(len(raw), dataset.array.nbytes)
+    lines, encoding = decode_lines(raw, options.encoding)
+    dataset = read_rows(*_rows(lines, encoding, options, notes), options, notes, lines)
+    labels = sum(map(len, dataset.row_labels or ()))
+    dataset.stored_bytes = min(len(raw), dataset.array.nbytes + labels)
     return dataset
 
 
 def read_rows(
-    rows: list[Row], comments: list[tuple[int, str]], delimiter: str, options: ReadOptions, notes: list[str]
+    rows: list[Row],
+    comments: list[tuple[int, str]],
+    delimiter: str,
+    options: ReadOptions,
+    notes: list[str],
+    lines: Sequence[str] = (),
 ) -> Dataset:
+    """`lines` are those of a text file."""
     layout = _Layout(rows, options)
     for line, found in layout.data:
         if len(found) != layout.width:
@@ -234,8 +287,15 @@ def read_rows(
     notes.append(f"line {layout.header.line} taken as the header" if layout.header else "no header")
     notes.append(f"column {', '.join(str(k + 1) for k in labels)} taken as labels" if labels else "no labels")
     row_labels = [" ".join(row.cells[k] for k in labels) for row in layout.data] if labels else None
+    totals = None
     if row_labels and _ends_with_totals(array, row_labels[-1]):
         notes.append(f"skipped line {layout.data[-1].line} as totals")
-        array, row_labels = array[:-1], row_labels[:-1]
+        array, totals, row_labels = array[:-1], dict(zip(columns, array[-1].tolist(), strict=True)), row_labels[:-1]
+    table = None
+    if options.keeps_columns:
+        asides = _asides(layout, rows, totals, lines, [line for line, _ in comments])
+        table = Table(_columns(layout.data[: len(array)], names, columns, array), asides)
     heading = " ".join(names[k] for k in labels).strip() if names else ""
-    return Dataset(array, notes, names and [names[k] for k in columns], row_labels, label_heading=heading or None)
+    return Dataset(
+        array, notes, names and [names[k] for k in columns], row_labels, label_heading=heading or None, table=table
+    )

@@ -9,8 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from .._core.errors import require
+from . import cells
 from .atomic import replacing
 from .images import IMAGE_SUFFIXES
+from .tables import Table
 
 TEXT_DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
 ARRAY_SUFFIXES = (".npy", *TEXT_DELIMITERS, *IMAGE_SUFFIXES)
@@ -34,6 +36,32 @@ def write_table(
             writer.writerow([_inert(label_heading)] * bool(row_labels) + [_inert(name) for name in column_names])
         for number, row in enumerate(values):
             writer.writerow([_inert(row_labels[number]), *row.tolist()] if row_labels else row.tolist())
+
+
+def _cell(text: str) -> str:
+    return text if cells.is_plain(text) or text in ("-", "+") else _inert(text)
+
+
+def _texts(values: np.ndarray | list[str]) -> list[str]:
+    if isinstance(values, list):
+        return list(map(_cell, values))
+    return np.where(np.ma.getmaskarray(values), "", np.ma.getdata(values).astype(str)).tolist()
+
+
+def write_columns(path: str | os.PathLike[str], table: Table) -> None:
+    rows = list(zip(*(_texts(column.values) for column in table.columns), strict=True))
+    with replacing(path) as temporary, open(temporary, "w", encoding="utf-8", newline="") as file:
+        writer, written = csv.writer(file, delimiter=TEXT_DELIMITERS[Path(path).suffix.lower()]), 0
+        for rows_before, content, ends_a_row in table.asides:
+            writer.writerows(rows[written:rows_before])
+            written = rows_before
+            if isinstance(content, list):
+                writer.writerow(map(_cell, content))
+                continue
+            if ends_a_row:
+                file.seek(file.tell() - len(writer.dialect.lineterminator))
+            file.write(_inert(content) + writer.dialect.lineterminator)
+        writer.writerows(rows[written:])
 
 
 def _pixels(values: np.ndarray, pixel_type: str | None, is_tiff: bool) -> np.ndarray:

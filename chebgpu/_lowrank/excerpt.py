@@ -66,7 +66,7 @@ def excerpt_of(read: Reader, factors: list[np.ndarray], size: int, memory: int) 
         length, step = len(factors[side]), max(size, memory // (_BYTES_AN_ENTRY * size))
         pieces = (np.arange(first, min(first + step, length)) for first in range(0, length, step))
         strips = ((chosen[0], piece) if side else (piece, chosen[1]) for piece in pieces)
-        scores = np.concatenate([_peak_sizes(read, factors, *strip, axis=1 - side) for strip in strips])
+        scores = np.concatenate([_peak_sizes(read, factors, rows, columns, 1 - side) for rows, columns in strips])
         scores[chosen[side]] = -1
         chosen[side] = np.sort(np.r_[chosen[side], np.argsort(-scores)[: size - len(chosen[side])]])
     entries, weights = read(*chosen)

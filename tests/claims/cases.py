@@ -27,6 +27,7 @@ class Claim(NamedTuple):
     converged: object = False
     excused: object = 0.0  # of a converged error, above one that is attained
     tol: float = np.inf
+    owes_a_proof: bool = False
 
     def check(self):
         error, true_error, bound = (
@@ -37,6 +38,7 @@ class Claim(NamedTuple):
         assert (bound <= best * (1 + 1e-12)).all(), "the bound is false"
         assert (~np.asarray(self.converged) | (true_error <= 1.0011 * best + self.excused)).all(), "it is not optimal"
         assert (true_error <= self.tol).all(), "the tolerance is broken"
+        assert not self.owes_a_proof or np.all(self.converged), "an ordinary problem is not proven"
 
 
 def case(weight):
@@ -157,6 +159,33 @@ def bounded_fit(rng, backend):
     V, a, _ = basis_and_data(rng, *_fit_shape(rng, backend), rng.random() < 0.5)
     bounds = (0.0, float(np.float32(2) * abs(a).max()))
     return _fit_claim(V, a, chebgpu.fit(V, a, bounds=bounds, backend=backend), None, bounds=bounds)
+
+
+@case(24)
+def everyday_fit(rng, backend):
+    """Bases as tables give them, with the flaws that tables have. Each of these must get its proof."""
+    count, rows, columns = _fit_shape(rng, backend)
+    columns, x = max(columns, 3), np.linspace(-1, 1, rows)
+    V = pick(
+        rng,
+        rng.standard_normal((rows, columns)),
+        interpolate.BSpline.design_matrix(x, np.r_[-1, np.linspace(-1, 1, columns), 1], 1).toarray(),
+        1.0 * rng.poisson(np.geomspace(0.05, 9, columns), (rows, columns)),
+        np.c_[np.ones(rows), np.eye(columns - 1)[rng.integers(columns - 1, size=rows)]],
+    )
+    a = pick(rng, rng.standard_normal((count, rows)), 1.0 * rng.integers(0, 10, (count, rows)))
+    V, a = pick(
+        rng,
+        (np.insert(V, rng.integers(columns, size=rng.integers(1, 3)), 0, axis=1), a),
+        (np.c_[V, V[:, 1]], a),
+        (np.r_[V, V], np.c_[a, a]),
+        (V * 2.0 ** rng.integers(-20, 20, columns), 1e3 * a),
+        (V * rng.uniform(0.5, 2, (count, rows, 1)), a),
+    )
+    weights = pick(rng, None, rng.uniform(0.2, 5, a.shape), 1.0 * (rng.random(a.shape) < 0.8))
+    bounds = pick(rng, (None, None), (None, None), (0.0, None))
+    result = chebgpu.fit(V, a, weights=weights, bounds=None if bounds[0] is None else bounds, backend=backend)
+    return _fit_claim(V, a, result, None, 1.0 if weights is None else weights, bounds)._replace(owes_a_proof=True)
 
 
 @case(2)
@@ -380,6 +409,8 @@ def sketched(rng, backend):
 @case(6)
 def lowrank_batch(rng, backend):
     is_single, is_complex, shapes = rng.random() < 0.5, rng.random() < 0.3, rng.integers(1, 14, (3, 2))
+    if rng.random() < 0.5:  # one tall and one wide, so that no size of the batch is that of a matrix
+        shapes[0, 0], shapes[1, 1] = rng.integers(40, 100 if backend == "cuda" else 3000, 2)
     matrices = [low_rank_input(rng, shape, is_single, is_complex) for shape in shapes]
     tols = pick(rng, None, np.array([abs(A).max() * 10.0 ** -rng.uniform(0, 9) for A in matrices]))
     results = chebgpu.lowrank_batch(matrices, 3 if tols is None else None, tol=tols, effort="fast", backend=backend)

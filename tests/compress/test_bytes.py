@@ -102,7 +102,7 @@ def test_commands_keep_labels_and_missing_entries():
     Path("t.csv").write_text("name,=x,y\na,1.5,\nb,2.25,7\n")
     assert main(["compress", "t.csv", "--tol", "0", "--missing", "-o", "t.chz"]) == 0
     assert main(["expand", "t.chz", "-o", "u.csv"]) == main(["expand", "t.chz", "-o", "u.npy"]) == 0
-    assert Path("u.csv").read_text().splitlines() == ["name,'=x,y", "a,1.5,", "b,2.25,7.0"]
+    assert Path("u.csv").read_text().splitlines() == ["name,'=x,y", "a,1.5,", "b,2.25,7"]
     np.testing.assert_array_equal(np.load("u.npy"), [[1.5, np.nan], [2.25, 7]])
 
 

@@ -186,3 +186,42 @@ def test_a_sample_does_not_hide_a_coarse_error(seed, width, rank):
 
 def test_a_stopped_sketch_is_no_worse_than_a_constant():
     assert chebgpu.lowrank(with_sparse_tails(1, 0.003), 20, effort="fast", callback=lambda _: True).error < 0.501
+
+
+@pytest.mark.parametrize("n", [40, 600])
+@pytest.mark.parametrize("size", [{"rank": 8}, {"max_error": 1e-2}])
+def test_a_difference_from_symmetry_that_is_small_beside_the_error(sketches, rng, n, size):
+    A = gaussian(n) + 1e-6 * rng.standard_normal((n, n))
+    result = chebgpu.lowrank(A, **size, structure="psd", effort="fast")
+    assert result.error == pytest.approx(abs(A - result.to_dense()).max()) and result.error <= size.get("max_error", 1)
+    with pytest.raises(ValueError, match="not symmetric"):
+        chebgpu.lowrank(A, max_error=1e-5, structure="psd")
+
+
+def test_a_formulas_mask_marks_missing_entries():
+    A = gaussian(300)
+    A[3, 4] = -999
+    masked = np.ma.masked_equal(A, -999)
+    expected = chebgpu.lowrank(masked, 2, effort="fast").error
+    assert chebgpu.lowrank(lambda i, j: masked[i, j], 2, shape=A.shape, effort="fast").error == expected
+    with pytest.raises(ValueError, match="masked entries"):
+        chebgpu.lowrank(lambda i, j: masked[i, j], 2, shape=A.shape, memory_limit=2e6)
+    options = {"shape": A.shape, "effort": "fast", "memory_limit": 2e6, "weights": ~masked.mask}
+    assert chebgpu.lowrank(lambda i, j: masked[i, j], 2, **options).error == pytest.approx(expected, rel=0.05)
+
+
+def test_a_sample_meets_a_large_bound_and_its_proof_keeps_the_memory_limit():
+    import tracemalloc
+
+    t = np.linspace(0, 1, 30_000)
+
+    def kernel(i, j):
+        return np.exp(-4 * (t[i] - t[j]) ** 2)
+
+    result = chebgpu.lowrank(kernel, max_error=0.4, shape=2 * t.shape, check="sample", effort="fast")
+    assert result.rank <= 4 and abs(result[::99, ::99] - kernel(*np.ix_(*[range(0, len(t), 99)] * 2))).max() <= 0.4
+    tracemalloc.start()
+    proven = chebgpu.certify(kernel, result, memory_limit=20e6)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak <= 20e6 and 0 < proven.lower_bound <= result.error

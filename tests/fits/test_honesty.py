@@ -166,3 +166,27 @@ def test_a_strict_fit_on_dummy_variables_converges(backend):
     t = np.linspace(-1, 1, 60)
     V = np.c_[t**0, np.eye(4)[np.arange(60) % 4], t]
     assert chebgpu.fit(V, np.sin(3 * t) + t * t, strict=True, backend=backend).converged
+
+
+@pytest.mark.parametrize(("rows", "columns", "places"), [(600, 30, [0]), (90, 26, [3, 26]), (200, 9, [1, 1])])
+@pytest.mark.parametrize("bounds", [None, (-0.01, 1)])
+def test_a_column_of_zeros_changes_nothing(backend, rng, rows, columns, places, bounds):
+    V, a = rng.standard_normal((rows, columns)), rng.standard_normal((3, rows))
+    found = chebgpu.fit(np.insert(V, places, 0, axis=1), a, bounds=bounds, backend=backend)
+    assert found.converged.all()
+    np.testing.assert_allclose(found.lower_bound, chebgpu.fit(V, a, bounds=bounds).error, rtol=1e-8)
+
+
+def test_an_exchange_that_strays_out_of_range_is_mended(rng, monkeypatch):
+    from chebgpu._backends.cpu import CpuBackend
+    from chebgpu._backends.interface import Status
+
+    def astray(backend, batch):
+        output = solve(backend, batch)
+        output.status[:], output.error[:], output.x[:] = Status.OUT_OF_RANGE, np.inf, np.inf
+        return output
+
+    V, a, solve = rng.standard_normal((40, 3), np.float32), rng.standard_normal(40, np.float32), CpuBackend.fit
+    expected = chebgpu.fit(V, a, bounds=(0, 1)).error
+    monkeypatch.setattr(CpuBackend, "fit", astray)
+    assert chebgpu.fit(V, a, bounds=(0, 1)).error == pytest.approx(expected, rel=1e-5)

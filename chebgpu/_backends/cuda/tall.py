@@ -6,6 +6,7 @@ working set. The fit kernels then solve the problem on that set. Its proof holds
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -41,7 +42,8 @@ def solve(gpu: Gpu, batch: FitBatch, solve_short: Callable[[FitBatch], FitOutput
     job = jobs.fit_job(batch, FitOutput.allocate(xp, problems, unknowns, batch.planes == 2), address)
     threads, shared = gpu.measured("tall", 2)
     x = xp.zeros((problems, unknowns), wide) if batch.start_x is None else batch.start_x
-    found, exchanges = None, 0
+    found: FitOutput | None = None
+    exchanges: Any = 0
     for number in range(_MOST_ROUNDS):
         places = (address(array) for array in (x, basis, data, weights, members, peaks))
         sets = np.array((stretches, capacity, number, *places), jobs.STRUCTS["WorkingSets"])
@@ -58,7 +60,7 @@ def solve(gpu: Gpu, batch: FitBatch, solve_short: Callable[[FitBatch], FitOutput
         some = np.s_[:, : used + stretches]
         # The limits are counted after the rows, so their numbers change as the set grows.
         support = None if found is None or batch.limit_rows is not None else found.support
-        start = {"start_x": None if found is None else x, "start_support": support}
+        start: dict[str, Any] = {"start_x": None if found is None else x, "start_support": support}
         found = solve_short(replace(batch, basis=basis[some], data=data[some], weights=weights[some], **start))
         x, exchanges = found.x, found.iterations + exchanges
     return None

@@ -21,7 +21,7 @@ from ..._files.atomic import new_directory, replacing, require_disk
 from ..._files.dataset import require_few_enough
 from ..._runs.monitor import progress_bar
 from ..._sources.blocks import Index
-from . import bounds, checking, from_xarray, manifest, netcdf_reader, netcdf_writer, zarr_store
+from . import bounds, checking, from_xarray, interrupts, manifest, netcdf_reader, netcdf_writer, zarr_store
 from .contents import Contents, NetcdfContents, refuse_if_any
 from .layout import Layout, Variable, full_name
 
@@ -42,7 +42,15 @@ def _working(progress: bool) -> Iterator[tuple[Executor, checking.Tick]]:
         stack.callback(pool.shutdown, cancel_futures=True)
         stack.enter_context(require("dask", "netcdf").config.set(pool=pool))
         stack.enter_context(require("zarr", "zarr").config.set({"async.concurrency": thread_count()}))
-        yield pool, stack.enter_context(progress_bar("slab")).update if progress else lambda: None
+        check_interrupts = stack.enter_context(interrupts.remembered())
+        bar = stack.enter_context(progress_bar("slab")) if progress else None
+
+        def tick() -> None:
+            check_interrupts()
+            if bar is not None:
+                bar.update()
+
+        yield pool, tick
 
 
 def _is_netcdf(dataset: DataSet) -> bool:
@@ -215,12 +223,12 @@ def expand_dataset(store: FilePath, path: FilePath, progress: bool = False, *, m
         def read(name: str, variable: Variable, box: Index) -> np.ndarray:
             tick()
             values = contents.read(name, variable, box)
-            written.append((name, variable, box, _checksum(values)))
+            written.append(((name, variable, box), _checksum(values)))
             return values
 
         netcdf_writer.write(temporary, layout, read)
         with netcdf_reader.opened(temporary) as file:
-            wrong = {name for name, *place, checksum in written if _checksum(file.read(name, *place)) != checksum}
+            wrong = {place[0] for place, checksum in written if _checksum(file.read(*place)) != checksum}
         refuse_if_any(sorted(wrong), "NetCDF does not give back what was written to it")
     return _data_names(layout)
 

@@ -93,7 +93,9 @@ def add_what_zarr_lacks(layout: Layout, given: Groups, prepared: Groups) -> None
                 variable.storage = {"compression": "zlib"} | {
                     k: encoding[k] for k in ("complevel", "shuffle") if k in encoding
                 }
-            enum = np.dtype(encoding.get("dtype", object) if variable.dtype.kind in "iu" else object).metadata or {}
+            enum: Any = (
+                np.dtype(encoding.get("dtype", object) if variable.dtype.kind in "iu" else object).metadata or {}
+            )
             if "enum" in enum:
                 labels = {label: int(value) for label, value in enum["enum"].items()}
                 group.types[enum["enum_name"]] = UserType("enum", variable.dtype, labels)
@@ -171,7 +173,7 @@ def _outline(variable: "xr.Variable") -> Variable:
 
 
 def write(store: Path, groups: Groups) -> None:
-    options = {"zarr_format": 3, "consolidated": False}
+    options: dict[str, Any] = {"zarr_format": 3, "consolidated": False}
     for path, dataset in groups.items():
         try:
             dataset.to_zarr(store, group=path or None, mode="a", **options)
@@ -186,15 +188,15 @@ def write(store: Path, groups: Groups) -> None:
 
 def _decoded_like(stored: "xr.Dataset", given: "xr.Dataset") -> "xr.Dataset":
     """Each variable is decoded as far as the given one was."""
-    xr, variables = require("xarray", "netcdf"), given.variables
+    library, variables = require("xarray", "netcdf"), given.variables
 
     def times(variable: "xr.Variable") -> Any:
         if variable.dtype.kind == "M":
-            return xr.coders.CFDatetimeCoder(time_unit=np.datetime_data(variable.dtype)[0])
-        return variable.dtype.kind == "O" and xr.coders.CFDatetimeCoder(use_cftime=True)
+            return library.coders.CFDatetimeCoder(time_unit=np.datetime_data(variable.dtype)[0])
+        return variable.dtype.kind == "O" and library.coders.CFDatetimeCoder(use_cftime=True)
 
     def spans(variable: "xr.Variable") -> Any:
-        return variable.dtype.kind == "m" and xr.coders.CFTimedeltaCoder(np.datetime_data(variable.dtype)[0])
+        return variable.dtype.kind == "m" and library.coders.CFTimedeltaCoder(np.datetime_data(variable.dtype)[0])
 
     def is_decoded(name: Any) -> bool:
         return not any(key in variables[name].attrs and key in stored[name].attrs for key in (*PACKING, *MARKS))
@@ -203,7 +205,7 @@ def _decoded_like(stored: "xr.Dataset", given: "xr.Dataset") -> "xr.Dataset":
     options = {"mask_and_scale": {name: is_decoded(name) for name in names}}
     options |= {"decode_times": {name: times(variables[name]) for name in names}}
     options |= {"decode_timedelta": {name: spans(variables[name]) for name in names}}
-    return xr.decode_cf(stored, **RAW | options)
+    return library.decode_cf(stored, **RAW | options)
 
 
 def departures(store: Path, groups: Groups, given_bounds: Mapping[str, float]) -> Iterator[tuple[str, str]]:

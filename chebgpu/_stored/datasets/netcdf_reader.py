@@ -67,7 +67,11 @@ def _string_attributes(path: Path) -> dict[str, set[str]]:
 def _storage(variable: "netCDF4.Variable") -> dict[str, Any]:
     if (filters := variable.filters()) is None:
         return {}
-    storage = {"shuffle": filters["shuffle"], "fletcher32": filters["fletcher32"], "endian": variable.endian()}
+    storage: dict[str, Any] = {
+        "shuffle": filters["shuffle"],
+        "fletcher32": filters["fletcher32"],
+        "endian": variable.endian(),
+    }
     if isinstance(chunks := variable.chunking(), list):
         storage["chunksizes"] = chunks
     if filters["szip"]:
@@ -86,7 +90,8 @@ def _groups(group: "netCDF4.Dataset") -> Iterator["netCDF4.Dataset"]:
 
 
 def _types(group: "netCDF4.Dataset") -> dict[str, Any]:
-    return dict(sorted((group.enumtypes | group.cmptypes | group.vltypes).items(), key=lambda pair: pair[1]._nc_type))
+    """A compound comes after those that it holds."""
+    return {**group.enumtypes, **group.cmptypes, **group.vltypes}
 
 
 def _user_type(datatype: Any) -> UserType:

@@ -1,0 +1,48 @@
+"""A table as its file has it: every column in its place and of its own type, and the lines around the rows."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_WHOLE = re.compile(r"[+-]?\d+", re.ASCII)
+_PADDED = re.compile(r"[+-]?0\d+", re.ASCII)
+
+
+class Column(NamedTuple):
+    name: str
+    place: int | None  # among the columns of the array of numbers; None for labels
+    values: np.ndarray | list[str]  # text where numbers would not give the cells back
+
+
+class Aside(NamedTuple):
+    """A header, a title, a row of units or totals, or a comment."""
+
+    rows_before: int
+    content: list[Any] | str  # cells, or the text of a comment
+    ends_a_row: bool = False  # a comment on the line of the row before it
+
+
+@dataclass
+class Table:
+    columns: list[Column]
+    asides: list[Aside] = field(default_factory=list)
+
+
+def typed(cells: Sequence[str], numbers: np.ndarray) -> np.ndarray | list[str]:
+    """Integers if the cells are written as such, and else `numbers`. Missing cells are NaN there, and 0 in integers."""
+    present = [cell for cell, is_present in zip(cells, numbers == numbers, strict=True) if is_present]
+    if not (present and all(map(_WHOLE.fullmatch, present))):
+        return numbers
+    integers = [int(cell) for cell in present]
+    low, high = min(integers), max(integers)
+    dtype = next(
+        (kind for kind in (np.int64, np.uint64) if np.iinfo(kind).min <= low <= high <= np.iinfo(kind).max), None
+    )
+    if dtype is None or any(map(_PADDED.fullmatch, present)):  # such as postal codes
+        return list(cells)
+    values = np.zeros(len(cells), dtype)
+    values[numbers == numbers] = integers
+    return values
