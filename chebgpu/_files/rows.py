@@ -30,7 +30,9 @@ def _delimiter_count(line: str) -> int:
 def separate_comments(lines: list[str], first: int) -> tuple[list[tuple[int, str]], list[tuple[int, str]]]:
     """The numbered lines of content, and those of comments without their marker. Blank lines are dropped."""
     content, comments, in_quotes = [], [], False
-    plain = Counter(_delimiter_count(line) for line in lines[-200:] if line and "#" not in line)
+    plain = Counter(
+        _delimiter_count(line) for line in lines[-200:] if line and "#" not in line and line.count('"') % 2 == 0
+    )
     usual = max(plain, key=plain.__getitem__, default=0)
 
     def without_comment(line: str) -> str:

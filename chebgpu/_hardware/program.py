@@ -37,7 +37,7 @@ class SourceError:
     """True if every input that the type has in the domain was tried."""
 
 
-class Table(NamedTuple):
+class PieceTable(NamedTuple):
     """Variables that differ by the piece. For integer positions, t is the distance from the origin."""
 
     inner_breaks: np.ndarray
@@ -52,7 +52,7 @@ class Program(NamedTuple):
     intervals: list[list[Any]]
     error: float
     is_relative: bool
-    table: Table | None = None
+    table: PieceTable | None = None
 
     def source(self, language: str, name: str) -> str:
         check_choice(language, "language", LANGUAGES)

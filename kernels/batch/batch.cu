@@ -25,6 +25,5 @@ extern "C" __global__ void __launch_bounds__(256, 1) factorize(const BatchJob jo
     for (i64 place = job.first + blockIdx.x; place < job.last; place += gridDim.x) {
         Arena arena{job.scratch ? job.scratch + blockIdx.x * job.scratch_bytes : shared_memory + REDUCTION_BYTES};
         Solver(job, numbers[place], arena).solve(team);
-        team.sync();
     }
 }

@@ -21,12 +21,13 @@ template <class T> struct Item : BatchItem {
 
     // Fills the matrix with the scaled entries and weights. False if an entry is not finite.
     template <class Team> CHEB_FN bool load(Team& team, Matrix<T>& matrix) {
+        const bool is_valid = survey(team);  // its sums also wait for the lanes that still read the matrix before
         FOR_PACKS(T, i, matrix.rows * matrix.columns) {
             store(matrix.entries + i, Pack<T>{});
             if (matrix.weights)
                 store(matrix.weights + i, Pack<T>{});
         }
-        const bool is_valid = survey(team);
+        team.sync();
         const int planes = matrix.planes;
         const int length = planes * int(columns);
         const double unit = power_of_two(-exponent);

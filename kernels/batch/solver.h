@@ -152,8 +152,7 @@ template <class T> struct Solver : Smoothing<T> {
             const bool is_sound = is_finite(matrix.evaluate(team, this->best, -1, 1, false).total);
             matrix.weights = weights;
             FOR_EACH(i, is_sound ? matrix.rows * matrix.columns : 0)
-                matrix.entries[i] += weights[i] > 0 ? 0 : matrix.slopes[i];
-            team.sync();
+                matrix.entries[i] += weights[i] > 0 ? 0 : matrix.slopes[i];  // `start` reads each in the same lane
             if (rank == most || !(this->least_error > enough))
                 return;
         }

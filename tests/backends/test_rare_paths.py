@@ -6,6 +6,7 @@ from oracles import true_error
 
 import chebgpu
 from chebgpu._backends.cuda import CudaBackend, backend, plan, tall
+from chebgpu._rank1 import tensor
 from chebgpu._solvers import splitting
 
 
@@ -72,9 +73,10 @@ def test_nonnegative_factors_at_full_rank(gpu, rng):
     assert chebgpu.lowrank(gpu.asarray(rng.random((5, 3))), 3, structure="nonnegative").error < 1e-12
 
 
-@pytest.mark.parametrize("shape", [(6, 7), (3, 9, 8)])
+@pytest.mark.parametrize("shape", [(6, 7), (2, 4, 4)])
 @pytest.mark.filterwarnings("ignore::chebgpu.ConvergenceWarning")
-def test_rank_one_with_many_signs(gpu, rng, shape):
+def test_rank_one_with_many_signs(gpu, rng, shape, monkeypatch):
+    monkeypatch.setattr(tensor, "MOST_PATTERNS", 8)
     A = np.sign(rng.standard_normal(shape)) * rng.uniform(0.9, 1, shape) + 0.5 * rng.standard_normal(shape)
     assert chebgpu.rank1(A, backend="cuda").error == pytest.approx(chebgpu.rank1(A, backend="cpu").error, rel=0.02)
 

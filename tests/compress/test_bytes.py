@@ -43,7 +43,7 @@ def test_truncated_changed_and_newer_bytes_are_refused():
             with pytest.raises(ValueError, match=r"checksum|not compressed by|version"):
                 chebgpu.Compressed.from_bytes(damaged)
     with pytest.raises(ValueError, match="upgrade chebgpu"):
-        chebgpu.Compressed.from_bytes(sealed(content[:4] + b"\x03" + content[5:-4]))
+        chebgpu.Compressed.from_bytes(sealed(content[:4] + b"\x04" + content[5:-4]))
 
 
 def test_a_header_that_claims_too_much_is_refused():

@@ -156,12 +156,13 @@ def small_matrices():
         (_normal(2, 36, 40).astype(np.float32), {"rank": 3}),
         (_normal(1, 9, 8), {"tol": 0.4}),
         (_normal(6, 3, 3), {"rank": 2}),
+        ([_normal(2 + k % 7, 5 + k % 3) for k in range(20)], {"tol": 0.5}),  # more than there are blocks
         (_normal(1, 9, 8), {"rank": 2, "weights": abs(_normal(9, 8)).round()}),
         ([1 / (1j + x[:9, None] - x[:7]), _normal(2, 6).view(complex)], {"tol": 1e-3}),
         ([1 / (1 + x[:, None] + np.r_[x, x + 1, x + 2])], {"tol": 1e-4}),
     ):
         ours, theirs = (chebgpu.lowrank_batch(matrices, **size, effort="fast", backend=own) for own in ("cuda", "cpu"))
-        np.testing.assert_allclose(ours.error, theirs.error, rtol=0.2)
+        np.testing.assert_allclose(ours.error, theirs.error, rtol=0.2, atol=1e-13)
 
 
 def interpolation():

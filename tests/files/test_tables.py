@@ -47,7 +47,7 @@ def test_random_tables_come_back_whole(seed):
     frame.to_parquet("t.parquet")
     bound = str(rng.choice(["0", "0.01", "0.7", "2.6", "level=0.01"]))
     back(rng.choice(["t.csv", "t.parquet"]), "--tol", bound)
-    before, after = (pd.read_csv(name, float_precision="round_trip") for name in ("t.csv", "back.csv"))
+    before, after = (pd.read_csv(name, engine="python") for name in ("t.csv", "back.csv"))
     assert list(after.dtypes.items()) == list(before.dtypes.items())
     for name in before:
         allowed = float(bound.removeprefix("level=")) if name == "level" or "=" not in bound else 0

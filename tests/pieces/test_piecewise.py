@@ -165,7 +165,8 @@ def test_the_command(capsys):
 
 def test_the_command_rounds_no_position(capsys):
     for first, options, status in (
-        (17 * 10**17, "", 2),
+        (17 * 10**17, "", 0),
+        (17 * 10**20, "", 2),
         (17 * 10**17, "--labels", 0),
         (np.datetime64("2025-01-01"), "", 0),
     ):

@@ -11,7 +11,7 @@ from ..._core.arrays import Array, at_points_anywhere
 from ..._core.types import FilePath, UserFunction
 from ..._formats import archive
 from ..._hardware.numbers import DOUBLE, NumberType, number_type
-from ..._hardware.program import AsSource, Program, SourceError, Table
+from ..._hardware.program import AsSource, PieceTable, Program, SourceError
 from .positions import as_numbers, distances, located
 
 if TYPE_CHECKING:
@@ -111,7 +111,7 @@ class Piecewise(AsSource):
         elif not is_float:
             steps = [("p", "c0 + 0.0 * t")]
         inner = kind.rounded(breaks[1:-1], np.ceil) if is_float else breaks[1:-1]
-        table = Table(inner, columns, None if is_float else origins, self.is_even)
+        table = PieceTable(inner, columns, None if is_float else origins, self.is_even)
         return Program(steps, kind, [breaks[[0, -1]].tolist()], self.error, self.relative, table)
 
     def source_error(self, f: UserFunction) -> SourceError:

@@ -23,7 +23,7 @@ from ..._runs.monitor import progress_bar
 from ..._sources.blocks import Index
 from . import bounds, checking, from_xarray, interrupts, manifest, netcdf_reader, netcdf_writer, zarr_store
 from .contents import Contents, NetcdfContents, refuse_if_any
-from .layout import Layout, Variable, full_name
+from .layout import Schema, VariableSchema, full_name
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -74,7 +74,7 @@ def _groups(dataset: DataSet) -> contextlib.AbstractContextManager[from_xarray.G
     return contextlib.nullcontext({"": dataset})
 
 
-def _data_names(layout: Layout) -> list[str]:
+def _data_names(layout: Schema) -> list[str]:
     """Of the variables that are no coordinates of a dimension."""
     return [name for name, variable in layout.variables() if variable.dimensions != [name.rpartition("/")[2]]]
 
@@ -84,7 +84,7 @@ def _require_known(given: Collection[str], known: list[str]) -> None:
         raise ValueError(f"there is no data variable {unknown[0]!r}; there are: {', '.join(known)}")
 
 
-def _finish(store: Path, layout: Layout, is_raw: bool, given: dict[str, float]) -> Contents:
+def _finish(store: Path, layout: Schema, is_raw: bool, given: dict[str, float]) -> Contents:
     require("zarr", "zarr").consolidate_metadata(store)
     manifest.add(store, layout, is_raw, given)
     return Contents(store)
@@ -108,7 +108,7 @@ def _compress_file(
                 variable.max_error = bounds.stored_bound(name, variable.dtype, ndim, attributes, given[name])
                 codecs[name] = bounds.codec_for(variable.max_error, bounds.marks_of(name, attributes), effort)
 
-        def read(name: str, variable: Variable, box: Index) -> np.ndarray:
+        def read(name: str, variable: VariableSchema, box: Index) -> np.ndarray:
             tick()
             values = file.read(name, variable, box)
             if variable.kind == "enum":
@@ -220,7 +220,7 @@ def expand_dataset(store: FilePath, path: FilePath, progress: bool = False, *, m
         unpacked = (variable for _, variable in layout.variables() if "compression" not in variable.storage)
         require_disk(path, sum(math.prod(variable.shape) * variable.dtype.itemsize for variable in unpacked))
 
-        def read(name: str, variable: Variable, box: Index) -> np.ndarray:
+        def read(name: str, variable: VariableSchema, box: Index) -> np.ndarray:
             tick()
             values = contents.read(name, variable, box)
             written.append(((name, variable, box), _checksum(values)))

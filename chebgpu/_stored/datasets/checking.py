@@ -6,7 +6,7 @@ from pathlib import Path
 from ..._core.errors import require
 from . import bounds, from_xarray
 from .contents import Contents
-from .layout import Variable, differences
+from .layout import VariableSchema, differences
 from .netcdf_reader import NetcdfFile
 
 Tick = Callable[[], object]  # called for each slab
@@ -25,7 +25,9 @@ def _codec_bound(store: Path, name: str) -> float:
     return max(getattr(codec, "tol", 0.0) for codec in codecs)
 
 
-def _values_beside(contents: Contents, file: NetcdfFile, name: str, original: Variable, tick: Tick) -> Iterator[str]:
+def _values_beside(
+    contents: Contents, file: NetcdfFile, name: str, original: VariableSchema, tick: Tick
+) -> Iterator[str]:
     stored = dict(contents.layout.variables()).get(name)
     if stored is None or stored.shape != original.shape or stored.dtype != original.dtype:
         yield f"{name} is missing, or has another shape or type"

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._sources.blocks import Index
 from . import from_xarray, manifest, zarr_store
-from .layout import Layout, Variable
+from .layout import Schema, VariableSchema
 
 _MOST_LISTED = 5
 
@@ -19,7 +19,7 @@ def refuse_if_any(faults: Iterable[str], verdict: str, advice: str = "") -> None
         raise ValueError(f"{verdict}: {'; '.join(found[:_MOST_LISTED])}{more}{advice}")
 
 
-def _with_additions(recorded: Layout, present: Layout) -> Layout:
+def _with_additions(recorded: Schema, present: Schema) -> Schema:
     """The recorded layout, with the groups, variables and attributes that were added to the store afterwards."""
     for path, group in present.groups.items():
         known = recorded.groups.setdefault(path, group)
@@ -49,7 +49,7 @@ class Contents:
             self.layout = _with_additions(self.manifest.layout, present) if self.manifest else present
         self.layout.check_sizes()
 
-    def read(self, name: str, variable: Variable, box: Index) -> np.ndarray:
+    def read(self, name: str, variable: VariableSchema, box: Index) -> np.ndarray:
         return zarr_store.read(self.store, name, variable, box)
 
 
@@ -76,7 +76,7 @@ class NetcdfContents:
             elif kind in "cMm":
                 raise ValueError(f"{name} holds {variable.dtype}, which NetCDF has not: open the store with xarray")
 
-    def read(self, name: str, variable: Variable, box: Index) -> np.ndarray:
+    def read(self, name: str, variable: VariableSchema, box: Index) -> np.ndarray:
         stored = self.stored[name]
         values = self.contents.read(name, stored, box[: len(stored.shape)])
         if len(box) > len(stored.shape):

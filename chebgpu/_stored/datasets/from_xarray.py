@@ -14,7 +14,7 @@ from ..._core.errors import require
 from ..._core.types import EffortName
 from . import bounds
 from .bounds import MARKS, PACKING, VALID
-from .layout import Attribute, Group, Layout, UserType, Variable, full_name
+from .layout import Attribute, Group, Schema, UserType, VariableSchema, full_name
 from .zarr_store import holds_fill
 
 if TYPE_CHECKING:
@@ -50,23 +50,23 @@ def _attribute(value: Any) -> Attribute:
     return json.dumps(value, default=lambda item: np.asarray(item).tolist())
 
 
-def _variable(stored: "xr.Variable") -> Variable:
+def _variable(stored: "xr.Variable") -> VariableSchema:
     attributes = {str(key): _attribute(value) for key, value in stored.attrs.items()}
     dtype, form = stored.dtype, ([str(name) for name in stored.dims], list(stored.shape))
     if dtype.kind in "OUT":
-        return Variable(*form, np.dtype(object), "text", attributes)
+        return VariableSchema(*form, np.dtype(object), "text", attributes)
     for key in (*MARKS, *VALID):  # Zarr's attributes have no widths
         given = attributes.get(key)
         if isinstance(given, np.ndarray) and dtype.kind in "iuf" and (given.dtype.kind == "f") == (dtype.kind == "f"):
             with np.errstate(over="ignore"):
                 if key == "_FillValue" or np.array_equal(given.astype(dtype), given, equal_nan=True):
                     attributes[key] = given.astype(dtype)
-    return Variable(*form, np.dtype(dtype.str[1:]), "numbers", attributes)
+    return VariableSchema(*form, np.dtype(dtype.str[1:]), "numbers", attributes)
 
 
-def layout_of(groups: Groups) -> Layout:
+def layout_of(groups: Groups) -> Schema:
     """Of data sets whose values are as stored."""
-    return Layout(
+    return Schema(
         {
             path: Group(
                 dimensions={str(name): length for name, length in dataset.sizes.items()},
@@ -79,7 +79,7 @@ def layout_of(groups: Groups) -> Layout:
     )
 
 
-def add_what_zarr_lacks(layout: Layout, given: Groups, prepared: Groups) -> None:
+def add_what_zarr_lacks(layout: Schema, given: Groups, prepared: Groups) -> None:
     """The types of attributes, unlimited dimensions, enums, and the compression of the file that was opened."""
     for path, dataset in given.items():
         group = layout.groups[path]
@@ -167,9 +167,9 @@ def prepared(groups: Groups, given_bounds: Mapping[str, float], effort: EffortNa
     return found
 
 
-def _outline(variable: "xr.Variable") -> Variable:
+def _outline(variable: "xr.Variable") -> VariableSchema:
     dtype = variable.dtype if isinstance(variable.dtype, np.dtype) else np.dtype(object)
-    return Variable([], list(variable.shape), dtype, "numbers", {})
+    return VariableSchema([], list(variable.shape), dtype, "numbers", {})
 
 
 def write(store: Path, groups: Groups) -> None:

@@ -29,7 +29,7 @@ class UserType:
 
 
 @dataclass
-class Variable:
+class VariableSchema:
     dimensions: list[str]
     shape: list[int]
     dtype: np.dtype  # of an entry, or of the numbers in a ragged one
@@ -56,16 +56,16 @@ class Group:
     dimensions: dict[str, int]
     unlimited: list[str]
     attributes: dict[str, Attribute]
-    variables: dict[str, Variable]
+    variables: dict[str, VariableSchema]
     types: dict[str, UserType] = field(default_factory=dict)
 
 
 @dataclass
-class Layout:
+class Schema:
     groups: dict[str, Group]  # by their full names, parents first; that of the root is ""
     format: str = "NETCDF4"
 
-    def variables(self) -> Iterator[tuple[str, Variable]]:
+    def variables(self) -> Iterator[tuple[str, VariableSchema]]:
         for path, group in self.groups.items():
             yield from ((full_name(path, name), variable) for name, variable in group.variables.items())
 
@@ -78,7 +78,7 @@ def full_name(group: str, name: object) -> str:
     return f"{group.strip('/')}/{name}".lstrip("/")
 
 
-def as_json(layout: Layout) -> Any:
+def as_json(layout: Schema) -> Any:
     return _encoded(asdict(layout))
 
 
@@ -111,19 +111,19 @@ def _decoded(value: Any) -> Any:
     return np.frombuffer(bytes.fromhex(value["hex"]), dtype) if "hex" in value else dtype
 
 
-def from_json(value: Any) -> Layout:
+def from_json(value: Any) -> Schema:
     fields = _decoded(value)
     for group in fields["groups"].values():
-        group["variables"] = {name: Variable(**item) for name, item in group["variables"].items()}
+        group["variables"] = {name: VariableSchema(**item) for name, item in group["variables"].items()}
         group["types"] = {name: UserType(**item) for name, item in group["types"].items()}
-    return Layout({path: Group(**group) for path, group in fields["groups"].items()}, fields["format"])
+    return Schema({path: Group(**group) for path, group in fields["groups"].items()}, fields["format"])
 
 
 def _changed(before: dict[str, Any], after: dict[str, Any]) -> list[str]:
     return [key for key in before | after if _encoded(before.get(key)) != _encoded(after.get(key))]
 
 
-def differences(before: Layout, after: Layout, with_sizes: bool = True) -> Iterator[str]:
+def differences(before: Schema, after: Schema, with_sizes: bool = True) -> Iterator[str]:
     """Names what differs, apart from the way in which values are packed on disk."""
     for path in before.groups | after.groups:
         if path not in before.groups or path not in after.groups:
@@ -143,5 +143,5 @@ def differences(before: Layout, after: Layout, with_sizes: bool = True) -> Itera
                 yield from (f"the attribute {key} of {full}" for key in _changed(first.attributes, second.attributes))
 
 
-def _form(variable: Variable) -> dict[str, object]:
+def _form(variable: VariableSchema) -> dict[str, object]:
     return {name: getattr(variable, name) for name in ("dimensions", "dtype", "kind", "user_type")}

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from .layout import Layout, as_json, from_json
+from .layout import Schema, as_json, from_json
 
 ATTRIBUTE = "_nc_chebgpu_manifest"
 VERSION = 2  # stores of version 1 have no manifest
@@ -20,7 +20,7 @@ _DESCRIPTION = "zarr.json"
 
 @dataclass
 class Manifest:
-    layout: Layout
+    layout: Schema
     is_raw: bool  # the values are those of a file, and have not been through xarray's encoding
     bounds: dict[str, float]  # as the user gave them
     checksums: dict[str, Any]  # for each group and variable
@@ -53,7 +53,7 @@ def _checksums(folder: Path, is_array: bool) -> dict[str, Any]:
     return {"form": _checksum(form), "attributes": attributes, "chunks": sums}
 
 
-def add(store: Path, layout: Layout, is_raw: bool, bounds: dict[str, float]) -> None:
+def add(store: Path, layout: Schema, is_raw: bool, bounds: dict[str, float]) -> None:
     checksums = {path: _checksums(store / path, is_array=False) for path in layout.groups}
     checksums |= {name: _checksums(store / name, is_array=True) for name, _ in layout.variables()}
     content = json.dumps({"layout": as_json(layout), "is_raw": is_raw, "bounds": bounds, "checksums": checksums})

@@ -13,7 +13,7 @@ from numpy.lib.recfunctions import repack_fields
 from ..._core.errors import require
 from ..._files.netcdf3 import require_whole
 from ..._sources.blocks import Index
-from .layout import Attribute, Group, Kind, Layout, UserType, Variable, full_name
+from .layout import Attribute, Group, Kind, Schema, UserType, VariableSchema, full_name
 
 if TYPE_CHECKING:
     import netCDF4
@@ -107,7 +107,7 @@ class NetcdfFile:
         file.set_auto_chartostring(False)
         self.strings = _string_attributes(path) if file.disk_format == "HDF5" else {}
         self.types = {full_name(own.path, name): kind for own in _groups(file) for name, kind in _types(own).items()}
-        self.layout = Layout({own.path.strip("/"): self._group(own) for own in _groups(file)}, file.data_model)
+        self.layout = Schema({own.path.strip("/"): self._group(own) for own in _groups(file)}, file.data_model)
 
     def _group(self, group: "netCDF4.Dataset") -> Group:
         path = group.path.strip("/")
@@ -119,22 +119,22 @@ class NetcdfFile:
             types={name: _user_type(kind) for name, kind in _types(group).items()},
         )
 
-    def _variable(self, variable: "netCDF4.Variable", name: str) -> Variable:
+    def _variable(self, variable: "netCDF4.Variable", name: str) -> VariableSchema:
         attributes = _attributes(variable, name, self.strings.get(name, set()))
         form = list(variable.dimensions), [int(length) for length in variable.shape]
         if variable.dtype is str:
-            return Variable(*form, np.dtype(object), "text", attributes, storage=_storage(variable))
+            return VariableSchema(*form, np.dtype(object), "text", attributes, storage=_storage(variable))
         if isinstance(datatype := variable.datatype, np.dtype):
-            return Variable(*form, plain(datatype), "numbers", attributes, storage=_storage(variable))
+            return VariableSchema(*form, plain(datatype), "numbers", attributes, storage=_storage(variable))
         # A variable has a copy of its type, so the name decides between types that are alike.
         kind, here = _user_type(datatype), name.rpartition("/")[0]
         alike = [full for full, own in self.types.items() if own.name == datatype.name and _user_type(own) == kind]
         nearest = max(alike, key=lambda full: (here.startswith(full.rpartition("/")[0]), len(full)), default=None)
         if nearest is None:
             raise ValueError(f"the type of {name} is not defined in the file")
-        return Variable(*form, kind.dtype, kind.kind, attributes, nearest, _storage(variable))
+        return VariableSchema(*form, kind.dtype, kind.kind, attributes, nearest, _storage(variable))
 
-    def read(self, name: str, variable: Variable, box: Index) -> np.ndarray:
+    def read(self, name: str, variable: VariableSchema, box: Index) -> np.ndarray:
         source = self.file[name]
         try:
             with chunk_cache(source):

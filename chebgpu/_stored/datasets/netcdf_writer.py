@@ -11,7 +11,7 @@ import numpy as np
 from ..._core.errors import require
 from ..._sources.blocks import Index
 from . import netcdf_reader
-from .layout import Attribute, Layout, UserType, Variable, as_json, differences, full_name
+from .layout import Attribute, Schema, UserType, VariableSchema, as_json, differences, full_name
 
 if TYPE_CHECKING:
     import netCDF4
@@ -46,7 +46,7 @@ def _define_type(group: "netCDF4.Dataset", name: str, kind: UserType) -> Any:
     return (group.createCompoundType if kind.kind == "compound" else group.createVLType)(kind.dtype, name)
 
 
-def _usable_storage(group: "netCDF4.Dataset", variable: Variable) -> dict[str, Any]:
+def _usable_storage(group: "netCDF4.Dataset", variable: VariableSchema) -> dict[str, Any]:
     storage = dict(variable.storage)
     family = storage.get("compression", "zlib").partition("_")[0]
     if family != "zlib" and not getattr(group, f"has_{family}_filter")():
@@ -56,7 +56,9 @@ def _usable_storage(group: "netCDF4.Dataset", variable: Variable) -> dict[str, A
     return storage
 
 
-def _define_variable(group: "netCDF4.Dataset", name: str, variable: Variable, datatype: Any, is_tiny: bool) -> None:
+def _define_variable(
+    group: "netCDF4.Dataset", name: str, variable: VariableSchema, datatype: Any, is_tiny: bool
+) -> None:
     attributes, storage = dict(variable.attributes), _usable_storage(group, variable)
     fill = attributes.get(_FILL)
     if isinstance(fill, np.ndarray) and fill.dtype == variable.dtype and fill.size == 1:
@@ -70,7 +72,7 @@ def _define_variable(group: "netCDF4.Dataset", name: str, variable: Variable, da
     _set_attributes(group.createVariable(name, datatype, variable.dimensions, **storage), attributes)
 
 
-def _define(file: "netCDF4.Dataset", layout: Layout, is_tiny: bool) -> None:
+def _define(file: "netCDF4.Dataset", layout: Schema, is_tiny: bool) -> None:
     groups = {path: file.createGroup(path) if path else file for path in layout.groups}
     types = {}
     for path, group in layout.groups.items():
@@ -97,7 +99,7 @@ def _define(file: "netCDF4.Dataset", layout: Layout, is_tiny: bool) -> None:
         file.delncattr(_SPARE)
 
 
-def require_writable(layout: Layout, scratch: Path) -> None:
+def require_writable(layout: Schema, scratch: Path) -> None:
     """Defines a file with one entry along each dimension, so that what could not be restored is refused beforehand."""
     with require("netCDF4", "netcdf").Dataset(scratch, "w", format=layout.format) as file:
         _define(file, layout, is_tiny=True)
@@ -107,7 +109,7 @@ def require_writable(layout: Layout, scratch: Path) -> None:
     scratch.unlink()
 
 
-def unlabelled(layout: Layout, name: str, variable: Variable, values: np.ndarray) -> np.ndarray:
+def unlabelled(layout: Schema, name: str, variable: VariableSchema, values: np.ndarray) -> np.ndarray:
     """Where an enum holds its fill value and that has no label. Other values without a label cannot be written."""
     path, _, type_name = variable.user_type.rpartition("/")
     is_bare = ~np.isin(values, list(layout.groups[path].types[type_name].labels.values()))
@@ -117,7 +119,7 @@ def unlabelled(layout: Layout, name: str, variable: Variable, values: np.ndarray
     return is_bare
 
 
-def _put(target: "netCDF4.Variable", variable: Variable, box: Index, values: np.ndarray) -> None:
+def _put(target: "netCDF4.Variable", variable: VariableSchema, box: Index, values: np.ndarray) -> None:
     if variable.kind == "ragged":  # netCDF4 misreads an array of arrays that are equally long
         for place in np.ndindex(values.shape):
             target[tuple(part.start + k for part, k in zip(box, place, strict=True)) or ...] = values[place]
@@ -127,7 +129,7 @@ def _put(target: "netCDF4.Variable", variable: Variable, box: Index, values: np.
         target[box or ...] = values.astype(target.dtype) if variable.kind == "compound" else values
 
 
-def write(path: Path, layout: Layout, read: Callable[[str, Variable, Index], np.ndarray]) -> None:
+def write(path: Path, layout: Schema, read: Callable[[str, VariableSchema, Index], np.ndarray]) -> None:
     with require("netCDF4", "netcdf").Dataset(path, "w", format=layout.format) as file:
         _define(file, layout, is_tiny=False)
         file.set_auto_maskandscale(False)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._core.errors import require
 from ..._sources.blocks import Index, cut
-from .layout import Attribute, Layout, Variable
+from .layout import Attribute, Schema, VariableSchema
 
 if TYPE_CHECKING:
     import zarr
@@ -39,7 +39,7 @@ def _as_json(value: Attribute) -> Any:
     return items[0] if len(items) == 1 else items
 
 
-def _attributes(variable: Variable) -> dict[str, Any]:
+def _attributes(variable: VariableSchema) -> dict[str, Any]:
     found = {key: _as_json(value) for key, value in variable.attributes.items() if key != "_FillValue"}
     fill = variable.attributes.get("_FillValue")
     if fill is not None and variable.kind in ("numbers", "enum") and holds_fill(variable.dtype, fill):
@@ -49,7 +49,7 @@ def _attributes(variable: Variable) -> dict[str, Any]:
     return found
 
 
-def _as_stored(variable: Variable, values: np.ndarray) -> np.ndarray:
+def _as_stored(variable: VariableSchema, values: np.ndarray) -> np.ndarray:
     if variable.kind == "compound":
         return np.ascontiguousarray(values, variable.dtype.newbyteorder("<")).view(np.uint8).reshape(*values.shape, -1)
     if variable.kind == "ragged":
@@ -58,7 +58,7 @@ def _as_stored(variable: Variable, values: np.ndarray) -> np.ndarray:
     return values
 
 
-def _as_read(variable: Variable, stored: np.ndarray) -> np.ndarray:
+def _as_read(variable: VariableSchema, stored: np.ndarray) -> np.ndarray:
     little = variable.dtype.newbyteorder("<")
     if variable.kind == "compound":
         return np.ascontiguousarray(stored).view(little)[..., 0].astype(variable.dtype)
@@ -70,7 +70,7 @@ def _as_read(variable: Variable, stored: np.ndarray) -> np.ndarray:
     return stored.astype(variable.dtype, copy=False)
 
 
-def _create(group: "zarr.Group", name: str, variable: Variable, codec: object) -> "zarr.Array":
+def _create(group: "zarr.Group", name: str, variable: VariableSchema, codec: object) -> "zarr.Array":
     """A compound is stored as its bytes, along one more axis, and a ragged row as its bytes in hexadecimal."""
     more = [variable.dtype.itemsize] if variable.kind == "compound" else []
     return group.create_array(
@@ -88,8 +88,8 @@ def _create(group: "zarr.Group", name: str, variable: Variable, codec: object) -
 
 def write(
     store: Path,
-    layout: Layout,
-    read: Callable[[str, Variable, Index], np.ndarray],
+    layout: Schema,
+    read: Callable[[str, VariableSchema, Index], np.ndarray],
     codecs: Mapping[str, object],
     pool: Executor,
 ) -> None:
@@ -111,7 +111,7 @@ def write(
                 task.result()
 
 
-def read(store: Path, name: str, variable: Variable, box: Index) -> np.ndarray:
+def read(store: Path, name: str, variable: VariableSchema, box: Index) -> np.ndarray:
     try:
         stored = require("zarr", "zarr").open_array(store / name, mode="r")[box or ...]
     except Exception as error:  # each codec has its own errors for damaged bytes
