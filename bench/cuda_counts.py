@@ -11,7 +11,7 @@ from emulator.nvrtc import ARCHITECTURES, compile_variant
 
 import chebgpu
 from chebgpu._backends.cuda import source
-from chebgpu._runs.monitor import Monitor
+from chebgpu._lowrank.engine.monitor import Monitor
 
 from .inputs import normal
 from .measure import table

@@ -14,15 +14,15 @@ import numpy as np
 from .._core.arrays import Array, mask_of
 from .._core.errors import Interrupted
 from .._core.resources import format_bytes
-from .._factorize.svd import svd_errors
+from .._files import archive
 from .._files.dataset import Dataset
-from .._formats import archive
 from .._lowrank import api
+from .._lowrank.svd import svd_errors
 from . import paths
 from .report import complain, dimensions, report
 
 if TYPE_CHECKING:
-    from .._formats.result import Result
+    from .._lowrank.formats.result import Result
 
 _CHEAP_SVD = 2 * 10**9  # rows times columns times the lesser of them
 _PICTURED_ENTRIES = 1 << 22

@@ -12,9 +12,9 @@ from .._backends import select_backend
 from .._core.arrays import adopt, is_sparse, mask_of, to_host
 from .._core.checks import as_integer, as_number, check_choice, spelled
 from .._core.precision import narrow_float_of
+from .._core.progress import progress_bar
 from .._core.resources import free_host_memory, require_memory
 from .._core.types import BackendName, Data, EffortName
-from .._runs.monitor import progress_bar
 from .._sources.local import SparseArray, read_together
 from . import chunk, container, staged
 from .compressed import Compressed

@@ -11,6 +11,8 @@ _MOVED = {
     "_factorizations": ("",),
     "_continuous": ("_functions.core", "_functions.linear", "_functions"),
     "_filters": ("_functions.filters",),
+    "_formats": ("_lowrank.formats",),
+    "_factorize": ("_lowrank",),
     "_pieces": ("_functions.pieces",),
     "_rational": ("_functions.rational",),
 }

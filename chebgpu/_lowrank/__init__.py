@@ -1,1 +1,1 @@
-"""The public functions of low rank, which join the runs, the proofs and the rounding of factors."""
+"""Low rank in the maximum norm, for matrices and tensors."""

@@ -5,20 +5,20 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from .._core.checks import check_choice, check_real, spelled
 from .._core.types import BackendName, Data, EffortName, Entries, FilePath, MethodName, Seed
-from .._factorize.inputs import Input
-from .._factorize.run import Run, report
-from .._formats.base import Format
-from .._formats.cp import CP, CP_FORMAT
-from .._formats.lowrank import LOW_RANK, LowRank
-from .._formats.nonnegative import NONNEGATIVE_CP, NONNEGATIVE_LOW_RANK
-from .._formats.symmetric import PSD, SYMMETRIC
-from .._formats.tt import TT, TT_FORMAT
-from .._formats.tucker import TUCKER_FORMAT, Tucker
-from .certify import certified
+from .formats.base import Format
+from .formats.cp import CP, CP_FORMAT
+from .formats.lowrank import LOW_RANK, LowRank
+from .formats.nonnegative import NONNEGATIVE_CP, NONNEGATIVE_LOW_RANK
+from .formats.symmetric import PSD, SYMMETRIC
+from .formats.tt import TT, TT_FORMAT
+from .formats.tucker import TUCKER_FORMAT, Tucker
+from .inputs import Input
 from .narrow import Rounding, factor_type, within
+from .proofs.certify import certified
+from .routes.table import Run, report
 
 if TYPE_CHECKING:
-    from .._formats.result import Result
+    from .formats.result import Result
 
 _STRUCTURES = {"symmetric": SYMMETRIC, "psd": PSD, "nonnegative": NONNEGATIVE_LOW_RANK}
 

@@ -15,9 +15,9 @@ from .._core.checks import check_choice, check_finite, check_real, check_weights
 from .._core.errors import SizeWarning, with_problems
 from .._core.precision import integer_loss, keeps_only_single
 from .._core.types import BackendName, Data, EffortName, OnFailure
-from .._formats.batch import LowRankBatch
-from .._runs.effort import EFFORTS
 from .api import lowrank
+from .engine.effort import EFFORTS
+from .formats.batch import LowRankBatch
 
 MOST_ENTRIES = 1 << 18  # of one matrix; one thread or block works on it, and `lowrank` uses them all
 _ATTEMPTS = {"fast": 0, "balanced": 2, "best": 8}

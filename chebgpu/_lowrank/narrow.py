@@ -11,11 +11,11 @@ from numpy.typing import DTypeLike
 from .._core.arrays import Array, device_of, library_of, to_host
 from .._core.errors import require
 from .._core.linalg import adjoint
-from .._factorize.inputs import Input, checked_parts
-from .._formats.base import Format
-from .._formats.lowrank import LowRank
-from .._formats.symmetric import SymmetricLowRank
 from .._hardware.numbers import FLOATS, NumberType
+from .formats.base import Format
+from .formats.lowrank import LowRank
+from .formats.symmetric import SymmetricLowRank
+from .inputs import Input, checked_parts
 
 _MOST_ROUNDS = 6  # of tightening the tolerance
 _LEAST_SHARE = 0.2  # of the tolerance that rounding may leave to the approximation

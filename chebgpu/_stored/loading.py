@@ -3,17 +3,18 @@
 from pathlib import Path
 from typing import Any
 
-from .. import _formats
 from .._compress.compressed import Compressed
 from .._compress.container import MARK
 from .._core.resources import free_host_memory, require_memory
 from .._core.types import FilePath
-from .._formats import archive, batch
-from .._formats.cp import CP
-from .._formats.lowrank import LowRank
-from .._formats.tt import TT
-from .._formats.tucker import Tucker
+from .._files import archive
 from .._functions.pieces import result as pieces
+from .._lowrank import formats
+from .._lowrank.formats import batch
+from .._lowrank.formats.cp import CP
+from .._lowrank.formats.lowrank import LowRank
+from .._lowrank.formats.tt import TT
+from .._lowrank.formats.tucker import Tucker
 
 
 def is_compressed(path: FilePath) -> bool:
@@ -22,7 +23,7 @@ def is_compressed(path: FilePath) -> bool:
 
 
 def _from_fields(fields: dict[str, Any]) -> Any:
-    return {"piecewise": pieces, batch.KIND: batch}.get(str(fields.get("kind")), _formats).from_fields(fields)
+    return {"piecewise": pieces, batch.KIND: batch}.get(str(fields.get("kind")), formats).from_fields(fields)
 
 
 def load_with_notes(path: FilePath) -> tuple[Any, dict[str, Any]]:

@@ -10,7 +10,7 @@ from emulator import state
 
 import chebgpu
 from chebgpu._backends import select_backend
-from chebgpu._runs.monitor import Monitor
+from chebgpu._lowrank.engine.monitor import Monitor
 
 
 @pytest.mark.parametrize("solve", [chebgpu.lowrank, chebgpu.tt, chebgpu.tucker])

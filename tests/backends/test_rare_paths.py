@@ -6,7 +6,7 @@ from oracles import true_error
 
 import chebgpu
 from chebgpu._backends.cuda import CudaBackend, backend, plan, tall
-from chebgpu._rank1 import tensor
+from chebgpu._lowrank.rank1 import tensor
 from chebgpu._solvers import splitting
 
 

@@ -12,7 +12,7 @@ import oracles
 from scipy import interpolate, signal, special
 
 import chebgpu
-from chebgpu._factorize.sketched import route
+from chebgpu._lowrank.sketch import route
 
 EPS = np.finfo(float).eps
 CASES = {}

@@ -116,7 +116,7 @@ def test_bad_input_gets_one_line_and_status_2(run, A, line, message):
 def test_ctrl_c_saves_the_best_so_far(rng, sent):
     np.save("A.npy", A := rng.standard_normal((400, 400)))
     code = (
-        "import sys; from chebgpu._cli import main; from chebgpu._runs.monitor import Monitor\n"
+        "import sys; from chebgpu._cli import main; from chebgpu._lowrank.engine.monitor import Monitor\n"
         "Monitor.milestone = lambda self: open('started', 'w').close()\n"
         "sys.exit(main('lowrank A.npy --rank 60 --effort best --checkpoint run.npz'.split()))"
     )

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import aslinearoperator, eigsh
 from scipy.spatial.distance import cdist
 
 import chebgpu
-from chebgpu._factorize.sketched import route
+from chebgpu._lowrank.sketch import route
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ import pytest
 from oracles import complex_normal, highs_error, hilbert, true_error
 
 import chebgpu
-from chebgpu._factorize.svd import svd_errors
+from chebgpu._lowrank.svd import svd_errors
 
 
 @pytest.mark.parametrize("method", ["auto", "smoothing", "alternating"])

@@ -10,7 +10,7 @@ import chebgpu
 from chebgpu._backends import select_backend
 from chebgpu._backends.interface import Derivative, Penalty
 from chebgpu._core.arrays import to_host
-from chebgpu._formats import FORMATS
+from chebgpu._lowrank.formats import FORMATS
 from chebgpu._sources.blocks import Block
 from chebgpu._sources.penalty import penalise
 

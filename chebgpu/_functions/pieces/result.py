@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..._core.arrays import Array, at_points_anywhere
 from ..._core.types import FilePath, UserFunction
-from ..._formats import archive
+from ..._files import archive
 from ..._hardware.numbers import DOUBLE, NumberType, number_type
 from ..._hardware.program import AsSource, PieceTable, Program, SourceError
 from .positions import as_numbers, distances, located

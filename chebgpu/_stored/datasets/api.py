@@ -16,10 +16,10 @@ from ..._backends.cpu import thread_count
 from ..._compress.search import EFFORTS
 from ..._core.checks import as_number, check_choice, spelled
 from ..._core.errors import require
+from ..._core.progress import progress_bar
 from ..._core.types import EffortName, FilePath
 from ..._files.atomic import new_directory, replacing, require_disk
 from ..._files.dataset import require_few_enough
-from ..._runs.monitor import progress_bar
 from ..._sources.blocks import Index
 from . import bounds, checking, from_xarray, interrupts, manifest, netcdf_reader, netcdf_writer, zarr_store
 from .contents import Contents, NetcdfContents, refuse_if_any

@@ -1,0 +1,47 @@
+"""Saves the state of a run, and finds it again for the same input and request."""
+
+import os
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from ..._files import archive
+from ..._files.atomic import check_writable
+from ..._sources.survey import fingerprint
+from ..formats import load_with_notes
+from ..formats.result import Result
+from ..formats.target import Target
+
+
+@dataclass
+class Position:
+    """How far a run has come. The best parts are the rest of its state."""
+
+    stage: int = 0  # of smoothing
+    failed_rank: int = 0  # of a search
+    finished: bool = False
+
+
+class Checkpoint:
+    def __init__(self, path: str | os.PathLike[str], target: Target, request: str, settings: str) -> None:
+        check_writable(path)
+        self.path = path
+        self.identity = {"input": fingerprint(target.source), "request": request, "settings": settings}
+
+    def resume(self, kind: type[Result]) -> tuple[Any, Position]:
+        """The saved result, or None. Other settings start over from it."""
+        if not os.path.exists(self.path):
+            return None, Position()
+        result, notes = load_with_notes(self.path)
+        saved = notes.get("checkpoint")
+        if not isinstance(saved, dict) or not {*self.identity, "position"} <= set(saved):
+            raise ValueError(f"{self.path} is a result and not a checkpoint: pass it as init, or choose another path")
+        if saved["input"] != self.identity["input"]:
+            raise ValueError(f"the checkpoint {self.path} is from a different input: remove it or choose another path")
+        if type(result) is not kind:
+            raise ValueError(f"the checkpoint {self.path} is for a {type(result).__name__}, not a {kind.__name__}")
+        if saved["request"] != self.identity["request"]:
+            raise ValueError(f"the checkpoint {self.path} is for {saved['request']}, not {self.identity['request']}")
+        return result, Position(**saved["position"]) if saved["settings"] == self.identity["settings"] else Position()
+
+    def save(self, result: Result, position: Position) -> None:
+        archive.write(self.path, result._fields(), {"checkpoint": self.identity | {"position": asdict(position)}})

@@ -1,0 +1,46 @@
+"""L-BFGS in compact form, on the products of the gradient with the vectors that a backend's Descent holds."""
+
+import numpy as np
+
+from ..._backends.descent import GRADIENT, MEMORY, OLD_GRADIENT, STEP
+
+
+class Lbfgs:
+    def __init__(self, products: np.ndarray, first_step: float) -> None:
+        self.gamma, self.newest = first_step, -1
+        self.dots = np.zeros(STEP)  # of the gradient, with the steps s, the changes y over them, and itself
+        self.dots[OLD_GRADIENT] = products[GRADIENT]
+        self.inverse = np.zeros((MEMORY, MEMORY))  # of the triangle of S'Y, in order of age
+        self.yy, self.sy = np.zeros((MEMORY, MEMORY)), np.zeros(MEMORY)
+
+    @property
+    def next_slot(self) -> int:
+        return (self.newest + 1) % MEMORY
+
+    def direction(self) -> tuple[np.ndarray, float]:
+        """The step to try as a mix of the vectors, and the slope along it."""
+        u = self.inverse @ self.dots[:MEMORY]
+        along_s = (self.sy * u + self.gamma * (self.yy @ u - self.dots[MEMORY:OLD_GRADIENT])) @ self.inverse
+        mix = np.concatenate([-along_s, self.gamma * u, [-self.gamma]])
+        return mix, float(mix @ self.dots)
+
+    def forget(self) -> None:
+        self.inverse[:] = 0
+
+    def update(self, slope: float, products: np.ndarray) -> None:
+        """Records a step in the next slot, from the old gradient's product with it and those of the new gradient."""
+        k, old, new = self.next_slot, self.dots, products[:STEP].copy()
+        new[k], new[OLD_GRADIENT] = products[STEP], products[GRADIENT]
+        new[MEMORY + k] = products[GRADIENT] - products[OLD_GRADIENT]
+        self.dots = new
+        sy = new[k] - slope
+        yy = 2 * new[MEMORY + k] - new[OLD_GRADIENT] + old[OLD_GRADIENT]
+        self.inverse[k] = self.inverse[:, k] = 0
+        if not (sy > -1e-4 * slope and yy > 1e-6 * old[OLD_GRADIENT]):  # no curvature to learn from: be bolder
+            self.gamma *= 2
+            return
+        change = new - old
+        self.inverse[:, k] = self.inverse @ change[:MEMORY] / -sy
+        self.inverse[k, k] = 1 / sy
+        self.yy[k] = self.yy[:, k] = change[MEMORY:OLD_GRADIENT]
+        self.yy[k, k], self.sy[k], self.gamma, self.newest = yy, sy, sy / yy, k

@@ -1,0 +1,112 @@
+"""Keeps the best parts of a run, and reports to the caller: time limit, callback, progress bar, checkpoint."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..._core.arrays import Array, Home
+from ..formats.base import Candidate, Format
+from ..formats.target import Target
+from .checkpoint import Checkpoint, Position
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+    from ..formats.result import Result
+
+_LEAST_WATCHED_SECONDS = 0.01
+
+
+class Stop(Exception):
+    """The time is up, or the callback said so."""
+
+
+@dataclass
+class Monitor:
+    target: Target
+    format: Format
+    restore: Home
+    deadline: float = math.inf
+    callback: "Callable[[Result], object] | None" = None
+    bar: "tqdm | None" = None
+    checkpoint: Checkpoint | None = None
+    checkpoint_interval: float = math.inf
+    position: Position = field(default_factory=Position)
+    history: list[float] = field(default_factory=list)  # unscaled
+    saved_at: float = field(default_factory=time.monotonic)
+    best: Candidate = field(default_factory=lambda: Candidate([], math.inf))  # one value, which Ctrl-C cannot part
+    meets_tolerance: bool = False
+    grace: float = 0  # ticks for which the deadline still waits
+
+    def offer(self, candidate: Candidate) -> None:
+        if candidate.error < self.best.error and not self.meets_tolerance:
+            self.best = candidate
+
+    def accept(self, candidate: Candidate) -> None:
+        """Parts that meet the tolerance. They replace any that are no smaller."""
+        sizes = [sum(part.size for part in own.parts) for own in (candidate, self.best)]
+        if not self.meets_tolerance or sizes[0] <= sizes[1]:
+            self.meets_tolerance, self.best = True, candidate
+
+    def tick(self) -> None:
+        """Called at least once for each pass over the data."""
+        now = time.monotonic()
+        if now - self.saved_at >= self.checkpoint_interval:
+            self.save()
+        self.grace -= 1
+        if now >= self.deadline and self.grace < 0:
+            raise Stop
+
+    def before_pass(self) -> None:
+        """Stops in time for one more pass, which measures the result. Short passes leave that to `tick`."""
+        seconds = self.target.pass_seconds
+        if seconds > _LEAST_WATCHED_SECONDS and time.monotonic() + seconds > self.deadline and self.grace <= 0:
+            raise Stop
+
+    def step(self) -> None:
+        if self.bar is not None:
+            error = self.target.unscaled_error(self.best.error)
+            self.bar.set_postfix_str(f"rank {self.format.rank_of(self.best.parts)}, error {error:.5g}", refresh=False)
+            self.bar.update()
+        self.tick()
+
+    def expect(self, steps: int) -> None:
+        if self.bar is not None:
+            self.bar.total = self.bar.n + steps
+
+    def milestone(self) -> None:
+        """After the start, and after each stage or sweep."""
+        self.history.append(self.target.unscaled_error(self.best.error))
+        try:
+            if self.callback is not None and self.callback(self.result()):
+                raise Stop
+        except StopIteration:
+            raise Stop from None
+        self.tick()
+
+    def _measured(self, returned: list[Array]) -> float:
+        guard, self.target.before_pass = self.target.before_pass, lambda: None
+        try:
+            return self.target.returned_error(returned)
+        finally:
+            self.target.before_pass = guard
+
+    def result(self, converged: bool = False) -> "Result":
+        parts = self.format.as_returned(self.target, self.best.parts)
+        error = self.target.unscaled_error(self.best.error if self.best.is_as_returned else self._measured(parts))
+        history = np.array(self.history or [error])
+        if not math.isclose(history[-1], error, rel_tol=1e-3):
+            history = np.append(history, error)
+        if not self.meets_tolerance:  # the entries are from float32, and may lie just below the true error
+            history = np.maximum(history, error)
+        history[-1] = error
+        return self.format.result(parts, self.restore, error, history, converged)
+
+    def save(self, result: "Result | None" = None) -> None:
+        if self.checkpoint is not None:
+            self.checkpoint.save(self.result() if result is None else result, self.position)
+            self.saved_at = time.monotonic()

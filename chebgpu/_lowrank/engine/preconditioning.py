@@ -1,0 +1,60 @@
+"""Variables in which the Hessian's diagonal blocks are near the identity."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._backends.descent import Preconditioner
+from ..._backends.interface import Derivative, Penalty
+from ..._core.arrays import Array, float_dtype, gathered, is_single, namespace, on_device, to_host
+from ..._sources.anchors import Anchors
+from ..._sources.structure import Parts
+from ..formats.base import Format
+from ..formats.target import Target
+
+RIDGE = 1e-6  # keeps the whitening bounded where components are nearly parallel
+
+
+def _whitening(gram: np.ndarray) -> np.ndarray:
+    """Real, for complex entries as pairs."""
+    lengths = np.sqrt(gram.diagonal().real)
+    lengths = np.maximum(lengths, 1e-10 * lengths.max() + 1e-100)
+    cosines = gram / lengths[:, None] / lengths
+    np.fill_diagonal(cosines, 1 + RIDGE)
+    matrix = np.linalg.inv(np.linalg.cholesky(cosines)) / lengths
+    return (
+        np.stack([matrix, 1j * matrix], axis=1).view(float).reshape(2 * len(gram), -1)
+        if gram.dtype.kind == "c"
+        else matrix
+    )
+
+
+def precondition(
+    target: Target, form: Format, parts: Parts, narrow: Parts, level: int, error: float, anchors: Anchors
+) -> tuple[Preconditioner, float]:
+    """Also returns the sum of powers at this point. `narrow` are on the backend; `parts` may be on the host."""
+    xp = namespace(parts[0])
+    real = float_dtype(False, is_single(narrow[0].dtype))
+
+    def bends_at(own_level: int) -> tuple[list[Array], float]:
+        sums = target.penalty(narrow, own_level, error, Derivative.CURVATURE, anchors=anchors.next_pass(error))
+        arrays = [sums.totals, *map(sums.derivative, range(len(parts)))]
+        totals, *curvatures = arrays if on_device(parts[0]) else gathered(arrays)
+        total = float(to_host(totals)[0])
+        return bends_at(own_level) if anchors.must_repeat(total) else (form.bends(parts, curvatures), total)
+
+    bends, total = bends_at(level)
+    floors: list[Any] = bends_at(-1)[0] if target.source.is_weighted else [1.0] * len(bends)
+    slice_weights = []
+    for bend, floor in zip(bends, floors, strict=True):
+        share = bend / (floor + 1e-300)
+        slice_weights.append(floor * (share + share.mean()) + 1e-12 * bend.mean() + 1e-100)
+    metrics = form.metrics(parts, slice_weights, error)
+    total = max(total, 1e-30)
+    unit = (Penalty(level, 1, Derivative.NONE).p - 1) / total
+    row_scale = (error * (xp.concatenate([metric.row_weights for metric in metrics]) * unit) ** -0.5).astype(real)
+    whitening = [_whitening(gram).astype(real) for gram in gathered([metric.gram for metric in metrics])]
+    heights = [len(metric.row_weights) for metric in metrics]
+    restraint = form.restraint(target, parts)
+    by_rows = None if restraint is None else target.xp.asarray(np.repeat(restraint, heights).astype(real))
+    return Preconditioner(heights, whitening, target.xp.asarray(row_scale), by_rows, target.order), total

@@ -1,0 +1,212 @@
+"""Finds the least storage whose error is within a tolerance.
+
+First one rank for all places, by the secant method on log error against log rank. Then the places are lowered.
+"""
+
+import bisect
+import functools
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._core.linalg import EPS, EPS_SINGLE
+from ..._sources.structure import Parts
+from ..bounds.minor import proven_rank
+from ..formats.base import Candidate, Rank, Starter
+from ..formats.target import Target
+from .effort import EFFORTS, Effort
+from .monitor import Monitor
+from .trial import Trial
+
+WARM_STAGE = 2  # parts of a nearby rank need no lower p
+NEARBY = 0.05  # of the rank
+FIRST_SLOPE = -0.7
+STEEP_SLOPE = -3  # a fall this steep is exponential in the rank
+LEAST_MANY_PLACES = 7  # from here on, a trial for each place would cost more than all the rest
+LADDER_RANKS = (8, 16, 32, 64)
+FIRST_GAIN = 8  # a guess at the SVD form's error over the smoothed one
+LONGEST_LEAP = 1.1  # in log rank
+
+
+def goal_for(target: Target, tol: float) -> float:
+    """The scaled tolerance, less room for the rounding in a caller's own check."""
+    rounding = (EPS_SINGLE if target.is_single else EPS) * target.size
+    if tol < (least := target.unscaled_error(8 * rounding + 16 * target.loss)):
+        raise ValueError(
+            f"tol={tol:g} is below the rounding error of this array in {target.dtype}: the least is {least:.2g}"
+        )
+    goal = target.scaled_error(tol)
+    return goal if goal >= target.size else goal - 4 * rounding
+
+
+class Attempt(NamedTuple):
+    rank: int
+    estimate: float  # of the error that a whole run would reach
+    success: bool
+    stride: float = 0.5
+
+
+@dataclass
+class RankSearch:
+    monitor: Monitor
+    goal: float
+    method: str
+    rng: np.random.Generator
+    most_rank: int  # that fits in memory
+    warm_with: Effort | None = None  # the effort behind the latest parts
+
+    def run(self, effort: Effort, init: Parts | None) -> bool:
+        """False if no rank that fits in memory meets the goal."""
+        monitor, self.target, self.form = self.monitor, self.monitor.target, self.monitor.format
+        self.high = full_rank = int(np.max(self.form.full_rank(self.target.shape)))  # meets the goal
+        if self._meets_goal(Candidate(self.form.zeros(self.target, self._usable(0)), self.target.size)):
+            return True
+        self._meets_goal(self.form.best_constant(self.target, self._usable(1)))
+        self.form.check_reach(self.target, self.goal)
+        self.latest, self.slope, guess = init, FIRST_SLOPE, 1
+        if (sample := self.form.sample_for_minors(self.target)) is not None and (
+            proven := proven_rank(sample, self.goal)
+        ):
+            monitor.position.failed_rank = max(monitor.position.failed_rank, proven - 1)
+            guess = proven
+        if init is not None:
+            guess = self._highest(init)
+            monitor.offer(given := Candidate(init, self.target.error(init)))
+            self._meets_goal(given)
+        if np.size(self._usable(1)) >= LEAST_MANY_PLACES and self._down_a_ladder(effort):
+            is_thorough = effort.most_starts > 1
+            self._lower_places(effort, math.inf if is_thorough else effort.ladder_trials, brief=not is_thorough)
+            return True
+        if effort != EFFORTS["fast"] and not monitor.position.failed_rank:
+            guess = self._narrow(EFFORTS["fast"], guess, roughly=True)
+        self._narrow(effort, guess, roughly=False)
+        if not monitor.meets_tolerance and full_rank <= self.most_rank:
+            monitor.accept(Candidate(self.form.exact(self.target), 0.0))
+        if monitor.meets_tolerance:
+            self._lower_places(effort)
+        return monitor.meets_tolerance
+
+    def _usable(self, rank: int) -> Rank:
+        return self.form.usable(self.target.shape, rank)
+
+    def _highest(self, parts: Parts) -> int:
+        return int(np.max(self.form.rank_of(parts)))
+
+    def _meets_goal(self, candidate: Candidate) -> bool:
+        if candidate.error > self.goal:
+            return False
+        if (error := self.target.returned_error(self.form.as_returned(self.target, candidate.parts))) > self.goal:
+            return False
+        self.high = min(self.high, self._highest(candidate.parts))
+        self.monitor.accept(Candidate(candidate.parts, error, is_as_returned=True))
+        return True
+
+    def _wanted(self, now: Attempt, last: Attempt | None) -> float:
+        """The rank at which the error would meet the goal."""
+        miss = math.log(self.goal / now.estimate)
+        if last and abs(math.log(now.rank / last.rank)) > 0.04:
+            self.slope = min(math.log(now.estimate / last.estimate) / math.log(now.rank / last.rank), -0.05)
+        if last and self.slope < STEEP_SLOPE and now.estimate != last.estimate:
+            return min(now.rank + miss * (now.rank - last.rank) / math.log(now.estimate / last.estimate), 3 * now.rank)
+        return now.rank * math.exp(min(max(miss / self.slope, -LONGEST_LEAP), LONGEST_LEAP))
+
+    def _narrow(self, effort: Effort, guess: int, roughly: bool) -> int:
+        """Closes the bracket; `roughly`, it stops near the answer, and its failures do not count."""
+        low, last = self.monitor.position.failed_rank, None
+        while (top := min(self.high - 1, self.most_rank)) > low:
+            rank = min(max(guess, low + 1), top)
+            is_near = self.latest is not None and abs(self._highest(self.latest) - rank) <= NEARBY * rank
+            is_warm = is_near and self.warm_with == effort
+            is_last = rank == low + 1 and not roughly
+            success, estimate = self._try(self._usable(rank), effort, is_warm, roughly, is_last)
+            if not success:
+                low = rank
+                self.monitor.position.failed_rank = 0 if roughly else low
+            # The same verdict twice means that the estimates are biased: take longer strides.
+            now = Attempt(rank, max(estimate, 1e-9 * self.goal), success)
+            now = now._replace(stride=2 * last.stride) if last and last.success == success and not roughly else now
+            wanted, stride = self._wanted(now, last), int(now.stride)
+            guess = min(math.ceil(wanted), rank - stride) if success else max(math.ceil(wanted), rank + stride)
+            if roughly and last and (abs(wanted - rank) <= max(1, 0.1 * rank) or (wanted < rank) != success):
+                return math.ceil(wanted)
+            if last and not low < guess <= self.high and self.high - low > 4 and self.monitor.meets_tolerance:
+                guess = (low + self.high) // 2
+            last = now
+        return guess
+
+    def _accurate_form(self) -> Parts | None:
+        """The SVD form at a rank that is well within the goal, or None if that rank is too high to be cheap."""
+        starter = Starter(self.rng, 0, 0, 0, False, self._measured, self.monitor.step)
+        for rank in (own for own in LADDER_RANKS if own <= self.most_rank):
+            found = self.form.svd_form(self.target, self._usable(rank), starter)
+            self.monitor.offer(found)
+            if found.error <= self.goal / 4 and self._meets_goal(found):
+                return found.parts
+        return None
+
+    def _measured(self, parts: Parts) -> Candidate:
+        return Candidate(parts, self.target.error(parts))
+
+    def _down_a_ladder(self, effort: Effort) -> bool:
+        """For many places. The singular values order their reductions once, which leaves a search along one line."""
+        if (accurate := self._accurate_form()) is None:
+            return False
+        ladder = [rank for _, rank in self.form.reductions(accurate, ())]
+
+        @functools.cache
+        def rounded(step: int) -> Candidate:
+            return self._measured(self.form.resized(accurate, ladder[step]))
+
+        def last_within(error: float) -> int:
+            return bisect.bisect(range(len(ladder)), error, key=lambda step: rounded(step).error) - 1
+
+        met = last_within(self.goal)
+        failed = len(ladder)
+        gain = float(FIRST_GAIN)
+        if met >= 0:
+            self._meets_goal(rounded(met))
+        self.monitor.milestone()
+        for _ in range(effort.ladder_trials):
+            if failed - met < 2:
+                break
+            step = min(max(last_within(gain * self.goal), met + 1), failed - 1)
+            self.latest = rounded(step).parts
+            success, estimate = self._try(ladder[step], effort, is_warm=False, roughly=False, is_last=False, brief=True)
+            met, failed = (step, failed) if success else (met, step)
+            gain = rounded(step).error / max(estimate, 1e-9 * self.goal)
+        return True
+
+    def _lower_places(self, effort: Effort, trials: float = math.inf, brief: bool = False) -> None:
+        """Takes ever longer steps down the format's reductions, until no single place can be lowered."""
+        kept: set[int] = set()
+        stride = 1
+        while trials > 0 and (ladder := self.form.reductions(self.target.widened(self.monitor.best.parts), kept)):
+            stride = min(stride, len(ladder))
+            trials = trials - 1
+            place, rank = ladder[stride - 1]
+            self.latest = self.monitor.best.parts
+            if self._try(rank, effort, is_warm=False, roughly=False, is_last=True, brief=brief)[0]:
+                stride *= 2
+            elif stride > 1:
+                stride //= 2
+            else:
+                kept.add(place)
+
+    def _try(
+        self, rank: Rank, effort: Effort, is_warm: bool, roughly: bool, is_last: bool, brief: bool = False
+    ) -> tuple[bool, float]:
+        """Whether this rank meets the goal, and about what error a whole run would reach."""
+        effort = effort._replace(rugged_steps=effort.steps, final_sweeps=0) if brief else effort
+        trial, success, outlook = Trial(self.monitor, rank, self.method, effort, self.rng), False, 0.0
+        for outlook in trial.run(self.latest, WARM_STAGE if is_warm else 0):
+            success = success or self._meets_goal(trial.best)
+            self.monitor.milestone()
+            if success and (outlook or is_last):
+                break
+            if outlook > self.goal * 1.002 or (roughly and outlook > 0.8 * trial.best.error):
+                break
+        if trial.best.error < self.target.size:
+            self.latest, self.warm_with = trial.best.parts, effort
+        return success, (0.75 * outlook + 0.25 * trial.best.error) if outlook else trial.best.error

@@ -1,0 +1,51 @@
+"""The low-rank formats. Each is one file, written against `base.Format`."""
+
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+from ..._core.types import FilePath
+from ..._files import archive
+from .base import Format
+from .certificate import Certificate
+from .cp import CP_FORMAT
+from .lowrank import LOW_RANK
+from .result import CERTIFICATES, OPTIONAL_FACTS, checked_arrays
+from .symmetric import PSD, SYMMETRIC
+from .tt import TT_FORMAT
+from .tucker import TUCKER_FORMAT
+
+FORMATS: dict[str, Format] = {own.name: own for own in (LOW_RANK, SYMMETRIC, PSD, CP_FORMAT, TT_FORMAT, TUCKER_FORMAT)}
+
+
+def outer_products(order: int) -> Format:
+    return LOW_RANK if order == 2 else CP_FORMAT
+
+
+def _from_bfloat16(bits: np.ndarray) -> np.ndarray:
+    """Without ml_dtypes, the same values in float32."""
+    values = (bits.astype(np.uint32) << 16).view(np.float32)
+    return values.astype(import_module("ml_dtypes").bfloat16) if find_spec("ml_dtypes") else values
+
+
+def from_fields(fields: dict[str, np.ndarray]) -> Any:
+    order = min(int(fields["order"]), len(fields))
+    kind = str(fields["kind"]) if int(fields["version"]) > 1 else outer_products(order).name
+    if kind not in FORMATS:
+        raise ValueError(f"its kind, {kind!r}, is unknown")
+    facts = float(fields["error"]), fields["history"], bool(fields["converged"])
+    proof = {name: fields[name].item() for name in OPTIONAL_FACTS if name in fields}
+    proof |= {name: Certificate._from_fields(fields, name) for name in CERTIFICATES}
+    names = FORMATS[kind].part_names(order)
+    arrays = checked_arrays(fields, names)
+    if "factor_type" in fields:
+        arrays = [
+            array if name == "signs" else _from_bfloat16(array) for name, array in zip(names, arrays, strict=True)
+        ]
+    return FORMATS[kind].from_file(arrays, *facts, **proof)
+
+
+def load_with_notes(path: FilePath) -> tuple[Any, dict[str, Any]]:
+    return archive.read(path, from_fields)

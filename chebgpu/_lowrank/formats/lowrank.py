@@ -1,0 +1,221 @@
+"""Matrices of low rank: U @ V.T."""
+
+import math
+import sys
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ..._backends.interface import Derivative
+from ..._core.arrays import (
+    Array,
+    Home,
+    adopt,
+    beside,
+    device_of,
+    float_dtype,
+    home_of,
+    is_traced,
+    is_transformed,
+    namespace,
+    on_device,
+    to_host,
+)
+from ..._core.linalg import times
+from ..._core.types import Data
+from ..._sources.structure import Parts
+from ..._sources.submatrices import submatrices
+from .base import Start, Starter, random_like
+from .components import Components, Factorization, column_sizes, joined
+from .result import CERTIFICATES
+from .target import Target
+
+OVERSAMPLING = 8
+_MINOR_LINES = 160
+_LEAST_COARSE_ENTRIES = 1 << 23
+_COARSE_FLOOR = 1e-5  # a hundred roundings of single precision; singular values below it need double
+
+
+def _is_recorded(operand: Any) -> bool:
+    """True where PyTorch or JAX must form the product itself, to differentiate or to map it."""
+    return is_traced(operand) or is_transformed(operand) or getattr(operand, "requires_grad", False) is True
+
+
+def _alike(operand: Any, factors: Parts) -> list[Any]:
+    """The operand and the factors in the operand's library, in one type."""
+    if is_traced(operand):
+        return [operand, *(sys.modules["jax"].numpy.asarray(to_host(adopt(own, "a factor"))) for own in factors)]
+    torch = sys.modules["torch"]
+
+    def as_tensor(factor: Any) -> Any:
+        if isinstance(factor, torch.Tensor):
+            return factor
+        factor = adopt(factor, "a factor")
+        return torch.from_dlpack(factor if on_device(factor) else np.require(factor, requirements=["C", "W"]))
+
+    tensors = [as_tensor(factor).to(operand.device) for factor in factors]
+    dtype = torch.promote_types(operand.dtype, tensors[0].dtype)
+    return [tensor.to(dtype) for tensor in (operand, *tensors)]
+
+
+class LowRank(Factorization):
+    """A ≈ U @ V.T. It multiplies, transposes and indexes without forming the matrix, and is a scipy LinearOperator."""
+
+    def __init__(self, U: Array, V: Array, *facts: Any, **named_facts: Any) -> None:
+        super().__init__([U, V], *facts, **named_facts)
+
+    @property
+    def U(self) -> Array:
+        """Of shape (m, rank)."""
+        return self.factors[0]
+
+    @property
+    def V(self) -> Array:
+        """Of shape (n, rank)."""
+        return self.factors[1]
+
+    @property
+    def T(self) -> "LowRank":
+        """The transpose."""
+        facts = self._facts()
+        facts |= {name: facts[name]._transposed() for name in CERTIFICATES if facts[name]}
+        return LowRank(self.V, self.U, **facts)
+
+    def _times(self, other: Data, conjugate: bool = False) -> Array:
+        (left, right), operand = self._parts(), adopt(other, "the operand")
+        if operand.shape[-2:][:1] != (len(right),):
+            raise ValueError(f"cannot multiply shape {self.shape} by shape {operand.shape}")
+        with device_of(left):
+            left, right = (left.conj(), right.conj()) if conjugate else (left, right)
+            return times(left, times(right.T, beside(operand, right)))
+
+    def __matmul__(self, other: "Data | LowRank") -> Any:
+        if isinstance(other, LowRank):
+            return LowRank(self @ other.U, other.V)
+        if _is_recorded(other):
+            other, U, V = _alike(other, self.factors)
+            return U @ (V.T @ other)
+        return home_of(other, self.U)(self._times(other))
+
+    def __rmatmul__(self, other: Data) -> Array:
+        if _is_recorded(other):
+            other, U, V = _alike(other, self.factors)
+            return other @ U @ V.T
+        (left, right), operand = self._parts(), adopt(other, "the operand")
+        if operand.shape[-1:] != self.shape[:1]:
+            raise ValueError(f"cannot multiply shape {operand.shape} by shape {self.shape}")
+        with device_of(left):
+            return home_of(other, self.U)(times(times(beside(operand, left), left), right.T))
+
+    def matmat(self, x: Data) -> Array:
+        """The matrix times x."""
+        return self @ x
+
+    def rmatmat(self, x: Data) -> Array:
+        """The conjugate transpose times x."""
+        if _is_recorded(x):
+            x, U, V = _alike(x, self.factors)
+            return V.conj() @ (U.conj().T @ x)
+        return home_of(x, self.U)(self.T._times(x, conjugate=True))
+
+    matvec, rmatvec = matmat, rmatmat
+
+
+def _falls_fast(sigma: np.ndarray) -> bool:
+    """For the singular values beyond the rank. A drop to a flat floor does not count."""
+    return len(sigma) > 4 and sigma[2] < 0.2 * sigma[0] and sigma[4] < 0.2 * sigma[2]
+
+
+def _residual_times(target: Target, factors: Parts, axis: int, probe: Array) -> Array:
+    """R probe for axis 0, and R' probe for axis 1, up to the sign. Missing entries of the residual R count as 0.
+
+    The pass runs in the precision of the factors.
+    """
+    dtype = factors[0].dtype
+    more = [target.xp.zeros((len(factors[axis]), probe.shape[1]), dtype), probe.conj().astype(dtype, copy=False)]
+    slopes = target.penalty(joined(factors, more[::-1] if axis else more), -1, 1.0, Derivative.SLOPE, True)
+    return slopes.derivative(axis)[:, factors[0].shape[1] :].astype(target.wide, copy=False)
+
+
+def with_singular_vectors(
+    target: Target, factors: Parts, count: int, rng: np.random.Generator, power_steps: int = 1
+) -> tuple[Parts, np.ndarray]:
+    """Appends the leading terms of a randomised SVD of the residual. Also returns the singular values beyond them."""
+    xp, short = target.xp, int(np.argmin(target.shape))
+    width = min(count + OVERSAMPLING, target.shape[short])
+    probe = random_like(rng, factors[short], (target.shape[short], width))
+    # A large matrix is tried in single precision, which is twice as fast, and on many GPUs twenty times.
+    is_coarse = math.prod(target.shape) >= _LEAST_COARSE_ENTRIES and target.source.in_memory
+    remaining = power_steps + 1
+    while remaining:
+        typed = [factor.astype(float_dtype(target.is_complex, is_coarse), copy=False) for factor in factors]
+        basis = xp.linalg.qr(_residual_times(target, typed, 1 - short, probe))[0]
+        directions, triangle = xp.linalg.qr(_residual_times(target, typed, short, basis.conj()))
+        probe = directions.conj()
+        inner_short, sigma, inner_long = np.linalg.svd(-to_host(triangle))
+        if is_coarse and not sigma[-1] > _COARSE_FLOOR * (sigma[0] + math.sqrt(max(target.shape))):
+            is_coarse = False
+        elif width == target.shape[short] or _falls_fast(sigma[count:]):  # a power step would add nothing
+            break
+        else:
+            remaining -= 1
+    root = np.sqrt(np.maximum(sigma[:count], 1e-18 * sigma[0]))
+    more = [directions @ xp.asarray(inner_short[:, :count] * root), basis @ xp.asarray(inner_long[:count].T * root)]
+    return joined(factors, more[::-1] if short else more), sigma[count:]
+
+
+class LowRankFormat(Components):
+    name = "lowrank"
+    result_type: ClassVar[type[LowRank]] = LowRank
+    suits_a_sketch: ClassVar[bool] = True
+
+    def result(self, parts: Sequence[Array], restore: Home, *facts: Any, **named_facts: Any) -> LowRank:
+        return LowRank(*map(restore, parts), *facts, **named_facts)
+
+    def _with_rank(self, target: Target, factors: Parts, rank: int, starter: Starter) -> tuple[Parts, np.ndarray]:
+        factors = self.truncated(factors, rank)
+        if not (missing := rank - self.rank_of(factors)):
+            return factors, np.empty(0)
+        return with_singular_vectors(target, factors, missing, starter.rng, starter.power_steps)
+
+    def start(self, target: Target, rank: int, init: Parts | None, starter: Starter) -> Start:
+        factors, tail = self._with_rank(target, init or self.zeros(target, 0), rank, starter)
+        first = starter.measure(factors)
+        if init is not None:
+            # What a minimax residual leaves out says little about the spectrum, and a fast fall needs no warm start.
+            factors, tail = self._with_rank(target, self.zeros(target, 0), rank, starter)
+            if self.rank_of(init) != rank and (_falls_fast(tail) or target.error(factors) < 0.5 * first.error):
+                first = starter.measure(factors)
+        others = [] if starter.stays_put or target.is_exact(first.error) else self.random_starts(target, rank, starter)
+        return Start([first, *others], _falls_fast(tail), ignores_weights=init is None)
+
+    def sample_for_minors(self, target: Target) -> np.ndarray | None:
+        """Of a longer side, lines that crowd towards both ends, where a matrix on ordered points is hardest."""
+        if target.source.is_weighted or not target.source.in_memory:
+            return None
+        angles = np.linspace(0, np.pi / 2, _MINOR_LINES)
+        lines = [
+            None if n <= _MINOR_LINES else np.unique(np.rint((n - 1) * np.sin(angles) ** 2)).astype(int)
+            for n in target.shape
+        ]
+        return submatrices(target.source, [(lines[0], lines[1])])[0] * 2.0**-target.exponent
+
+    def balanced(self, parts: Parts) -> Parts:
+        """The columns are orthogonal, too."""
+        xp = namespace(parts[0])
+        (left, r_left), (right, r_right) = (xp.linalg.qr(factor) for factor in parts)
+        inner_left, sigma, inner_right = xp.linalg.svd(r_left @ r_right.T, full_matrices=False)
+        root = xp.sqrt(sigma)
+        tilt = (len(left) / len(right)) ** 0.25
+        return [left @ (inner_left * (root * tilt)), right @ (inner_right.T * (root / tilt))]
+
+    def as_basis(self, parts: Parts, number: int, spare: Parts) -> Parts:
+        # The trace of `spare` gives a dead column a direction that reaches all rows.
+        other = parts[1 - number]
+        basis, triangle = namespace(other).linalg.qr(other + spare[1 - number] * (1e-17 * column_sizes(other) + 1e-150))
+        both = [parts[number] @ triangle.T, basis]
+        return both[::-1] if number else both
+
+
+LOW_RANK = LowRankFormat()

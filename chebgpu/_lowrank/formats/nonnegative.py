@@ -1,0 +1,55 @@
+"""Sums of outer products whose factors have no negative entry, for matrices and for tensors."""
+
+import numpy as np
+
+from ..._sources.structure import Parts
+from .base import Candidate, Start, Starter
+from .components import Components, with_random
+from .cp import CpFormat
+from .lowrank import LowRankFormat
+from .target import Target
+
+
+class Nonnegative(Components):
+    can_sweep = False
+    is_nonnegative = True
+
+    def balanced(self, parts: Parts) -> Parts:
+        """Only scales may change."""
+        return CpFormat().balanced(parts)
+
+    def exact(self, target: Target) -> Parts:
+        return [target.xp.maximum(part, 0) for part in super().exact(target)]
+
+    def best_constant(self, target: Target, rank: int) -> Candidate:
+        constant = super().best_constant(target, rank)
+        return constant if float(constant.parts[0].min()) >= 0 else Candidate(self.zeros(target, rank), target.size)
+
+    def check_reach(self, target: Target, goal: float) -> None:
+        least = float(target.extent.low[0])
+        if not target.source.is_weighted and -target.scaled_error(least) > goal:
+            raise ValueError(f"the input has the entry {least:.6g}, which no non-negative factors come within tol of")
+
+    def start(self, target: Target, rank: int, init: Parts | None, starter: Starter) -> Start:
+        """Random factors, which least squares then fits: it has far fewer local minima than high powers have."""
+
+        def filled(factors: Parts) -> Candidate:
+            if missing := rank - self.rank_of(factors):
+                size = 0.3 * target.error(factors) / np.sqrt(missing)
+                factors = [abs(factor) for factor in with_random(factors, missing, size, starter.rng)]
+            return starter.measure(factors)
+
+        if init is not None:
+            return Start([filled(self.truncated(init, rank))], is_rugged=True)
+        return Start([filled(self.zeros(target, 0)) for _ in range(1 + starter.random_starts)], is_rugged=True)
+
+
+class NonnegativeLowRank(Nonnegative, LowRankFormat):
+    suits_a_sketch = False
+
+
+class NonnegativeCp(Nonnegative, CpFormat):
+    pass
+
+
+NONNEGATIVE_LOW_RANK, NONNEGATIVE_CP = NonnegativeLowRank(), NonnegativeCp()

@@ -1,0 +1,219 @@
+"""Symmetric matrices of low rank: V is U, with a sign for each column."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._core.arrays import Array, adopt, beside, device_of, home_of, library_of, namespace, to_host
+from ..._core.checks import as_number
+from ..._core.types import Data
+from ..._sources.structure import Parts
+from .base import Candidate, Start, Starter
+from .components import joined
+from .lowrank import OVERSAMPLING, LowRank, LowRankFormat, with_singular_vectors
+from .result import Result
+from .target import Target
+
+_PROBED_RANK = 24  # of the eigenvalues among which a negative one is looked for
+_LEAST_STRENGTH = 1e-18  # of a component, beside the largest: one of size 0 would have no sign, and no slope
+
+
+def _signs(factors: Parts) -> Array:
+    return namespace(factors[0]).where((factors[0] * factors[1]).sum(axis=0) < 0, -1, 1).astype(factors[0].dtype)
+
+
+class SymmetricLowRank(LowRank):
+    """A ≈ U @ V.T, where each column of V is that of U or its negative. It stores U and those signs."""
+
+    def __init__(self, U: Array, signs: Any, *facts: Any, **named_facts: Any) -> None:
+        self.signs = np.asarray(to_host(adopt(signs, "signs")), np.int8)
+        """1 or -1 for each column."""
+        if self.signs.shape != tuple(U.shape[1:]) or (abs(self.signs) != 1).any():
+            raise ValueError(f"U of shape {tuple(U.shape)} needs a sign, 1 or -1, for each column, not {signs}")
+        V = U
+        if (self.signs < 0).any():
+            with device_of(own := adopt(U, "U")):
+                V = home_of(U)(own * beside(self.signs, own))
+                V = V.to(U.dtype) if library_of(U) == "torch" else V.astype(U.dtype)
+        super().__init__(U, V, *facts, **named_facts)
+
+    @property
+    def T(self) -> "SymmetricLowRank":
+        """Itself."""
+        return self
+
+    @property
+    def stored(self) -> int:
+        """How many numbers it holds, apart from the signs."""
+        return super().stored // 2
+
+    @property
+    def nbytes(self) -> int:
+        """The bytes of those numbers."""
+        return super().nbytes // 2
+
+    def _header(self) -> dict[str, object]:
+        return {"version": 3, "kind": SYMMETRIC.name, "order": 2}
+
+    def _fields(self) -> dict[str, object]:
+        return {name: value for name, value in super()._fields().items() if name != "V"} | {"signs": self.signs}
+
+    def _spectrum(self, shift: float) -> tuple[Array, np.ndarray, float]:
+        """Orthonormal eigenvectors of the matrix, their eigenvalues in the shifted one, and the shift."""
+        shift = as_number(shift, "shift")
+        U = self._parts()[0].astype(float)
+        basis, triangle = namespace(U).linalg.qr(U)
+        triangle = to_host(triangle)
+        if (self.signs > 0).all():  # the SVD keeps small eigenvalues accurate, and none below 0
+            vectors, roots, _ = np.linalg.svd(triangle)
+            values = roots**2 + shift
+        else:
+            values, vectors = np.linalg.eigh((triangle * self.signs) @ triangle.T)
+            values += shift
+        if not np.isfinite(shift) or not values.all() or (shift == 0 and len(values) < len(U)):
+            raise np.linalg.LinAlgError(f"with a shift of {shift:g} the matrix is singular or not finite")
+        return basis @ beside(vectors, basis), values, shift
+
+    def solve(self, b: Data, shift: float) -> Any:
+        """The x with (U @ V.T + shift * I) @ x = b, in O(n r²) time. For a Gaussian process, `shift` is σ².
+
+        Raises:
+            numpy.linalg.LinAlgError: That matrix is singular.
+        """
+        right = adopt(b, "b")
+        if right.ndim not in (1, 2) or len(right) != self.shape[0]:
+            raise ValueError(f"b must have shape ({self.shape[0]},) or ({self.shape[0]}, k), not {right.shape}")
+        with device_of(self._parts()[0]):
+            vectors, values, shift = self._spectrum(shift)
+            rest = beside(right, vectors).reshape(len(right), -1)
+            inside = vectors.T @ rest
+            x = vectors @ (inside / beside(values[:, None], vectors))
+            if len(values) < len(right):
+                rest = rest - vectors @ inside
+                x += (rest - vectors @ (vectors.T @ rest)) / shift  # twice, or a small shift would magnify the leak
+            return home_of(b, self.U)(x.reshape(right.shape))
+
+    def logdet(self, shift: float) -> float:
+        """The logarithm of the determinant of U @ V.T + shift * I.
+
+        Raises:
+            numpy.linalg.LinAlgError: That matrix is not positive definite.
+        """
+        with device_of(self._parts()[0]):
+            _, values, shift = self._spectrum(shift)
+        if values.min(initial=1) < 0:
+            raise np.linalg.LinAlgError(f"with a shift of {shift:g} the matrix has the eigenvalue {values.min():.3g}")
+        others = self.shape[0] - len(values)
+        return float(np.log(values).sum() + (others and others * np.log(shift)))
+
+
+class SymmetricFormat(LowRankFormat):
+    """The parts are still U and V. Slopes are averaged over the two, so that steps keep them twins."""
+
+    name = "symmetric"
+    result_type = SymmetricLowRank
+    can_sweep = False
+    has_twin_parts = True
+    is_positive = False
+
+    def result(
+        self, parts: Sequence[Array], restore: Callable[[Array], Any], *facts: object, **named_facts: object
+    ) -> LowRank:
+        is_negated = (parts[0] != parts[1]).any(axis=0)
+        return SymmetricLowRank(restore(parts[0]), 1 - 2 * to_host(is_negated), *facts, **named_facts)
+
+    def from_file(self, arrays: list[np.ndarray], *facts: Any, **named_facts: Any) -> LowRank:
+        return SymmetricLowRank(*arrays, *facts, **named_facts)
+
+    def part_names(self, order: int) -> list[str]:
+        return ["U", "signs"]
+
+    def adopt(self, value: object, name: str) -> Result:
+        given = super().adopt(value, name)
+        if given.shape[0] != given.shape[-1] or given.ndim != 2 or given.dtype.kind == "c":
+            return given  # the caller says what is wrong
+        if isinstance(given, SymmetricLowRank) and not (self.is_positive and (given.signs < 0).any()):
+            return given
+        return LowRank(*self.nearest([to_host(part).astype(float) for part in given._parts()], given.rank))
+
+    def nearest(self, factors: Parts, rank: int) -> Parts:
+        """The leading eigenpairs of the symmetric part of their product."""
+        xp, count = namespace(factors[0]), factors[0].shape[1]
+        if not count:
+            return factors
+        basis, triangle = xp.linalg.qr(xp.concatenate(factors, axis=1))
+        triangle = to_host(triangle)
+        inner = triangle[:, :count] @ triangle[:, count:].T
+        values, vectors = np.linalg.eigh((inner + inner.T) / 2)
+        order = np.argsort(-values if self.is_positive else -abs(values))[:rank]
+        values = np.maximum(values[order], 0) if self.is_positive else values[order]
+        roots = np.sqrt(np.maximum(abs(values), _LEAST_STRENGTH * abs(values).max()))
+        U = basis @ xp.asarray(vectors[:, order] * roots)
+        return [U, U * xp.asarray(np.where(values < 0, -1.0, 1.0))]
+
+    def for_smoothing(self, parts: Parts) -> Parts:
+        signs = 1 if self.is_positive else _signs(parts)
+        U = (parts[0] + parts[1] * signs) / 2
+        return [U, U * signs]
+
+    def as_returned(self, target: Target, parts: Parts) -> Parts:
+        return target.unscaled(self.for_smoothing(target.widened(parts)))
+
+    def balanced(self, parts: Parts) -> Parts:
+        return self.nearest(parts, self.rank_of(parts))
+
+    def exact(self, target: Target) -> Parts:
+        return self.nearest(super().exact(target), target.shape[0])
+
+    def best_constant(self, target: Target, rank: int) -> Candidate:
+        parts = self.padded(self.nearest(target.best_constant()[0], 1), rank) or []
+        return Candidate(parts, target.error(parts))
+
+    def start(self, target: Target, rank: int, init: Parts | None, starter: Starter) -> Start:
+        factors = self.truncated(init or self.zeros(target, 0), rank)
+        if missing := rank - self.rank_of(factors):
+            count = min(missing + OVERSAMPLING + missing * self.is_positive, target.shape[0])
+            wider = with_singular_vectors(target, factors, count, starter.rng, starter.power_steps)[0]
+            factors = joined(factors, self.nearest([own[:, rank - missing :] for own in wider], missing))
+        first = starter.measure(factors)
+        if init is not None and self.rank_of(init) != rank:  # a warm start may have the wrong signs
+            cold = self.start(target, rank, None, starter).candidates[0]
+            first = cold if cold.error < 0.5 * first.error else first
+        return Start([first], ignores_weights=init is None)
+
+    def check_reach(self, target: Target, goal: float) -> None:
+        """For any v, a positive semidefinite matrix has an entry that is off by -v'Av / sum(|v|)² or more."""
+        if not self.is_positive or target.source.is_weighted:
+            return
+        count, rng = min(_PROBED_RANK, target.shape[0]), np.random.default_rng(0)
+        leading = with_singular_vectors(target, self.zeros(target, 0), count, rng, 2)[0]
+        U, V = (to_host(factor) for factor in SYMMETRIC.nearest(leading, count))
+        reach = (-(U * V).sum(axis=0) * (U * U).sum(axis=0) / (abs(U).sum(axis=0) ** 2 + 1e-300)).max()
+        if reach > 1.1 * goal:
+            raise ValueError(
+                f"A has negative eigenvalues, so no positive semidefinite matrix comes within about "
+                f'{target.unscaled_error(reach):.3g} of it: raise tol, or use structure="symmetric"'
+            )
+
+    def bends(self, parts: Parts, curvatures: Parts) -> list[Array]:
+        by_rows, by_columns = super().bends(parts, curvatures)
+        return [(by_rows + by_columns) / 2] * 2
+
+    def restriction(self, parts: Parts, row_scale: Array) -> Callable[[Parts], Parts]:
+        signs = 1 if self.is_positive else _signs(parts)
+
+        def averaged(slopes: Parts) -> Parts:
+            mean = (slopes[0] + slopes[1] * signs) / 2
+            return [mean, mean * signs]
+
+        return averaged
+
+
+class PsdFormat(SymmetricFormat):
+    name = "psd"
+    is_exact_at_full_rank = False
+    is_positive = True
+
+
+SYMMETRIC, PSD = SymmetricFormat(), PsdFormat()

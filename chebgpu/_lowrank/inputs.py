@@ -1,0 +1,118 @@
+"""Checks what a factorization is given, plans its memory, and opens it as a target."""
+
+import bisect
+import math
+from typing import Any
+
+from .._core.arrays import (
+    adopt,
+    home_of,
+    is_dask,
+    is_sparse,
+    is_stored,
+    mask_of,
+    to_host,
+    unmasked_weights,
+    working_dtype,
+)
+from .._core.checks import as_integer, as_number, check_finite, check_not_empty, check_real, check_weights
+from .._core.precision import integer_loss, keeps_only_single
+from .._core.resources import free_host_memory, require_memory
+from .._core.types import Data
+from .._fits.working_sets import candidate_count
+from .._sources import backend_for, open_source
+from .._sources.local import FunctionArray, SparseArray
+from .._sources.source import Source
+from .._sources.structure import Parts
+from .formats.base import Format, Rank
+from .formats.target import Target
+
+_FACTOR_COPIES = 20  # in float64: the L-BFGS history, gradients, packed tiles and the best so far
+_CHUNKED_FACTOR_COPIES = 64  # slices that cross chunks are fitted by working sets
+_MOST_BYTES_OF_A_MASKED_FUNCTION = 1 << 31  # it is evaluated whole, since that alone shows where its mask is set
+_PANELS = 6  # in flight at once: read, converted, and their temporaries
+
+
+def _checked_weights(weights: Data | None, mask: Any, shape: tuple[int, ...], name: str) -> Any:
+    if weights is not None:
+        weights = adopt(unmasked_weights(weights), "weights", stored=True)
+        check_real(weights, "weights")
+        pairs = zip(weights.shape[::-1], shape[::-1], strict=False)
+        if len(weights.shape) > len(shape) or any(n not in (1, m) for n, m in pairs):
+            raise ValueError(f"weights of shape {weights.shape} do not broadcast against {name} of shape {shape}")
+        if mask is not None and not is_dask(mask):
+            check_weights(weights := to_host(weights))
+    return weights if mask is None else ~mask if weights is None else ~mask * weights
+
+
+class Input:
+    def __init__(
+        self, array: Any, name: str, weights: Any, shape: Any, backend: str, memory_limit: float | None
+    ) -> None:
+        self.name, self.backend_name, self.restore = name, backend, home_of(array)
+        limit = None if memory_limit is None else int(as_number(memory_limit, "memory_limit", 1))
+        if callable(array) and not any(hasattr(array, name) for name in ("dtype", "__array__")):
+            if (shape := getattr(array, "shape", None) if shape is None else shape) is None:
+                raise TypeError(f"{name} is a function, so its shape is needed too: pass shape=(m, n)")
+            lengths = tuple(as_integer(length, "each length in shape", 1) for length in shape)
+            self.data: Any = FunctionArray(array, lengths, has_weights=weights is not None)
+            room = min(limit or free_host_memory() // 2, _MOST_BYTES_OF_A_MASKED_FUNCTION)
+            if self.data.gives_masks and 4 * self.data.dtype.itemsize * math.prod(lengths) <= room:
+                array = self.data.whole_with_mask()
+                self.data = adopt(array, name)
+        elif is_sparse(array) and array.ndim == 2:
+            self.data = SparseArray(array)
+        else:
+            self.data = adopt(array, name, stored=True)
+        if any(length != length for length in self.data.shape):
+            raise ValueError(f"{name} has unknown chunk sizes: call compute_chunk_sizes() first")
+        self.shape = tuple(self.data.shape)
+        if shape is not None and tuple(shape) != self.shape:
+            raise ValueError(f"{name} has shape {self.shape}, not {tuple(shape)}")
+        check_not_empty(self.shape, name)
+        self.weights = _checked_weights(weights, mask_of(array), self.shape, name)
+        self.is_narrowed = keeps_only_single(array)
+        self.backend = backend_for(backend, [self.data], math.prod(self.shape))
+        self.limit = limit or self.backend.free_memory() // 2
+
+    def bytes_needed(self, form: Format, rank: Rank) -> int:
+        """The least working memory at this rank."""
+        entry = 16 if working_dtype(self.data.dtype).kind == "c" else 8
+        unknowns = max(math.prod(shape[1:]) for shape in form.part_shapes(self.shape, rank)[: len(self.shape)])
+        in_flight = 4 * entry * candidate_count(unknowns) * unknowns * _PANELS
+        copies = _FACTOR_COPIES if getattr(self.data, "chunks", None) is None else _CHUNKED_FACTOR_COPIES
+        return copies * entry * (form.stored(self.shape, rank) + 4 * sum(self.shape)) + in_flight
+
+    def most_rank(self, form: Format) -> int:
+        """The largest single number that fits in memory as a rank."""
+        return bisect.bisect(
+            range(1, 1 << 30), self.limit, key=lambda rank: self.bytes_needed(form, form.usable(self.shape, rank))
+        )
+
+    def open(self, form: Format, rank: Rank) -> Target:
+        require_memory(needed := self.bytes_needed(form, rank), self.limit, f"rank {rank} for shape {self.shape}")
+        source = self.source(self.limit - needed)
+        loss = integer_loss(self.data, self.name)
+        return Target(source, self.name, form.structure, self.is_narrowed, loss, even=form.has_twin_parts)
+
+    @property
+    def is_in_memory(self) -> bool:
+        return not (is_stored(self.data) or isinstance(self.data, FunctionArray | SparseArray))
+
+    def source(self, spare: int, keeps_copy: bool = True) -> Source:
+        """Within `spare` bytes."""
+        panel = min(self.backend.panel_bytes, max(spare // (2 * _PANELS), 1 << 16, 64 * max(self.shape)))
+        panel = panel if keeps_copy else min(panel, 8 * math.prod(self.shape) - 8)
+        return open_source(self.backend, self.backend_name, self.data, self.weights, panel, keeps_copy * spare // 2)
+
+
+def checked_parts(value: object, form: Format, target: Target, name: str) -> Parts:
+    """Scaled parts from a result, or from what else the format takes as one."""
+    result = form.adopt(value, name)
+    if result.shape != target.shape:
+        raise ValueError(f"{name} stands for shape {result.shape}, and the input has shape {target.shape}")
+    for part in result._parts():
+        check_finite(part, name)
+        if not target.is_complex:
+            check_real(part, f"{name} for a real input")
+    return target.scaled(result._parts())

@@ -1,0 +1,1 @@
+"""Lower bounds with certificates, for results of any format."""

@@ -1,0 +1,138 @@
+"""`chebgpu.certify`."""
+
+import copy
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+import nvtx
+
+from ..._core.arrays import to_host
+from ..._core.checks import as_number, check_choice, spelled
+from ..._core.precision import integer_loss
+from ..._core.resources import require_memory
+from ..._core.serial_blas import serial_blas
+from ..._core.types import BackendName, Data, EffortName, Entries
+from ..._sources.submatrices import submatrices, whole_with_weights
+from ..engine.effort import EFFORTS
+from ..formats.certificate import Certificate
+from ..formats.cp import CP
+from ..formats.result import Result
+from ..formats.tt import TT
+from ..inputs import Input
+from .excerpt import Reader, excerpt_of
+from .prover import Prover, strongest
+
+Certified = TypeVar("Certified", bound=Result)
+_LEAST_SIZE = {"fast": 96, "balanced": 128, "best": 256}  # of an excerpt
+_SIZE_OVER_RANK = {"fast": 3, "balanced": 5, "best": 8}
+_MOST_SIZE = 512
+_TENSOR_COPIES = 6
+
+
+def _matrix_reader(given: Input) -> Reader:
+    source = given.source(given.limit // 4, keeps_copy=False)
+
+    def read(rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        [entries] = submatrices(source, [(rows, columns)], given.name)
+        return entries, submatrices(source, [(rows, columns)], of_weights=True)[0] if source.is_weighted else None
+
+    return read
+
+
+def _unfoldings(given: Input, result: Result) -> Iterator[tuple[tuple[int, ...], int, Reader, list[np.ndarray]]]:
+    """The axes of the rows, the most rank that the result has there, a reader, and factors of the result."""
+    if result.ndim == 2:
+        left, right = result._structure.unfold([to_host(own) for own in result._parts()], 1)
+        wide = np.result_type(left, float)
+        yield (0,), int(np.min(result.rank)), _matrix_reader(given), [left.astype(wide), right.astype(wide)]
+        return
+    require_memory(_TENSOR_COPIES * 16 * math.prod(given.shape), given.limit, "a certificate for a tensor")
+    whole = whole_with_weights(given.source(given.limit // 4), given.name)
+    dense, order = to_host(result._expanded()).astype(whole[0].dtype), result.ndim
+    places = [tuple(range(k)) for k in range(1, order)] if isinstance(result, TT) else [(k,) for k in range(order)]
+    places += [tuple(range(k)) for k in range(2, order - 1)] if isinstance(result, CP) else []
+    for axes, rank in zip(places, np.broadcast_to(result.rank, len(places)).tolist(), strict=True):
+
+        def unfolded(tensor: Any, axes: tuple[int, ...] = axes) -> Any:
+            height = math.prod(given.shape[k] for k in axes)
+            return None if tensor is None else np.moveaxis(tensor, axes, range(len(axes))).reshape(height, -1)
+
+        def read(rows: Any, columns: Any, matrices: Any = tuple(map(unfolded, whole))) -> Any:  # noqa: B008
+            return tuple(None if own is None else own[np.ix_(rows, columns)] for own in matrices)
+
+        matrix = unfolded(dense)
+        left = np.linalg.qr(matrix @ np.random.default_rng(0).standard_normal((matrix.shape[1], rank)))[0]
+        yield axes, rank, read, [left, matrix.T @ left.conj()]
+
+
+def _less(certificate: Certificate | None, loss: float) -> Certificate | None:
+    return strongest(replace(certificate, bound=certificate.bound - loss)) if certificate else None
+
+
+def certified(given: Input, result: Certified, tol: float | None, effort: str) -> Certified:
+    """A copy with its bounds."""
+    for_error = for_rank = None
+    loss = integer_loss(given.data, given.name)
+    if loss and given.weights is not None:
+        loss *= float(to_host(given.weights).max())
+    enough = result.error if result.error == result.error else math.inf
+    with given.backend.activate(), serial_blas(), nvtx.annotate("certify", domain="chebgpu"), np.errstate(all="ignore"):
+        for axes, rank, read, factors in _unfoldings(given, result):
+            size = min(max(_LEAST_SIZE[effort], _SIZE_OVER_RANK[effort] * rank), _MOST_SIZE)
+            prover = Prover(excerpt_of(read, factors, size, given.limit // 2), axes, effort)
+            for_error = strongest(for_error, _less(prover.for_rank(rank, enough), loss))
+            if tol is not None and np.ndim(result.rank) == 0:
+                reached = rank if result.error <= tol else min(map(len, factors))
+                found = _less(prover.for_tolerance(tol + loss, reached), loss)
+                for_rank = max(filter(None, (for_rank, found)), key=lambda own: own.rank, default=None)
+    result = copy.copy(result)
+    result.certificate, result.rank_certificate = for_error, for_rank
+    result.lower_bound = for_error.bound if for_error else 0.0
+    is_searched = tol is not None and np.ndim(result.rank) == 0
+    result.rank_lower_bound = (for_rank.rank + 1 if for_rank else 0) if is_searched else None
+    return result
+
+
+def certify(
+    A: Entries,
+    result: Certified,
+    *,
+    tol: float | None = None,
+    weights: Data | None = None,
+    effort: EffortName = "balanced",
+    backend: BackendName = "auto",
+    memory_limit: float | None = None,
+    max_error: float | None = None,
+) -> Certified:
+    """Prove how far a low-rank result can be from the best.
+
+    Args:
+        A: The matrix or tensor that the result approximates, as in `lowrank`. A tensor is read into memory.
+        result: From `lowrank`, `cp`, `tt` or `tucker`. The bound holds whatever its factors are.
+        max_error, tol: Also prove which ranks miss this error. That is for matrices and CP.
+        weights: Those that the result was found with.
+        effort: More rows and columns, and more steps, for a tighter bound.
+        backend, memory_limit: For reading A. The proof is found on the host.
+
+    Returns:
+        A copy of the result with `lower_bound` and `certificate`; with `tol`, also `rank_lower_bound` and
+        `rank_certificate`.
+
+    Raises:
+        ValueError: A does not have the result's shape, or is not finite where it is read.
+
+    Examples:
+        >>> A = 1 / (np.arange(1, 21)[:, None] + np.arange(1, 21))
+        >>> proven = chebgpu.certify(A, chebgpu.lowrank(A, 2))
+        >>> print(0.9 * proven.error < proven.lower_bound <= proven.error)
+        True
+    """
+    tol = spelled(max_error=max_error, tol=tol)
+    if not isinstance(result, Result):
+        raise TypeError(f"result must come from lowrank, cp, tt or tucker, and not be a {type(result).__name__}")
+    check_choice(effort, "effort", EFFORTS)
+    given = Input(A, "A", weights, result.shape, backend, memory_limit)
+    return certified(given, result, None if tol is None else as_number(tol, "max_error or tol"), effort)

@@ -1,0 +1,81 @@
+"""The submatrix on which a bound is sought. A bound for it holds for the whole."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._core.linalg import orthonormalise
+from ..sketch.sketch import farthest_points
+
+_SPREAD_SHARE = 0.7  # of the rows; the others are where the error is concentrated
+_PEAK_POWER = 8
+_BYTES_AN_ENTRY = 128  # of a strip, complex and weighted, with its temporaries
+
+# The entries of these rows and columns, and their weights if there are any.
+Reader = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray | None]]
+
+
+class Excerpt(NamedTuple):
+    rows: np.ndarray
+    columns: np.ndarray
+    entries: np.ndarray  # over `unit`
+    allowances: np.ndarray | None  # the inverse weights, of which the least is 1
+    unit: float  # of an error
+    entry_unit: float
+
+    def allowances_on(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray | None:
+        return None if self.allowances is None else self.allowances[np.ix_(rows, columns)]
+
+
+def _spread(factor: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    frame = orthonormalise(factor[None])[0][0] if factor.any() else rng.standard_normal((len(factor), 2))
+    first = (abs(frame) ** 2).sum(axis=1).argmax(keepdims=True)
+    return np.r_[first, farthest_points(frame * math.sqrt(len(frame)), first, count - 1)]
+
+
+def _complete(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rows and columns without a missing entry, since nothing limits an approximation there."""
+    is_missing = weights <= 1e-100 * weights.max()
+    kept = [np.arange(length) for length in weights.shape]
+    while (part := is_missing[np.ix_(*kept)]).any():
+        shares = [part.mean(axis=1), part.mean(axis=0)]
+        side = int(shares[1].max() > shares[0].max())
+        kept[side] = np.delete(kept[side], shares[side].argmax())
+    return kept[0], kept[1]
+
+
+def _peak_sizes(
+    read: Reader, factors: list[np.ndarray], rows: np.ndarray, columns: np.ndarray, axis: int
+) -> np.ndarray:
+    """A high norm of the error along one axis of a submatrix."""
+    entries, weights = read(rows, columns)
+    sizes = abs(entries - factors[0][rows] @ factors[1][columns].T) * (1 if weights is None else weights)
+    top = sizes.max() or 1
+    return top * ((sizes / top) ** _PEAK_POWER).sum(axis=axis) ** (1 / _PEAK_POWER)
+
+
+def excerpt_of(read: Reader, factors: list[np.ndarray], size: int, memory: int) -> Excerpt:
+    """Up to `size` rows and columns: spread over the range of the factors, and where the error peaks."""
+    rng = np.random.default_rng(0)
+    chosen = [
+        np.arange(len(own)) if len(own) <= size else _spread(own, int(_SPREAD_SHARE * size), rng) for own in factors
+    ]
+    for side in (side for side in range(2) if len(factors[side]) > size):
+        length, step = len(factors[side]), max(size, memory // (_BYTES_AN_ENTRY * size))
+        pieces = (np.arange(first, min(first + step, length)) for first in range(0, length, step))
+        strips = ((chosen[0], piece) if side else (piece, chosen[1]) for piece in pieces)
+        scores = np.concatenate([_peak_sizes(read, factors, rows, columns, 1 - side) for rows, columns in strips])
+        scores[chosen[side]] = -1
+        chosen[side] = np.sort(np.r_[chosen[side], np.argsort(-scores)[: size - len(chosen[side])]])
+    entries, weights = read(*chosen)
+    allowances, heaviest = None, 1.0
+    if weights is not None:
+        kept = _complete(weights)
+        chosen = [own[some] for own, some in zip(chosen, kept, strict=True)]
+        entries = entries[np.ix_(*kept)]
+        heaviest = float(weights[np.ix_(*kept)].max(initial=0)) or 1.0
+        allowances = heaviest / weights[np.ix_(*kept)] * (1 + 2.0**-51)
+    scale = math.ldexp(1, min(max(math.frexp(abs(entries).max(initial=0))[1], -1000), 1000))
+    return Excerpt(chosen[0], chosen[1], entries / scale, allowances, scale * heaviest, scale)

@@ -1,0 +1,153 @@
+"""The global optimum of rank 1 for a real matrix, by branch and bound over signs.
+
+To beat an error, u v' must have the sign of every larger entry. Those entries link rows and columns into
+groups with one free sign each. Every group holds an entry that is largest in both its row and its column,
+so k such entries leave at most 2^(k-1) choices. A row or column in no group can be zero.
+"""
+
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._core.arrays import Array, to_host
+from .magnitudes import Verdict, best_sizes, decide, log_ceilings, log_floors, sizes
+from .workbench import Parts, Stop, Workbench
+
+
+class Groups(NamedTuple):
+    """The rows, then the columns, that hold an entry above some level."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    group: np.ndarray  # numbered from the largest entry down
+    sign: np.ndarray  # within the group
+
+
+def link(A: np.ndarray, level: float) -> Groups | None:
+    """None where the entries above the level ask for contradictory signs."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    large = abs(A) > level
+    rows, columns = np.flatnonzero(large.any(axis=1)), np.flatnonzero(large.any(axis=0))
+    inner = A[np.ix_(rows, columns)]
+    count = len(rows) + len(columns)
+    i, j = np.nonzero(abs(inner) > level)
+    # Each row and column has a node for either sign.
+    ends = 2 * (len(rows) + j) + (inner[i, j] < 0)
+    graph = coo_array((np.ones(2 * len(i), bool), (np.r_[2 * i, 2 * i + 1], np.r_[ends, ends ^ 1])), (2 * count,) * 2)
+    plus, minus = connected_components(graph, directed=False)[1].reshape(count, 2).T
+    if (plus == minus).any():
+        return None
+    group = np.unique(np.minimum(plus, minus), return_inverse=True)[1]
+    tops = np.zeros(group.max() + 1)
+    np.maximum.at(tops, group[: len(rows)], abs(inner).max(axis=1))
+    return Groups(rows, columns, np.argsort(np.argsort(-tops))[group], np.where(plus < minus, 1.0, -1.0))
+
+
+class SignProblem:
+    """Is there a u v' with an error of at most `level`?"""
+
+    def __init__(self, search: "MatrixSearch", groups: Groups, level: float) -> None:
+        backend, self.groups, self.xp = search.bench.backend, groups, search.bench.xp
+        split = self.split = len(groups.rows)
+        signed = backend.asarray(
+            search.on_host[np.ix_(groups.rows, groups.columns)] * np.outer(groups.sign[:split], groups.sign[split:])
+        )
+        self.floors, transposed = log_floors(signed, level), self.xp.ascontiguousarray(signed.T)
+        self.same, self.opposite = log_ceilings(transposed, level), None
+        self.count = int(groups.group.max()) + 1
+        if self.count > 1:
+            self.opposite = log_ceilings(-transposed, level)
+            self.is_within = backend.asarray(groups.group[split:, None] == groups.group[:split])
+        self.batch = max(1, 4 * backend.part_entries // signed.size)
+        self.start = self.xp.log(abs(search.best[1][backend.asarray(groups.columns), 0]) + 1e-3)[None]
+
+    def decide(self, flips: np.ndarray, log_y: Array, tick: Callable[[], None]) -> Verdict:
+        """`flips` has the signs of the first few groups. An entry between open groups gets its looser bound."""
+        xp, ceilings = self.xp, self.same[None]
+        if self.opposite is not None:
+            flip = xp.asarray(np.pad(flips, ((0, 0), (0, self.count - flips.shape[1])))[:, self.groups.group])
+            agree = xp.where(self.is_within, 1, flip[:, self.split :, None] * flip[:, None, : self.split])
+            ceilings = xp.where(
+                agree == 0, xp.maximum(self.same, self.opposite), xp.where(agree > 0, self.same, self.opposite)
+            )
+        return decide(self.floors, ceilings, log_y, tick)
+
+    def solve(self, tick: Callable[[], None]) -> tuple[np.ndarray, np.ndarray] | None:
+        """u and v on the rows and columns of the groups, if they exist. Depth first, a batch of choices at a time."""
+        stack = [(np.ones((1, 1), np.int8), self.start)]
+        while stack:
+            flips, log_y = stack.pop()
+            verdict = self.decide(flips, log_y, tick)
+            alive = np.flatnonzero(to_host(verdict.feasible))
+            if len(alive) and flips.shape[1] == self.count:
+                sign = self.groups.sign * flips[alive[0], self.groups.group]
+                x, y = sizes(verdict, int(alive[0]))
+                return sign[: self.split] * to_host(x), sign[self.split :] * to_host(y)
+            parents = np.repeat(alive, 2)
+            children = np.column_stack([flips[parents], np.tile(np.array([1, -1], np.int8), len(alive))])
+            for first in range(0, len(parents), self.batch):
+                part = slice(first, first + self.batch)
+                stack.append((children[part], verdict.log_y[self.xp.asarray(parents[part])]))
+        return None
+
+
+class MatrixSearch:
+    def __init__(self, bench: Workbench, deadline: float) -> None:
+        self.bench, self.deadline = bench, deadline
+        self.best, self.error, self.history = bench.zeros(), bench.size, [bench.size]
+        self.lower_bound, self.optimal = 0.0, False
+
+    def _tick(self) -> None:
+        if time.monotonic() >= self.deadline:
+            raise Stop
+
+    def _offer(self, factors: Parts) -> None:
+        if (error := self.bench.error(factors)) < self.error:
+            self.best, self.error = factors, error
+            self.history.append(error)
+
+    def _improve(self, factors: Parts) -> None:
+        """Alternating finds the signs of all rows and columns; then the best sizes for those signs are exact."""
+        xp = self.bench.xp
+        self._offer(factors)
+        factors = self.bench.swept(factors, 3)[0]
+        self._offer(factors)
+        s, t = (xp.where(factor < 0, -1.0, 1.0) for factor in factors)
+        x, y = best_sizes(s * self.A * t.T, abs(factors[1][:, 0]), self._tick)
+        self._offer([s * x[:, None], t * y[:, None]])
+
+    def _problem(self, level: float) -> SignProblem | None:
+        groups = link(self.on_host, level)
+        return groups and SignProblem(self, groups, level)
+
+    def _bound_without_branching(self) -> None:
+        high = self.error
+        for _ in range(12):
+            level = (self.lower_bound + high) / 2
+            problem = self._problem(level)
+            if problem and problem.decide(np.ones((1, 1), np.int8), problem.start, self._tick).feasible[0]:
+                high = level
+            else:
+                self.lower_bound = level
+
+    def run(self) -> None:
+        self.A = self.bench.dense()
+        self.on_host = to_host(self.A)
+        self._improve(self.bench.singular_vectors())
+        is_bounded = False
+        while (level := self.error * (1 - 1e-9) - 1e-13 * self.bench.size) > 0:
+            problem = self._problem(level)
+            if problem and problem.count > 8 and not is_bounded:  # the search may not end in time
+                self._bound_without_branching()
+                is_bounded = True
+            found = problem and problem.solve(self._tick)
+            if not problem or not found:
+                break
+            factors = [np.zeros((length, 1)) for length in self.bench.shape]
+            factors[0][problem.groups.rows, 0], factors[1][problem.groups.columns, 0] = found
+            self._improve([self.bench.backend.asarray(factor) for factor in factors])
+        self.lower_bound, self.optimal = max(level, 0.0), True

@@ -1,0 +1,86 @@
+"""All that the rank-1 searches may use of the factorizations."""
+
+import contextlib
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import nvtx
+
+from ..._core.arrays import Array, Home, to_host
+from ..._core.checks import check_real
+from ..._core.resources import require_memory
+from ..._core.types import Data
+from ..._sources.local import LocalSource
+from ..._sources.structure import OUTER_PRODUCTS, Parts
+from ..engine.monitor import Monitor, Stop
+from ..engine.sweeps import sweeps
+from ..formats import outer_products
+from ..formats.base import Candidate
+from ..formats.components import RANDOM_SIZE, with_random
+from ..formats.least_squares import fit_least_squares
+from ..formats.lowrank import with_singular_vectors
+from ..formats.target import Target
+from ..inputs import Input
+
+__all__ = ["Parts", "Stop", "Workbench"]
+
+_DENSE_COPIES = 10
+
+
+class Workbench:
+    """A real array, scaled to a size of about 1, and vectors whose outer product approximates it."""
+
+    def __init__(self, target: Target, restore: Home = to_host) -> None:
+        self._target, self._form, self._restore = target, outer_products(target.order), restore
+        self.backend, self.xp, self.shape, self.size = target.backend, target.xp, target.shape, target.size
+        self.dense = target.dense
+        self.error = target.error
+        self.zeros = target.zero_vectors
+        self.unscaled = target.unscaled_error
+        self.balanced, self.expand = self._form.balanced, OUTER_PRODUCTS.expand
+        self.rng = np.random.default_rng(0)
+
+    @staticmethod
+    @contextlib.contextmanager
+    def opened(A: Data, backend: str) -> Iterator["Workbench"]:
+        given = Input(A, "A", None, None, backend, None)
+        if len(given.shape) < 2:
+            raise ValueError(f"A must be a matrix or a tensor, but its shape is {given.shape}")
+        check_real(given.data, "A")
+        if given.weights is not None:
+            raise ValueError("A has masked entries, which rank1 cannot prove anything about: use lowrank or cp")
+        require_memory(
+            _DENSE_COPIES * 8 * int(np.prod(given.shape, dtype=object)), given.limit, f"rank1 for shape {given.shape}"
+        )
+        with given.backend.looping(), nvtx.annotate("rank1", domain="chebgpu"), np.errstate(all="ignore"):
+            yield Workbench(given.open(outer_products(len(given.shape)), 1), given.restore)
+
+    def of(self, array: Array) -> "Workbench":
+        """For another array on the same backend."""
+        return Workbench(
+            Target(LocalSource(self.backend, array, None, self.backend.panel_bytes, 0), "A", OUTER_PRODUCTS)
+        )
+
+    def singular_vectors(self) -> Parts:
+        return with_singular_vectors(self._target, self._form.zeros(self._target, 0), 1, self.rng)[0]
+
+    def least_squares(self, steps: int) -> Parts:
+        """From a random start."""
+        start = with_random(self._form.zeros(self._target, 0), 1, RANDOM_SIZE, self.rng)
+        return fit_least_squares(self._target, start, steps, self.balanced, lambda: None)
+
+    def swept(self, vectors: Parts, count: int) -> tuple[Parts, float]:
+        found = next(
+            itertools.islice(sweeps(self._target, self._form, vectors, self.rng, lambda: None), count - 1, None)
+        )
+        return found.parts, found.error
+
+    def result(self, vectors: Parts, history: list[float], finished: bool, lower_bound: float, optimal: bool) -> Any:
+        best = Candidate(self.balanced(vectors), history[-1])
+        shown = list(map(self.unscaled, history))
+        found = Monitor(self._target, self._form, self._restore, history=shown, best=best).result(finished)
+        found.lower_bound = min(self.unscaled(max(lower_bound - self._target.loss, 0.0)), found.error)
+        found.optimal = optimal
+        return found
