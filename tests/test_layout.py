@@ -23,7 +23,9 @@ def imports_of(module):
                 yield next(option for option in options if option in FILES)
 
 
-@pytest.mark.parametrize("package", [("chebgpu",), ("chebgpu", "_functions")], ids=lambda own: own[-1])
+@pytest.mark.parametrize(
+    "package", [("chebgpu",), ("chebgpu", "_functions"), ("chebgpu", "_lowrank")], ids=lambda own: own[-1]
+)
 def test_imports_point_down_the_table(package):
     table = (ROOT / "docs" / "architecture.md").read_text().partition(f"| In `{package[-1]}`")[2].partition("\n\n")[0]
     rows = [re.findall(r"`(\w+)`", line.split("|")[1]) for line in table.splitlines()[2:]]
@@ -67,5 +69,5 @@ def test_there_is_no_import_cycle():
 
 
 def test_rank_1_uses_only_its_stated_interface():
-    used = {other for module in FILES if module[1] == "_rank1" for other in imports_of(module)}
-    assert {other[2] for other in used if other[1] in ("_factorize", "_runs")} == {"workbench"}
+    searches = [module for module in FILES if module[1:3] == ("_lowrank", "rank1") and module[-1] != "workbench"]
+    assert not {other[2] for module in searches for other in imports_of(module)} & {"engine", "routes", "inputs"}

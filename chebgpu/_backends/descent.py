@@ -24,6 +24,8 @@ class Preconditioner(NamedTuple):
     # The objective gains energy^restraint_power, with energy = sum(restraint * point²) by rows.
     restraint: Array | None
     restraint_power: int
+    # An entry at 0 whose slope points below it is held there, and a step is cut off at 0.
+    is_nonnegative: bool = False
 
 
 class Measurement(NamedTuple):
@@ -40,6 +42,9 @@ class Descent:
         self.starts = [0, *itertools.accumulate(map(math.prod, self.shapes))]
         self.first_rows = [0, *itertools.accumulate(preconditioner.heights)]
         self.vectors = xp.zeros((GRADIENT + 1, self.starts[-1]), preconditioner.row_scale.dtype)
+        self.is_free, self.will_be_free = (
+            xp.ones(self.starts[-1] * preconditioner.is_nonnegative, bool) for _ in range(2)
+        )
         self._prepare()
 
     def _prepare(self) -> None:
@@ -74,6 +79,8 @@ class Descent:
             self.xp.matmul(matrix, whitening, out=out)
         self.trial *= self.row_scale
         self.trial += self.here
+        if self.preconditioner.is_nonnegative:
+            self.trial = self.xp.maximum(self.trial, 0) * self.is_free
         return self.trial
 
     def measure(self, slopes: Sequence[Array], totals: Array, scale: float) -> Measurement:
@@ -87,6 +94,9 @@ class Descent:
             energy = float(self.xp.vdot(self.trial, pull))
             pull *= min(2 * power * np.float64(min(energy, MOST_ENERGY)) ** (power - 1) * scale * total, MOST_PULL)
             slopes = [slope + own for slope, own in zip(slopes, self._matrices(pull), strict=True)]
+        if self.preconditioner.is_nonnegative:
+            self.will_be_free = (self.trial > 0) | (self.xp.concatenate([slope.ravel() for slope in slopes]) < 0)
+            slopes = [slope * free for slope, free in zip(slopes, self._matrices(self.will_be_free), strict=True)]
         for slope, whitening, out in zip(slopes, self.whitening, self._matrices(gradient), strict=True):
             self.xp.matmul(slope, whitening.T, out=out)
         gradient *= self.row_scale
@@ -95,7 +105,7 @@ class Descent:
 
     def accept(self, slot: int) -> None:
         """Moves to the trial, and stores its step in this slot."""
-        self.here, vectors = self.trial, self.vectors
+        self.here, self.is_free, vectors = self.trial, self.will_be_free, self.vectors
         vectors[slot] = vectors[STEP]
         self.xp.subtract(vectors[GRADIENT], vectors[OLD_GRADIENT], out=vectors[MEMORY + slot])
         vectors[OLD_GRADIENT] = vectors[GRADIENT]

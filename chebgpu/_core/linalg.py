@@ -102,3 +102,21 @@ def positive_qr(matrix: Array) -> tuple[Array, Array]:
     diagonal = xp.einsum("ii->i", R[:, : len(R)])
     phase = (diagonal + (diagonal == 0)) / (abs(diagonal) + (diagonal == 0))
     return Q * phase, R * phase.conj()[:, None]
+
+
+def leading_singular(
+    matrix: Array, count: int, rng: np.random.Generator, is_symmetric: bool = False
+) -> tuple[Array, np.ndarray, Array]:
+    """U, the values on the host, and V', randomised where few are wanted. A symmetric matrix gives its eigenpairs."""
+    xp, frame = namespace(matrix), None
+    if 2 * count + 8 < min(matrix.shape):
+        signs = xp.asarray(rng.integers(-127, 128, (matrix.shape[1], count + 8), np.int8))  # little to upload
+        frame = xp.linalg.qr(matrix @ signs.astype(matrix.dtype))[0]
+    inner = matrix if frame is None else adjoint(frame) @ matrix
+    if is_symmetric:
+        values, left = xp.linalg.eigh(inner if frame is None else inner @ frame)
+        order = np.argsort(-abs(values := to_host(values)))[:count]
+        left = left[:, xp.asarray(order)] if frame is None else frame @ left[:, xp.asarray(order)]
+        return left, values[order], left.T
+    left, values, right = xp.linalg.svd(inner, full_matrices=False)
+    return left[:, :count] if frame is None else frame @ left[:, :count], to_host(values)[:count], right[:count]

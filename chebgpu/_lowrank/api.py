@@ -1,6 +1,8 @@
 """`chebgpu.lowrank`, `cp`, `tt` and `tucker`."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
 from .._core.checks import check_choice, check_real, spelled
@@ -15,7 +17,8 @@ from .formats.tucker import TUCKER_FORMAT, Tucker
 from .inputs import Input
 from .narrow import Rounding, factor_type, within
 from .proofs.certify import certified
-from .routes.table import Run, report
+from .request import Options
+from .routes.table import report, solve
 
 if TYPE_CHECKING:
     from .formats.result import Result
@@ -86,35 +89,35 @@ def lowrank(
         >>> print(abs(A - small.U @ small.V.T).max() <= 1e-4)
         True
     """
-    tol = spelled(max_error=max_error, tol=tol)
-    init = spelled(start=start, init=init)
-    run = Run(rank, tol, method, effort, seed, time_limit, callback, checkpoint_interval)
+    tol, init = spelled(max_error=max_error, tol=tol), spelled(start=start, init=init)
+    options = Options(rank, tol, method, effort, seed, time_limit, progress, callback, checkpoint, checkpoint_interval)
     given = Input(A, "A", weights, shape, backend, memory_limit)
     if len(given.shape) != 2:
         advice = ": use chebgpu.cp, tt or tucker for a tensor" if len(given.shape) > 2 else ""
         raise ValueError(f"A must be a matrix, but its shape is {given.shape}{advice}")
-    check_choice(check, "check", ("all", "sample"))
-    form = _format_for(structure, _STRUCTURES, given, method) or LOW_RANK
+    options, form = replace(options, check=check), _format_for(structure, _STRUCTURES, given, method) or LOW_RANK
+    if check == "sample" and method == "alternating":
+        raise ValueError('check="sample" does not work with method="alternating"')
     if dtype is None:
-        return _finished(run, given, run(form, given, init, progress, checkpoint, check), certify)
+        return _finished(options, given, solve(options, given, form, init), certify)
     if check == "sample" or checkpoint is not None:
         raise ValueError(
             'dtype works neither with check="sample" nor with a checkpoint: run without dtype first, and then '
             "without those, with that result as init"
         )
-    rounding = Rounding(given, form, factor_type(dtype, given, A), form.is_nonnegative)
-    if run.tol is None:
-        return _finished(run, given, rounding(run(form, given, init, progress, None)), certify)
+    rounding = Rounding(given, form, factor_type(dtype, given, A))
+    if options.tol is None:
+        return _finished(options, given, rounding(solve(options, given, form, init)), certify)
 
-    def solve(inner: float, earlier: LowRank | None) -> LowRank:
-        return run.within(inner)(form, given, earlier or init, progress, None)
+    def solve_within(inner: float, earlier: LowRank | None) -> LowRank:
+        return solve(replace(options, tol=inner, seed=copy.deepcopy(seed)), given, form, earlier or init)
 
-    return _finished(run, given, within(run.tol, solve, rounding), certify)
+    return _finished(options, given, within(options.tol, solve_within, rounding), certify)
 
 
-def _finished(run: Run, given: Input, result: "Result", certify: bool) -> Any:
-    report(result, run.tol)
-    return certified(given, result, run.tol, run.effort) if certify else result
+def _finished(options: Options, given: Input, result: "Result", certify: bool) -> Any:
+    report(result, options.tol)
+    return certified(given, result, options.tol, options.effort) if certify else result
 
 
 def _format_for(structure: str | None, formats: Mapping[str, Format], given: Input, method: str) -> Format | None:
@@ -168,15 +171,14 @@ def cp(
         >>> print(chebgpu.cp(T, 3).error < 0.01)
         True
     """
-    tol = spelled(max_error=max_error, tol=tol)
-    init = spelled(start=start, init=init)
-    run = Run(rank, tol, method, effort, seed, time_limit, callback, checkpoint_interval)
+    tol, init = spelled(max_error=max_error, tol=tol), spelled(start=start, init=init)
+    options = Options(rank, tol, method, effort, seed, time_limit, progress, callback, checkpoint, checkpoint_interval)
     given = Input(T, "T", weights, shape, backend, memory_limit)
     if len(given.shape) < 3:
         advice = ": use chebgpu.lowrank for a matrix" if len(given.shape) == 2 else ""
         raise ValueError(f"T must have order 3 or more, but its shape is {given.shape}{advice}")
     form = _format_for(structure, {"nonnegative": NONNEGATIVE_CP}, given, method) or CP_FORMAT
-    return _finished(run, given, run(form, given, init, progress, checkpoint), certify)
+    return _finished(options, given, solve(options, given, form, init), certify)
 
 
 def _tensor(T: Any, *arguments: Any) -> Input:
@@ -226,11 +228,10 @@ def tt(
         >>> print(chebgpu.tt(T, max_error=1e-3).error <= 1e-3)
         True
     """
-    tol = spelled(max_error=max_error, tol=tol)
-    init = spelled(start=start, init=init)
-    run = Run(rank, tol, method, effort, seed, time_limit, callback, checkpoint_interval)
+    tol, init = spelled(max_error=max_error, tol=tol), spelled(start=start, init=init)
+    options = Options(rank, tol, method, effort, seed, time_limit, progress, callback, checkpoint, checkpoint_interval)
     given = _tensor(T, weights, shape, backend, memory_limit)
-    return _finished(run, given, run(TT_FORMAT, given, init, progress, checkpoint), certify)
+    return _finished(options, given, solve(options, given, TT_FORMAT, init), certify)
 
 
 def tucker(
@@ -273,8 +274,7 @@ def tucker(
         >>> chebgpu.tucker(T, 3).core.shape
         (3, 3, 3)
     """
-    tol = spelled(max_error=max_error, tol=tol)
-    init = spelled(start=start, init=init)
-    run = Run(rank, tol, method, effort, seed, time_limit, callback, checkpoint_interval)
+    tol, init = spelled(max_error=max_error, tol=tol), spelled(start=start, init=init)
+    options = Options(rank, tol, method, effort, seed, time_limit, progress, callback, checkpoint, checkpoint_interval)
     given = _tensor(T, weights, shape, backend, memory_limit)
-    return _finished(run, given, run(TUCKER_FORMAT, given, init, progress, checkpoint), certify)
+    return _finished(options, given, solve(options, given, TUCKER_FORMAT, init), certify)

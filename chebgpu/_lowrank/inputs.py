@@ -4,6 +4,8 @@ import bisect
 import math
 from typing import Any
 
+import numpy as np
+
 from .._core.arrays import (
     adopt,
     home_of,
@@ -21,15 +23,17 @@ from .._core.resources import free_host_memory, require_memory
 from .._core.types import Data
 from .._fits.working_sets import candidate_count
 from .._sources import backend_for, open_source
-from .._sources.local import FunctionArray, SparseArray
+from .._sources.local import FunctionArray, LocalSource, SparseArray
 from .._sources.source import Source
 from .._sources.structure import Parts
+from .._sources.submatrices import blocks_at
 from .formats.base import Format, Rank
 from .formats.target import Target
 
 _FACTOR_COPIES = 20  # in float64: the L-BFGS history, gradients, packed tiles and the best so far
 _CHUNKED_FACTOR_COPIES = 64  # slices that cross chunks are fitted by working sets
 _MOST_BYTES_OF_A_MASKED_FUNCTION = 1 << 31  # it is evaluated whole, since that alone shows where its mask is set
+_GRID_LINES = 48
 _PANELS = 6  # in flight at once: read, converted, and their temporaries
 
 
@@ -94,6 +98,19 @@ class Input:
         source = self.source(self.limit - needed)
         loss = integer_loss(self.data, self.name)
         return Target(source, self.name, form.structure, self.is_narrowed, loss, even=form.has_twin_parts)
+
+    def open_lightly(self, form: Format) -> Target:
+        """Of a matrix, without a pass over it: its scale is that of an even grid of entries."""
+        source = self.source(self.limit // 6, keeps_copy=False)
+        rows, columns = (np.unique(np.linspace(0, length - 1, _GRID_LINES).astype(int)) for length in self.shape)
+        [grid] = blocks_at(source, [(rows, columns)], self.name)
+        sample = LocalSource(self.backend, grid.data, grid.weights, self.backend.panel_bytes, 0)
+        loss = integer_loss(self.data, self.name)
+        return Target(source, self.name, form.structure, self.is_narrowed, loss, even=True, sample=sample)
+
+    @property
+    def is_formula(self) -> bool:
+        return isinstance(self.data, FunctionArray)
 
     @property
     def is_in_memory(self) -> bool:

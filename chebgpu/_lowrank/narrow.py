@@ -18,6 +18,8 @@ from .formats.symmetric import SymmetricLowRank
 from .inputs import Input, checked_parts
 
 _MOST_ROUNDS = 6  # of tightening the tolerance
+_USUAL_ADDITION = 0.5  # roundings of the largest entry; less where one factor is fitted to the other as rounded
+_FIRST_SHARE = 0.8  # of the tolerance, at least, for the first search
 _LEAST_SHARE = 0.2  # of the tolerance that rounding may leave to the approximation
 
 
@@ -67,9 +69,16 @@ def _with_feedback(values: np.ndarray, other: np.ndarray, kind: NumberType) -> n
 
 
 class Rounding:
-    def __init__(self, given: Input, form: Format, kind: NumberType, is_nonnegative: bool) -> None:
-        self.given, self.form, self.kind, self.is_nonnegative = given, form, kind, is_nonnegative
+    def __init__(self, given: Input, form: Format, kind: NumberType) -> None:
+        self.given, self.form, self.kind, self.is_nonnegative = given, form, kind, form.is_nonnegative
         self.target: Any = None
+
+    def usual_addition(self) -> float:
+        """To the error. Allowing for it beforehand saves a second search."""
+        with self.given.backend.looping():
+            self.target = self.target or self.given.open(self.form, 1)
+        share = _USUAL_ADDITION / 4 if self.form.can_sweep else _USUAL_ADDITION
+        return float(share * 2.0**-self.kind.digits * self.target.unscaled_error(self.target.size))
 
     def _error(self, factors: list[np.ndarray]) -> float:
         return float(self.target.unscaled_error(self.target.returned_error(factors)))
@@ -109,9 +118,11 @@ class Rounding:
             raise ValueError(f"the factors are beyond the range of {self.kind.name}: rescale A, or use another dtype")
         U, V = (_exported(own, self.kind, self.given.restore) for own in options[int(np.argmin(errors))])
         facts = min(errors), np.r_[result.history, min(errors)], result.converged
-        return (
+        narrow = (
             SymmetricLowRank(U, result.signs, *facts) if isinstance(result, SymmetricLowRank) else LowRank(U, V, *facts)
         )
+        narrow.route = result.route
+        return narrow
 
 
 Solver = Callable[[float, LowRank | None], LowRank]  # from a tolerance and a start
@@ -119,7 +130,7 @@ Solver = Callable[[float, LowRank | None], LowRank]  # from a tolerance and a st
 
 def _tightened(tol: float, solve: Solver, rounding: Rounding) -> tuple[LowRank, bool]:
     """Takes what rounding adds off the tolerance. Also returns False if that leaves too little of it."""
-    wide, inner = None, tol
+    wide, inner = None, max(tol - rounding.usual_addition(), _FIRST_SHARE * tol)
     for _ in range(_MOST_ROUNDS):
         wide = solve(inner, wide)
         narrow = rounding(wide, tol)

@@ -131,6 +131,7 @@ class LocalSource(Source):
         weights = unbroadcast(weights) if _is_array(weights) else weights
         self.data, self.weights = self._resident(data, keep_bytes), self._resident(weights, keep_bytes // 2)
         self.in_memory = all(self._is_resident(array) for array in (self.data, self.weights))
+        self.reads_lines_cheaply = self.in_memory or isinstance(self.data, FunctionArray)
         pairs = ((self.data, data), (self.weights, weights))
         copied = sum(kept.nbytes for kept, given in pairs if kept is not given)
         self.room_for_anchors = max(keep_bytes - copied, 0) if self.in_memory else 0

@@ -30,6 +30,9 @@ class Peaks(NamedTuple):
     def error(self) -> float:
         return float(self.of_rows.max())
 
+    def over(self, unit: float) -> "Peaks":
+        return Peaks(self.of_rows / unit, self.of_columns / unit)
+
 
 def block_peaks(backend: Backend, block: Block, factors: Sequence[Array]) -> tuple[Array, Array]:
     xp, (height, width), (U, V) = backend.xp, block.data.shape, factors

@@ -21,6 +21,7 @@ class Source(ABC):
     is_weighted: bool
     panel_bytes: int  # the size of one block or temporary
     in_memory = False  # a pass over the entries reads or computes nothing
+    reads_lines_cheaply = False  # some rows or columns cost far less than a pass
     room_for_anchors = 0  # bytes
 
     @abstractmethod

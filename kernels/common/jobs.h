@@ -208,6 +208,8 @@ struct DescentJob {
     double* products;
     const void* here;
     void* trial;
+    const void* is_free;  // for non-negative factors, a bool for each entry of `here`; or null
+    void* will_be_free;   // the same for `trial`
     const void* first_slopes;
     i64 first_length;
     const void* other_slopes;

@@ -108,6 +108,10 @@ extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_BLOCKS)
             FOR_FIXED(i, 4) {
                 const T row_scale = static_cast<const T*>(job.row_scale)[rows.first_row + entries.row(i)];
                 values.at[i] = static_cast<const T*>(job.here)[rows.first + entries.at(i)] + values.at[i] * row_scale;
+                if (job.is_free) {
+                    const bool is_free = static_cast<const bool*>(job.is_free)[rows.first + entries.at(i)];
+                    values.at[i] = is_free ? larger(values.at[i], T(0)) : 0;
+                }
             }
             FOR_FIXED(i, 4) {
                 if (entries.exists(i))
@@ -159,6 +163,13 @@ extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_BLOCKS) appraise(
                 if (job.restraint)
                     four.at[i] += pull * static_cast<const T*>(job.restraint)[rows.first_row + entries.row(i)] *
                                   static_cast<const T*>(job.trial)[rows.first + entries.at(i)];
+            FOR_FIXED(i, 4)
+                if (job.will_be_free && entries.exists(i)) {
+                    const i64 at = rows.first + entries.at(i);
+                    const bool is_free = static_cast<const T*>(job.trial)[at] > 0 || four.at[i] < 0;
+                    static_cast<bool*>(job.will_be_free)[at] = is_free;
+                    four.at[i] = is_free ? four.at[i] : 0;
+                }
             staged()[number] = four;
         }
         __syncthreads();

@@ -12,7 +12,7 @@ import oracles
 from scipy import interpolate, signal, special
 
 import chebgpu
-from chebgpu._lowrank.sketch import route
+from chebgpu._lowrank.routes import cross
 
 EPS = np.finfo(float).eps
 CASES = {}
@@ -401,7 +401,7 @@ def sketched(rng, backend):
     A = typed(A * (1 if structure else pick(rng, 1, 1, np.exp(1j * np.linspace(0, 3, 380)))), is_single)
     tol = pick(rng, None, 3e-3 * float(abs(A).max()))
     options = {"tol": tol, "structure": structure, "effort": pick(rng, "fast", "balanced"), "backend": backend}
-    with mock.patch.object(route, "_LEAST_WORK", 0):
+    with mock.patch.multiple(cross, LEAST_WORK_AT_A_RANK=0, LEAST_WORK_IN_A_SEARCH=0):
         result = chebgpu.lowrank(lambda i, j: A[i, j], None if tol else 5, shape=A.shape, **options)
     return factorization_claim(A, result, tol=tol or np.inf)
 

@@ -15,7 +15,7 @@ FUNCTIONS = {
     **dict.fromkeys(
         """arange atleast_2d broadcast_to clip einsum eye flatnonzero full isfinite maximum minimum moveaxis
         nonzero ones exp log sqrt unravel_index vdot where zeros empty empty_like linalg.qr
-        isnan repeat fmin sign nan_to_num""".split(),  # noqa: SIM905
+        linalg.eigh linalg.inv linalg.cholesky isnan repeat fmin sign nan_to_num""".split(),  # noqa: SIM905
         "",
     ),
     **dict.fromkeys(("argpartition", "argsort", "concatenate", "cumsum", "stack", "take_along_axis"), "axis"),
@@ -28,7 +28,7 @@ FUNCTIONS = {
     "linalg.norm": "axis keepdims",
     "linalg.svd": "full_matrices",
 }
-_SYNCHRONISING = {"nonzero", "flatnonzero", "unravel_index", "linalg.svd"}
+_SYNCHRONISING = {"nonzero", "flatnonzero", "unravel_index", "linalg.svd", "linalg.eigh"}
 
 
 class OutOfMemoryError(MemoryError):

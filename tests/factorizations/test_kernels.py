@@ -11,16 +11,14 @@ from scipy.sparse.linalg import aslinearoperator, eigsh
 from scipy.spatial.distance import cdist
 
 import chebgpu
-from chebgpu._lowrank.sketch import route
+from chebgpu._lowrank.routes import cross
 
 
 @pytest.fixture
 def sketches(monkeypatch):
-    """Whether each sketch gave the answer. Small matrices get one too."""
-    outcomes, run = [], route.SketchedRun.run
-    monkeypatch.setattr(route, "_LEAST_WORK", 0)
-    monkeypatch.setattr(route.SketchedRun, "run", lambda self: (own := run(self), outcomes.append(own[1]))[0])
-    return outcomes
+    """Small matrices get one too."""
+    monkeypatch.setattr(cross, "LEAST_WORK_AT_A_RANK", 0)
+    monkeypatch.setattr(cross, "LEAST_WORK_IN_A_SEARCH", 0)
 
 
 def gaussian(n=900, width=0.4):
@@ -52,7 +50,7 @@ class Formula:
 def test_a_kernel_takes_a_rank_below_the_eigenvectors(sketches, structure, effort):
     A = gaussian()
     result = chebgpu.lowrank(A, tol=1e-3, structure=structure, effort=effort)
-    assert sketches == [True] and result.error == pytest.approx(true_error(A, result)) and result.error <= 1e-3
+    assert result.route == "sketch" and result.error == pytest.approx(true_error(A, result)) and result.error <= 1e-3
     assert result.rank <= eigen_rank(A, 1e-3) * (1 if effort == "fast" else 0.85)
 
 
@@ -68,14 +66,14 @@ def test_stored_matrices_go_by_a_sketch(sketches, kind):
     options = {"n_workers": 1, "processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
     with Client(**options) if kind == "cluster" else np.errstate():
         result = chebgpu.lowrank(given, tol=1e-2, effort="fast", memory_limit=2e7)
-    assert sketches == [True] and result.error == pytest.approx(true_error(A, result)) and result.error <= 1e-2
+    assert result.route == "sketch" and result.error == pytest.approx(true_error(A, result)) and result.error <= 1e-2
 
 
 def test_noise_is_declined_and_loses_nothing(sketches, rng):
     A = rng.standard_normal((400, 400))
     result = chebgpu.lowrank(A, 4, effort="fast")
-    assert sketches == [False]
-    with mock.patch.object(route, "_LEAST_WORK", np.inf):
+    assert result.route == "whole"
+    with mock.patch.object(cross, "LEAST_WORK_AT_A_RANK", np.inf):
         assert result.error == chebgpu.lowrank(A, 4, effort="fast").error
 
 

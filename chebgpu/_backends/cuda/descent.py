@@ -12,7 +12,7 @@ from .device import Gpu, address
 MOST_FUSED_WIDTH = 1024  # a row must fit shared memory, and beyond this cuBLAS whitens faster
 _MIX = np.dtype([("shares", "f8", STEP)])
 _NO_SLOT = -1
-_LEAST_TILES = 8
+_LEAST_TILES, _LEAST_THREADS = 8, 96
 
 
 class FusedDescent(Descent):
@@ -25,7 +25,7 @@ class FusedDescent(Descent):
         tiles, whitening = [], 0
         for (height, width), start, first_row in zip(self.shapes, self.starts, self.first_rows, strict=False):
             # A thread has four rows. Small parts get short tiles, so that several processors share them.
-            step = 4 * max(1, min(self.threads // width, height // (4 * _LEAST_TILES)))
+            step = 4 * max(1, min(self.threads // width, max(height // (4 * _LEAST_TILES), _LEAST_THREADS // width)))
             rows = np.arange(0, height, step)
             fields = (start + rows * width, np.minimum(step, height - rows), width, first_row + rows, whitening)
             tiles.append(np.column_stack(np.broadcast_arrays(*fields)))
@@ -70,7 +70,7 @@ class FusedDescent(Descent):
 
     def propose(self, mix: np.ndarray) -> Array:
         self.trial = self.xp.empty_like(self.here)
-        self._point_at(here=self.here, trial=self.trial)
+        self._point_at(here=self.here, trial=self.trial, is_free=self.is_free if self.is_free.size else None)
         self._launch("propose", np.array((mix,), _MIX), self.slot)
         self.slot = _NO_SLOT
         return self.trial
@@ -79,6 +79,7 @@ class FusedDescent(Descent):
         first, *others = (self.xp.ascontiguousarray(slope).ravel() for slope in slopes)
         rest = others[0] if len(others) == 1 else self.xp.concatenate(others)
         self._point_at(first_slopes=first, other_slopes=rest, totals=totals, trial=self.trial)
+        self._point_at(will_be_free=self.will_be_free if self.will_be_free.size else None)
         self.job["scale"] = scale
         self._launch("appraise")
         found = self.products.get()
@@ -87,3 +88,4 @@ class FusedDescent(Descent):
 
     def accept(self, slot: int) -> None:
         self.here, self.slot = self.trial, slot  # the next proposal stores it, in the same pass
+        self.is_free, self.will_be_free = self.will_be_free, self.is_free

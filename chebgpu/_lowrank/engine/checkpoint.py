@@ -6,10 +6,10 @@ from typing import Any
 
 from ..._files import archive
 from ..._files.atomic import check_writable
+from ..._sources.source import Source
 from ..._sources.survey import fingerprint
 from ..formats import load_with_notes
 from ..formats.result import Result
-from ..formats.target import Target
 
 
 @dataclass
@@ -22,10 +22,10 @@ class Position:
 
 
 class Checkpoint:
-    def __init__(self, path: str | os.PathLike[str], target: Target, request: str, settings: str) -> None:
+    def __init__(self, path: str | os.PathLike[str], source: Source, request: str, settings: str) -> None:
         check_writable(path)
         self.path = path
-        self.identity = {"input": fingerprint(target.source), "request": request, "settings": settings}
+        self.identity = {"input": fingerprint(source), "request": request, "settings": settings}
 
     def resume(self, kind: type[Result]) -> tuple[Any, Position]:
         """The saved result, or None. Other settings start over from it."""

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..._core.arrays import Array, Home
-from ..formats.base import Candidate, Format
+from ..._sources.structure import Parts
+from ..formats.base import Candidate, Format, Rank
 from ..formats.target import Target
 from .checkpoint import Checkpoint, Position
 
@@ -41,6 +42,10 @@ class Monitor:
     best: Candidate = field(default_factory=lambda: Candidate([], math.inf))  # one value, which Ctrl-C cannot part
     meets_tolerance: bool = False
     grace: float = 0  # ticks for which the deadline still waits
+    route: str | None = None
+    is_estimate: bool = False  # the best error is from a sample
+    least_rank: int = 0  # no lower one can meet the tolerance
+    last_resort: Callable[[], None] = lambda: None  # may offer what a run that is stopped has not yet measured
 
     def offer(self, candidate: Candidate) -> None:
         if candidate.error < self.best.error and not self.meets_tolerance:
@@ -51,6 +56,30 @@ class Monitor:
         sizes = [sum(part.size for part in own.parts) for own in (candidate, self.best)]
         if not self.meets_tolerance or sizes[0] <= sizes[1]:
             self.meets_tolerance, self.best = True, candidate
+
+    def offer_or_accept(self, candidate: Candidate, tol: float | None) -> None:
+        is_within = tol is not None and self.target.unscaled_error(candidate.error) <= tol
+        (self.accept if is_within else self.offer)(candidate)
+
+    def offer_zeros(self, rank: Rank) -> None:
+        zeros, target = self.format.zeros(self.target, rank), self.target
+        if target.is_surveyed:
+            self.offer(Candidate(zeros, target.size, is_as_returned=not target.loss))
+        else:
+            self.best = Candidate(zeros, math.inf)
+
+    def move_to(self, target: Target, start: Parts | None) -> Parts | None:
+        """To the same entries at another scale. Returns `start` at that scale."""
+        old, self.target, best = self.target, target, self.best
+        parts, error = target.scaled(old.unscaled(best.parts)), target.scaled_error(old.unscaled_error(best.error))
+        self.best = (
+            Candidate(parts, target.error(parts)) if self.is_estimate else best._replace(parts=parts, error=error)
+        )
+        self.meets_tolerance, self.is_estimate = self.meets_tolerance and not self.is_estimate, False
+        return start and target.scaled(old.unscaled(start))
+
+    def has_time_for(self, seconds: float) -> bool:
+        return time.monotonic() + seconds < self.deadline
 
     def tick(self) -> None:
         """Called at least once for each pass over the data."""
@@ -64,7 +93,7 @@ class Monitor:
     def before_pass(self) -> None:
         """Stops in time for one more pass, which measures the result. Short passes leave that to `tick`."""
         seconds = self.target.pass_seconds
-        if seconds > _LEAST_WATCHED_SECONDS and time.monotonic() + seconds > self.deadline and self.grace <= 0:
+        if seconds > _LEAST_WATCHED_SECONDS and not self.has_time_for(seconds) and self.grace <= 0:
             raise Stop
 
     def step(self) -> None:
@@ -104,9 +133,17 @@ class Monitor:
         if not self.meets_tolerance:  # the entries are from float32, and may lie just below the true error
             history = np.maximum(history, error)
         history[-1] = error
-        return self.format.result(parts, self.restore, error, history, converged)
+        result = self.format.result(parts, self.restore, error, history, converged, estimated=self.is_estimate)
+        result.route = self.route
+        return result
+
+    def last_result(self, converged: bool) -> "Result":
+        self.target.before_pass = lambda: None
+        if not converged:
+            self.last_resort()
+        return self.result(converged)
 
     def save(self, result: "Result | None" = None) -> None:
-        if self.checkpoint is not None:
+        if self.checkpoint is not None and (result is not None or self.best.error < math.inf):
             self.checkpoint.save(self.result() if result is None else result, self.position)
             self.saved_at = time.monotonic()

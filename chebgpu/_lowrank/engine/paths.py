@@ -1,18 +1,18 @@
 """Follows a start through stages of smoothing or through sweeps, and races several starts."""
 
+import collections
 import itertools
 import math
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import nvtx
 
-from ..._backends.interface import Derivative, Penalty
 from ..._core.arrays import on_host_if_small
 from ..._sources.structure import Parts
-from ..formats.base import Candidate
-from .bounded import bounded_stage
+from ..formats.base import Candidate, Format
+from ..formats.target import Target
 from .effort import Effort
 from .monitor import Monitor
 from .smoothing import NormStage
@@ -46,12 +46,11 @@ class Path(NamedTuple):
 class Follower:
     """Keeps the best parts that it passes. Its generators yield a low estimate of the final error, the outlook."""
 
-    def __init__(self, monitor: Monitor, effort: Effort, rng: np.random.Generator) -> None:
-        self.monitor = monitor
-        self.target = monitor.target
-        self.form = monitor.format
-        self.effort = effort
-        self.rng = rng
+    def __init__(
+        self, monitor: Monitor, effort: Effort, rng: np.random.Generator, target: Target, form: Format
+    ) -> None:
+        """`target` is the monitor's, or a part of it whose factors the monitor never sees."""
+        self.monitor, self.effort, self.rng, self.target, self.form = monitor, effort, rng, target, form
         self.best = Candidate([], math.inf)
 
     @property
@@ -68,23 +67,17 @@ class Follower:
     def keep(self, candidate: Candidate) -> Candidate:
         if candidate.error < self.best.error:
             self.best = candidate
-            self.monitor.offer(candidate)
+            if self.target is self.monitor.target:
+                self.monitor.offer(candidate)
         return candidate
 
     def measure(self, parts: Parts) -> Candidate:
         return self.keep(Candidate(parts, self.target.error(parts)))
 
-    def _pass_by(self, candidate: Candidate) -> None:
-        self.keep(candidate)
-        self.monitor.step()
-
     def advance(self, path: Path, level: int, steps: int) -> Path:
-        """By one stage."""
+        """One stage: up to so many steps at p = 2 + 2^level."""
         if self.is_exact:
             return path
-        if self.form.is_nonnegative:
-            end, norm = bounded_stage(self.target, self.form, path.end, level, steps, self._pass_by)
-            return Path(end, None, (*path.norms, (Penalty(level, 1, Derivative.NONE).p, norm)))
         with nvtx.annotate("smoothing", domain="chebgpu"):
             stage = NormStage(
                 self.target, self.form, path.end, level, path.earlier if level >= _FIRST_LEVEL_AHEAD else None
@@ -101,31 +94,36 @@ class Follower:
             return Path(Candidate(stage.point.parts, stage.point.error), stage.origin, norms)
         return path._replace(norms=norms)
 
-    def _race_by_stages(self, starts: Sequence[Candidate]) -> Candidate:
-        """The start that does best in a few short stages, from where those left it."""
-        scouts = []
-        for scout in map(Path, starts):
-            for level, steps in enumerate(self.effort.race_steps, 1):
-                scout = self.advance(scout, level, steps)
-            scouts.append(scout)
-        return min(scouts, key=lambda scout: scout.norms[-1][1] if scout.norms else 0.0).end
+    def stages(self, start: Candidate, schedule: Iterable[tuple[int, int]]) -> Iterator[int]:
+        """Takes levels with their steps, and yields each level when it is done. The caller may then change `path`."""
+        self.path = Path(start)
+        for level, steps in schedule:
+            self.path = self.advance(self.path, level, steps)
+            yield level
 
-    def smooth(
-        self, starts: Sequence[Candidate], schedule: Sequence[int], first_stage: int
-    ) -> Generator[float, None, None]:
+    def through(self, start: Candidate, schedule: Iterable[tuple[int, int]]) -> Path:
+        collections.deque(self.stages(start, schedule), maxlen=0)
+        return self.path
+
+    def race(self, starts: Sequence[Candidate], schedule: Sequence[tuple[int, int]]) -> Candidate:
+        """The start that does best in these stages, from where they left it."""
+        return min((self.through(start, schedule) for start in starts), key=lambda path: path.norms[-1:]).end
+
+    def smooth(self, starts: Sequence[Candidate], schedule: Sequence[int], first_stage: int) -> Iterator[float]:
         if self.is_exact or first_stage >= len(schedule):
             return
         self.monitor.expect(sum(schedule[first_stage:]))
-        starts = [Candidate(on_host_if_small(self._balanced, own.parts), own.error) for own in starts]
-        path = Path(self._race_by_stages(starts) if len(starts) > 1 else starts[0])
-        for index, steps in list(enumerate(schedule))[first_stage:]:
+        starts = [Candidate(on_host_if_small(self._balanced, start.parts), start.error) for start in starts]
+        start = self.race(starts, list(enumerate(self.effort.race_steps, 1))) if len(starts) > 1 else starts[0]
+        stages = (
+            (level, round(steps * _STEPS_IN_PLACE_OF_SWEEPS) if self.skips_sweeps else steps)
+            for level, steps in enumerate(schedule[first_stage:], first_stage + 1)
+        )
+        for level in self.stages(start, stages):
+            self.monitor.position.stage = level
+            yield self.path.outlook() if level > _FIRST_TELLING_STAGE else UNKNOWN
             if self.is_exact:
                 return
-            path = self.advance(
-                path, index + 1, round(steps * _STEPS_IN_PLACE_OF_SWEEPS) if self.skips_sweeps else steps
-            )
-            self.monitor.position.stage = index + 1
-            yield path.outlook() if index >= _FIRST_TELLING_STAGE else UNKNOWN
 
     def _balanced(self, parts: Parts) -> Parts:
         return self.form.balanced(self.target.widened(parts))

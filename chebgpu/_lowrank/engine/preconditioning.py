@@ -13,14 +13,15 @@ from ..formats.base import Format
 from ..formats.target import Target
 
 RIDGE = 1e-6  # keeps the whitening bounded where components are nearly parallel
+NONNEGATIVE_RIDGE = 0.1  # entries that are held at 0 cannot make up for a long step of their neighbours
 
 
-def _whitening(gram: np.ndarray) -> np.ndarray:
+def _whitening(gram: np.ndarray, ridge: float) -> np.ndarray:
     """Real, for complex entries as pairs."""
     lengths = np.sqrt(gram.diagonal().real)
     lengths = np.maximum(lengths, 1e-10 * lengths.max() + 1e-100)
     cosines = gram / lengths[:, None] / lengths
-    np.fill_diagonal(cosines, 1 + RIDGE)
+    np.fill_diagonal(cosines, 1 + ridge)
     matrix = np.linalg.inv(np.linalg.cholesky(cosines)) / lengths
     return (
         np.stack([matrix, 1j * matrix], axis=1).view(float).reshape(2 * len(gram), -1)
@@ -53,8 +54,13 @@ def precondition(
     total = max(total, 1e-30)
     unit = (Penalty(level, 1, Derivative.NONE).p - 1) / total
     row_scale = (error * (xp.concatenate([metric.row_weights for metric in metrics]) * unit) ** -0.5).astype(real)
-    whitening = [_whitening(gram).astype(real) for gram in gathered([metric.gram for metric in metrics])]
+    whitening = [
+        _whitening(gram, NONNEGATIVE_RIDGE if form.is_nonnegative else RIDGE).astype(real)
+        for gram in gathered([metric.gram for metric in metrics])
+    ]
     heights = [len(metric.row_weights) for metric in metrics]
     restraint = form.restraint(target, parts)
     by_rows = None if restraint is None else target.xp.asarray(np.repeat(restraint, heights).astype(real))
-    return Preconditioner(heights, whitening, target.xp.asarray(row_scale), by_rows, target.order), total
+    return Preconditioner(
+        heights, whitening, target.xp.asarray(row_scale), by_rows, target.order, form.is_nonnegative
+    ), total

@@ -6,6 +6,7 @@ First one rank for all places, by the secant method on log error against log ran
 import bisect
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,7 +18,6 @@ from ..bounds.minor import proven_rank
 from ..formats.base import Candidate, Rank, Starter
 from ..formats.target import Target
 from .effort import EFFORTS, Effort
-from .monitor import Monitor
 from .trial import Trial
 
 WARM_STAGE = 2  # parts of a nearby rank need no lower p
@@ -48,31 +48,55 @@ class Attempt(NamedTuple):
     stride: float = 0.5
 
 
+def close_in(
+    low: int,
+    high: int,
+    guess: int | None,
+    attempt: Callable[[int, bool], Attempt],
+    next_rank: Callable[[Attempt, Attempt | None], int | None],
+) -> int | None:
+    """Narrows the ranks between `low`, which fails, and `high`, until they meet or `next_rank` gives None.
+
+    `attempt` is told whether no lower rank is left. `next_rank` gets the last two attempts. Returns the last guess.
+    """
+    last = None
+    while guess is not None and high - low > 1:
+        rank = min(max(guess, low + 1), high - 1)
+        now = attempt(rank, rank == low + 1)
+        low, high = (low, rank) if now.success else (rank, high)
+        # The same verdict twice means that the estimates are biased: take longer strides.
+        now = now._replace(stride=2 * last.stride) if last and last.success == now.success else now
+        guess = next_rank(now, last)
+        if guess is not None and last and not low < guess <= high and 4 < high - low < low + 4:
+            guess = (low + high) // 2
+        last = now
+    return guess
+
+
 @dataclass
 class RankSearch:
-    monitor: Monitor
+    trial: Trial
     goal: float
-    method: str
-    rng: np.random.Generator
     most_rank: int  # that fits in memory
     warm_with: Effort | None = None  # the effort behind the latest parts
 
-    def run(self, effort: Effort, init: Parts | None) -> bool:
+    def run(self, effort: Effort, init: Parts | None, guess: int) -> bool:
         """False if no rank that fits in memory meets the goal."""
-        monitor, self.target, self.form = self.monitor, self.monitor.target, self.monitor.format
+        self.monitor, self.target, self.form = monitor, _, _ = self.trial.monitor, self.trial.target, self.trial.form
         self.high = full_rank = int(np.max(self.form.full_rank(self.target.shape)))  # meets the goal
         if self._meets_goal(Candidate(self.form.zeros(self.target, self._usable(0)), self.target.size)):
             return True
+        self.high = self._highest(monitor.best.parts) if monitor.meets_tolerance else self.high
         self._meets_goal(self.form.best_constant(self.target, self._usable(1)))
         self.form.check_reach(self.target, self.goal)
-        self.latest, self.slope, guess = init, FIRST_SLOPE, 1
+        self.latest, self.slope = init, FIRST_SLOPE
         if (sample := self.form.sample_for_minors(self.target)) is not None and (
             proven := proven_rank(sample, self.goal)
         ):
             monitor.position.failed_rank = max(monitor.position.failed_rank, proven - 1)
             guess = proven
         if init is not None:
-            guess = self._highest(init)
+            guess = max(self._highest(init), monitor.least_rank)
             monitor.offer(given := Candidate(init, self.target.error(init)))
             self._meets_goal(given)
         if np.size(self._usable(1)) >= LEAST_MANY_PLACES and self._down_a_ladder(effort):
@@ -114,31 +138,33 @@ class RankSearch:
 
     def _narrow(self, effort: Effort, guess: int, roughly: bool) -> int:
         """Closes the bracket; `roughly`, it stops near the answer, and its failures do not count."""
-        low, last = self.monitor.position.failed_rank, None
-        while (top := min(self.high - 1, self.most_rank)) > low:
-            rank = min(max(guess, low + 1), top)
+        position = self.monitor.position
+
+        def attempt(rank: int, is_last: bool) -> Attempt:
             is_near = self.latest is not None and abs(self._highest(self.latest) - rank) <= NEARBY * rank
             is_warm = is_near and self.warm_with == effort
-            is_last = rank == low + 1 and not roughly
-            success, estimate = self._try(self._usable(rank), effort, is_warm, roughly, is_last)
-            if not success:
-                low = rank
-                self.monitor.position.failed_rank = 0 if roughly else low
-            # The same verdict twice means that the estimates are biased: take longer strides.
-            now = Attempt(rank, max(estimate, 1e-9 * self.goal), success)
-            now = now._replace(stride=2 * last.stride) if last and last.success == success and not roughly else now
-            wanted, stride = self._wanted(now, last), int(now.stride)
-            guess = min(math.ceil(wanted), rank - stride) if success else max(math.ceil(wanted), rank + stride)
-            if roughly and last and (abs(wanted - rank) <= max(1, 0.1 * rank) or (wanted < rank) != success):
-                return math.ceil(wanted)
-            if last and not low < guess <= self.high and self.high - low > 4 and self.monitor.meets_tolerance:
-                guess = (low + self.high) // 2
-            last = now
-        return guess
+            success, estimate = self._try(self._usable(rank), effort, is_warm, roughly, is_last and not roughly)
+            position.failed_rank = position.failed_rank if success or roughly else rank
+            return Attempt(rank, max(estimate, 1e-9 * self.goal), success)
+
+        def next_rank(now: Attempt, last: Attempt | None) -> int | None:
+            nonlocal guess
+            wanted, stride = self._wanted(now, last), 0 if roughly else int(now.stride)
+            guess = math.ceil(wanted)
+            if (
+                roughly
+                and last
+                and (abs(wanted - now.rank) <= max(1, 0.1 * now.rank) or (wanted < now.rank) != now.success)
+            ):
+                return None
+            return min(guess, now.rank - stride) if now.success else max(guess, now.rank + stride)
+
+        low, high = max(position.failed_rank, self.monitor.least_rank - 1), min(self.high, self.most_rank + 1)
+        return close_in(low, high, guess, attempt, next_rank) or guess
 
     def _accurate_form(self) -> Parts | None:
         """The SVD form at a rank that is well within the goal, or None if that rank is too high to be cheap."""
-        starter = Starter(self.rng, 0, 0, 0, False, self._measured, self.monitor.step)
+        starter = Starter(self.trial.rng, 0, 0, 0, False, self._measured, self.monitor.step)
         for rank in (own for own in LADDER_RANKS if own <= self.most_rank):
             found = self.form.svd_form(self.target, self._usable(rank), starter)
             self.monitor.offer(found)
@@ -199,8 +225,8 @@ class RankSearch:
     ) -> tuple[bool, float]:
         """Whether this rank meets the goal, and about what error a whole run would reach."""
         effort = effort._replace(rugged_steps=effort.steps, final_sweeps=0) if brief else effort
-        trial, success, outlook = Trial(self.monitor, rank, self.method, effort, self.rng), False, 0.0
-        for outlook in trial.run(self.latest, WARM_STAGE if is_warm else 0):
+        trial, success, outlook = self.trial, False, 0.0
+        for outlook in trial.run(rank, effort, self.latest, WARM_STAGE if is_warm else 0):
             success = success or self._meets_goal(trial.best)
             self.monitor.milestone()
             if success and (outlook or is_last):

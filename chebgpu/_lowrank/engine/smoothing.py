@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._backends.descent import Measurement
 from ..._backends.interface import Derivative, Penalty
-from ..._core.arrays import Array, float_dtype, gathered, is_small, namespace
+from ..._core.arrays import Array, float_dtype, gathered, namespace
 from ..._core.linalg import EPS_SINGLE
 from ..._sources.structure import Parts
 from ..formats.base import Candidate, Format
@@ -21,6 +21,7 @@ LOOK_AHEAD = 0.35  # of the way that the last stage went
 TOLERATED_RISE = 1.02  # of the norm, for a look ahead
 SUFFICIENT_DECREASE = 1e-4
 MOST_BACKTRACKS = 8
+MOST_ENTRIES_FOR_THE_HOST = 1 << 12  # of parts whose preconditioner NumPy makes sooner than a GPU
 LEAST_SLOPE = {False: 1e-13, True: 1e-8}  # in double and in single precision
 
 
@@ -38,7 +39,11 @@ class NormStage:
     ) -> None:
         """`earlier` is the `origin` of the stage before: the minimisers lie on a smooth path in 1 / p."""
         self.target, self.level, self.p = target, level, Penalty(level, 1, Derivative.NONE).p
-        parts = gathered(start.parts) if is_small(start.parts) else start.parts
+        parts = (
+            gathered(start.parts)
+            if sum(part.size for part in start.parts) <= MOST_ENTRIES_FOR_THE_HOST
+            else start.parts
+        )
         self.origin = parts = form.for_smoothing(target.widened(parts))
         self.is_coarse = start.error > EPS_SINGLE * max(1.0, form.terms(parts)) * form.clearance(self.p)
         self.dtype = float_dtype(target.is_complex, self.is_coarse)
@@ -67,6 +72,7 @@ class NormStage:
         if earlier is None:
             return None
         guess = [now + LOOK_AHEAD * (now - then) for now, then in zip(self.origin, earlier, strict=True)]
+        guess = [part * (part > 0) for part in guess] if self.descent.preconditioner.is_nonnegative else guess
         point = self._evaluate(self.descent.place(self._flattened(guess)), error)
         return point if point.value <= math.log(TOLERATED_RISE * error) + math.log(total) / self.p else None
 

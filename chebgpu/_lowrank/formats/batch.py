@@ -51,7 +51,9 @@ class LowRankBatch(Sequence[LowRank]):
         with device_of(self._factors):
             both = self._factors[self._starts[k] :][: (rows + columns) * rank].reshape(rows + columns, rank)
             U, V = (home_of(self._like)(factor.copy()) for factor in (both[:rows], both[rows:]))
-        return LowRank(U, V, error, [error], converged=bool(np.isfinite(error)))
+        result = LowRank(U, V, error, [error], converged=bool(np.isfinite(error)))
+        result.route = "batch"
+        return result
 
     @property
     def converged(self) -> Array:

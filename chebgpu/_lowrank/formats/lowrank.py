@@ -24,6 +24,7 @@ from ..._core.arrays import (
 )
 from ..._core.linalg import times
 from ..._core.types import Data
+from ..._fits.fit import fit
 from ..._sources.structure import Parts
 from ..._sources.submatrices import submatrices
 from .base import Start, Starter, random_like
@@ -121,8 +122,24 @@ class LowRank(Factorization):
 
     matvec, rmatvec = matmat, rmatmat
 
+    def extend(self, rows: Data, weights: Data | None = None) -> "LowRank":
+        """The best factors of new rows on the same V, by an exact fit of each, with their own `error`.
 
-def _falls_fast(sigma: np.ndarray) -> bool:
+        `rows` has shape (k, n), or (n,) for one. A masked entry, or one of weight 0, is missing.
+        """
+        V, given = self._parts()[1], adopt(rows, "rows")
+        if given.ndim not in (1, 2) or given.shape[-1] != len(V) or not given.size:
+            raise ValueError(f"rows must have shape (k, {len(V)}) with k above 0, not {given.shape}")
+        with device_of(V):
+            data = rows if np.ma.isMaskedArray(rows) else beside(given, V)
+            basis = V if self.rank else namespace(V).zeros((len(V), 1), V.dtype)
+            fits = fit(basis, data.reshape(-1, len(V)), weights=weights)
+            restore, error = home_of(rows, self.V), float(fits.error.max())
+            U = restore(fits.x[:, : self.rank])
+            return LowRank(U, restore(V), error, [error], converged=bool(fits.converged.all()))
+
+
+def falls_fast(sigma: np.ndarray) -> bool:
     """For the singular values beyond the rank. A drop to a flat floor does not count."""
     return len(sigma) > 4 and sigma[2] < 0.2 * sigma[0] and sigma[4] < 0.2 * sigma[2]
 
@@ -156,7 +173,7 @@ def with_singular_vectors(
         inner_short, sigma, inner_long = np.linalg.svd(-to_host(triangle))
         if is_coarse and not sigma[-1] > _COARSE_FLOOR * (sigma[0] + math.sqrt(max(target.shape))):
             is_coarse = False
-        elif width == target.shape[short] or _falls_fast(sigma[count:]):  # a power step would add nothing
+        elif width == target.shape[short] or falls_fast(sigma[count:]):  # a power step would add nothing
             break
         else:
             remaining -= 1
@@ -168,7 +185,6 @@ def with_singular_vectors(
 class LowRankFormat(Components):
     name = "lowrank"
     result_type: ClassVar[type[LowRank]] = LowRank
-    suits_a_sketch: ClassVar[bool] = True
 
     def result(self, parts: Sequence[Array], restore: Home, *facts: Any, **named_facts: Any) -> LowRank:
         return LowRank(*map(restore, parts), *facts, **named_facts)
@@ -185,10 +201,10 @@ class LowRankFormat(Components):
         if init is not None:
             # What a minimax residual leaves out says little about the spectrum, and a fast fall needs no warm start.
             factors, tail = self._with_rank(target, self.zeros(target, 0), rank, starter)
-            if self.rank_of(init) != rank and (_falls_fast(tail) or target.error(factors) < 0.5 * first.error):
+            if self.rank_of(init) != rank and (falls_fast(tail) or target.error(factors) < 0.5 * first.error):
                 first = starter.measure(factors)
         others = [] if starter.stays_put or target.is_exact(first.error) else self.random_starts(target, rank, starter)
-        return Start([first, *others], _falls_fast(tail), ignores_weights=init is None)
+        return Start([first, *others], falls_fast(tail), ignores_weights=init is None)
 
     def sample_for_minors(self, target: Target) -> np.ndarray | None:
         """Of a longer side, lines that crowd towards both ends, where a matrix on ordered points is hardest."""

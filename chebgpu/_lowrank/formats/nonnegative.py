@@ -18,6 +18,9 @@ class Nonnegative(Components):
         """Only scales may change."""
         return CpFormat().balanced(parts)
 
+    def restraint(self, target: Target, parts: Parts) -> None:
+        """Without cancellation, no component can outgrow the entries."""
+
     def exact(self, target: Target) -> Parts:
         return [target.xp.maximum(part, 0) for part in super().exact(target)]
 
@@ -45,7 +48,7 @@ class Nonnegative(Components):
 
 
 class NonnegativeLowRank(Nonnegative, LowRankFormat):
-    suits_a_sketch = False
+    pass
 
 
 class NonnegativeCp(Nonnegative, CpFormat):

@@ -34,12 +34,14 @@ class Result(ABC):
         rank_certificate: The witness that the rank below that one misses the tolerance.
         optimal: From `rank1`: the error is proven to be the least possible. Otherwise None.
         estimated: `error` is the largest on a sample of the entries, and others may be larger.
+        route: How it was found: "cross", "sketch", "whole" or "batch". It is None after `load`, and for `rank1`.
     """
 
     __array_ufunc__ = None  # makes `array @ self` call __rmatmul__
     _structure: ClassVar[Structure]
     # For pickles that lack them.
     estimated = False
+    route: str | None = None
     rank_lower_bound: int | None = None
     certificate: Certificate | None = None
     rank_certificate: Certificate | None = None

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._core.arrays import Array, adopt, beside, device_of, home_of, library_of, namespace, to_host
-from ..._core.checks import as_number
+from ..._core.checks import as_number, check_real
 from ..._core.types import Data
 from ..._sources.structure import Parts
 from .base import Candidate, Start, Starter
@@ -59,24 +59,33 @@ class SymmetricLowRank(LowRank):
     def _fields(self) -> dict[str, object]:
         return {name: value for name, value in super()._fields().items() if name != "V"} | {"signs": self.signs}
 
-    def _spectrum(self, shift: float) -> tuple[Array, np.ndarray, float]:
-        """Orthonormal eigenvectors of the matrix, their eigenvalues in the shifted one, and the shift."""
-        shift = as_number(shift, "shift")
-        U = self._parts()[0].astype(float)
-        basis, triangle = namespace(U).linalg.qr(U)
+    def _spectrum(self, shift: Data) -> tuple[Array, np.ndarray, float, Array]:
+        """With D for the roots of the shifts over their largest, the matrix is D (W W' + shift I) D for W = U / D.
+
+        Returns the eigenvectors of W W', their eigenvalues with the shift, that shift, and D as a column.
+        """
+        U, shifts = self._parts()[0].astype(float), to_host(adopt(shift, "shift"))
+        check_real(shifts, "shift")
+        if shifts.shape not in ((), U.shape[:1]) or (shifts.ndim and not (shifts > 0).all()):
+            raise ValueError(f"shift must be one number, or a number above 0 for each of the {len(U)} rows")
+        largest = as_number(shifts.max(), "shift")
+        roots = beside(np.sqrt(shifts / largest)[:, None] if shifts.ndim and largest < np.inf else np.ones((1, 1)), U)
+        basis, triangle = namespace(U).linalg.qr(U / roots)
         triangle = to_host(triangle)
         if (self.signs > 0).all():  # the SVD keeps small eigenvalues accurate, and none below 0
-            vectors, roots, _ = np.linalg.svd(triangle)
-            values = roots**2 + shift
+            vectors, singular, _ = np.linalg.svd(triangle)
+            values = singular**2 + largest
         else:
             values, vectors = np.linalg.eigh((triangle * self.signs) @ triangle.T)
-            values += shift
-        if not np.isfinite(shift) or not values.all() or (shift == 0 and len(values) < len(U)):
-            raise np.linalg.LinAlgError(f"with a shift of {shift:g} the matrix is singular or not finite")
-        return basis @ beside(vectors, basis), values, shift
+            values += largest
+        if not np.isfinite(largest) or not values.all() or (largest == 0 and len(values) < len(U)):
+            raise np.linalg.LinAlgError(f"with a shift of {largest:g} the matrix is singular or not finite")
+        return basis @ beside(vectors, basis), values, largest, roots
 
-    def solve(self, b: Data, shift: float) -> Any:
-        """The x with (U @ V.T + shift * I) @ x = b, in O(n r²) time. For a Gaussian process, `shift` is σ².
+    def solve(self, b: Data, shift: Data) -> Any:
+        """The x with (U @ V.T + diag(shift)) @ x = b, in O(n r²) time.
+
+        `shift` is one number, or one above 0 for each row. For a Gaussian process it is the variance of the noise.
 
         Raises:
             numpy.linalg.LinAlgError: That matrix is singular.
@@ -85,27 +94,27 @@ class SymmetricLowRank(LowRank):
         if right.ndim not in (1, 2) or len(right) != self.shape[0]:
             raise ValueError(f"b must have shape ({self.shape[0]},) or ({self.shape[0]}, k), not {right.shape}")
         with device_of(self._parts()[0]):
-            vectors, values, shift = self._spectrum(shift)
-            rest = beside(right, vectors).reshape(len(right), -1)
+            vectors, values, largest, roots = self._spectrum(shift)
+            rest = beside(right, vectors).reshape(len(right), -1) / roots
             inside = vectors.T @ rest
             x = vectors @ (inside / beside(values[:, None], vectors))
             if len(values) < len(right):
                 rest = rest - vectors @ inside
-                x += (rest - vectors @ (vectors.T @ rest)) / shift  # twice, or a small shift would magnify the leak
-            return home_of(b, self.U)(x.reshape(right.shape))
+                x += (rest - vectors @ (vectors.T @ rest)) / largest  # twice, or a small shift would magnify the leak
+            return home_of(b, self.U)((x / roots).reshape(right.shape))
 
-    def logdet(self, shift: float) -> float:
-        """The logarithm of the determinant of U @ V.T + shift * I.
+    def logdet(self, shift: Data) -> float:
+        """The logarithm of the determinant of U @ V.T + diag(shift), with `shift` as in `solve`.
 
         Raises:
             numpy.linalg.LinAlgError: That matrix is not positive definite.
         """
         with device_of(self._parts()[0]):
-            _, values, shift = self._spectrum(shift)
+            _, values, largest, roots = self._spectrum(shift)
         if values.min(initial=1) < 0:
-            raise np.linalg.LinAlgError(f"with a shift of {shift:g} the matrix has the eigenvalue {values.min():.3g}")
+            raise np.linalg.LinAlgError("with this shift the matrix has a negative eigenvalue")
         others = self.shape[0] - len(values)
-        return float(np.log(values).sum() + (others and others * np.log(shift)))
+        return float(np.log(values).sum() + (others and others * np.log(largest)) + 2 * np.log(to_host(roots)).sum())
 
 
 class SymmetricFormat(LowRankFormat):

@@ -29,10 +29,12 @@ class Target:
         single: bool = False,
         loss: float = 0.0,
         even: bool = False,
+        sample: Source | None = None,
     ) -> None:
         """`single` asks for results in single precision. `loss` is the most that an entry loses when it is read.
 
         `even` asks for a scale that two parts can share evenly.
+        With a `sample`, the sizes are only those of its entries.
         """
         self.source, self.structure, self.backend, self.xp = source, structure, source.backend, source.backend.xp
         self.shape, self.order, self.is_complex = source.shape, len(source.shape), source.dtype.kind == "c"
@@ -41,14 +43,15 @@ class Target:
         self.before_pass: Callable[[], None] = lambda: None
         self._anchors: tuple[object, Anchors] | None = None
         started = time.monotonic()
-        self.extent = extent = survey(source, name)
+        self.sample, self.is_surveyed = sample or source, sample is None
+        self.extent = extent = survey(self.sample, name)
         self.pass_seconds = time.monotonic() - started  # of the latest
         self.exponent = _exponent(extent.data, 120 if self.is_single else 1000)
         self.exponent -= even * (self.exponent % 2)
         self.weight_exponent = _exponent(extent.weights, 120) if source.is_weighted else 0
         self.loss = self.scaled_error(loss * extent.weights)
         self.size = math.ldexp(extent.data, -self.exponent)  # the error of zeros
-        if source.is_weighted:
+        if source.is_weighted and self.is_surveyed:
             self.size = self.error(self.zero_vectors(), OUTER_PRODUCTS)
 
     def zero_vectors(self) -> Parts:

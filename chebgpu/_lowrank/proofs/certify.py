@@ -15,7 +15,7 @@ from ..._core.precision import integer_loss
 from ..._core.resources import require_memory
 from ..._core.serial_blas import serial_blas
 from ..._core.types import BackendName, Data, EffortName, Entries
-from ..._sources.submatrices import submatrices, whole_with_weights
+from ..._sources.submatrices import blocks_at, whole_with_weights
 from ..engine.effort import EFFORTS
 from ..formats.certificate import Certificate
 from ..formats.cp import CP
@@ -35,18 +35,16 @@ _TENSOR_COPIES = 6
 def _matrix_reader(given: Input) -> Reader:
     source = given.source(given.limit // 4, keeps_copy=False)
 
-    def read(rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        [entries] = submatrices(source, [(rows, columns)], given.name)
-        return entries, submatrices(source, [(rows, columns)], of_weights=True)[0] if source.is_weighted else None
-
-    return read
+    return lambda rows, columns: blocks_at(source, [(rows, columns)], given.name)[0][:2]
 
 
 def _unfoldings(given: Input, result: Result) -> Iterator[tuple[tuple[int, ...], int, Reader, list[np.ndarray]]]:
     """The axes of the rows, the most rank that the result has there, a reader, and factors of the result."""
     if result.ndim == 2:
-        left, right = result._structure.unfold([to_host(own) for own in result._parts()], 1)
-        wide = np.result_type(left, float)
+        left, right = result._structure.unfold(
+            [given.backend.asarray(to_host(part) if given.backend.xp is np else part) for part in result._parts()], 1
+        )
+        wide = np.result_type(left.dtype, float)
         yield (0,), int(np.min(result.rank)), _matrix_reader(given), [left.astype(wide), right.astype(wide)]
         return
     require_memory(_TENSOR_COPIES * 16 * math.prod(given.shape), given.limit, "a certificate for a tensor")
@@ -115,7 +113,7 @@ def certify(
         max_error, tol: Also prove which ranks miss this error. That is for matrices and CP.
         weights: Those that the result was found with.
         effort: More rows and columns, and more steps, for a tighter bound.
-        backend, memory_limit: For reading A. The proof is found on the host.
+        backend, memory_limit: For choosing the rows and columns. The proof on those few is found on the host.
 
     Returns:
         A copy of the result with `lower_bound` and `certificate`; with `tol`, also `rank_lower_bound` and

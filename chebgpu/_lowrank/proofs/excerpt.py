@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._core.arrays import Array, beside, to_host
 from ..._core.linalg import orthonormalise
-from ..sketch.sketch import farthest_points
+from ..._core.selection import farthest_points
 
 _SPREAD_SHARE = 0.7  # of the rows; the others are where the error is concentrated
 _PEAK_POWER = 8
@@ -29,9 +30,9 @@ class Excerpt(NamedTuple):
         return None if self.allowances is None else self.allowances[np.ix_(rows, columns)]
 
 
-def _spread(factor: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+def _spread(factor: Array, count: int, rng: np.random.Generator) -> np.ndarray:
     frame = orthonormalise(factor[None])[0][0] if factor.any() else rng.standard_normal((len(factor), 2))
-    first = (abs(frame) ** 2).sum(axis=1).argmax(keepdims=True)
+    first = to_host((abs(frame) ** 2).sum(axis=1).argmax())[None]
     return np.r_[first, farthest_points(frame * math.sqrt(len(frame)), first, count - 1)]
 
 
@@ -51,9 +52,10 @@ def _peak_sizes(
 ) -> np.ndarray:
     """A high norm of the error along one axis of a submatrix."""
     entries, weights = read(rows, columns)
-    sizes = abs(entries - factors[0][rows] @ factors[1][columns].T) * (1 if weights is None else weights)
-    top = sizes.max() or 1
-    return top * ((sizes / top) ** _PEAK_POWER).sum(axis=axis) ** (1 / _PEAK_POWER)
+    product = factors[0][beside(rows, entries)] @ factors[1][beside(columns, entries)].T
+    sizes = abs(entries - product) * (1 if weights is None else weights)
+    top = float(sizes.max()) or 1
+    return top * to_host(((sizes / top) ** _PEAK_POWER).sum(axis=axis)) ** (1 / _PEAK_POWER)
 
 
 def excerpt_of(read: Reader, factors: list[np.ndarray], size: int, memory: int) -> Excerpt:
@@ -70,6 +72,7 @@ def excerpt_of(read: Reader, factors: list[np.ndarray], size: int, memory: int) 
         scores[chosen[side]] = -1
         chosen[side] = np.sort(np.r_[chosen[side], np.argsort(-scores)[: size - len(chosen[side])]])
     entries, weights = read(*chosen)
+    entries, weights = to_host(entries), None if weights is None else to_host(weights)
     allowances, heaviest = None, 1.0
     if weights is not None:
         kept = _complete(weights)

@@ -1,1 +1,5 @@
-"""Large matrices whose singular values fall: solved on a sketch and a small core, and read whole only for a check."""
+"""A matrix seen through some of its rows and columns.
+
+The *strips* are those whole rows and columns, and the *core* is where they cross. The core's singular vectors extend
+along the strips to *bases*, near whose spans all rows and columns lie. Smoothing runs on the core, within those spans.
+"""

@@ -1,104 +1,98 @@
-"""Smoothing on the chosen rows and columns, with factors that stay in the spans of the sketch."""
+"""The core as an ordinary problem, and the way from its factors to those of the whole matrix."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
-import numpy as np
-
-from ..._backends.interface import Backend
-from ..._core.arrays import Array, float_dtype, gathered, to_host
+from ..._backends.interface import FitBatch
+from ..._core.arrays import Array, float_dtype, namespace
 from ..._core.linalg import adjoint
-from ..._sources.local import LocalSource
 from ..._sources.structure import Parts
-from ..formats.base import Candidate
+from ..formats.base import Candidate, Format
 from ..formats.lowrank import LowRankFormat
-from ..formats.target import Target
 from .sketch import Sketch
 
-# Small matrices, one for each side: a factor is the sketch's basis times that.
-Mixes = list[np.ndarray]
 
-
-def _orthonormaliser(matrix: np.ndarray) -> np.ndarray:
+def _orthonormaliser(matrix: Array) -> Array:
     """T with orthonormal columns in matrix @ T. The bases are orthonormal on most of the core, so Cholesky will do."""
-    from scipy.linalg import cholesky, get_lapack_funcs
-
-    gram = adjoint(matrix) @ matrix
-    triangle = cholesky(gram, check_finite=False)
-    return np.asarray(get_lapack_funcs("trtri", [triangle])(triangle)[0])
+    xp, gram = namespace(matrix), adjoint(matrix) @ matrix
+    return adjoint(xp.linalg.inv(xp.linalg.cholesky(gram + xp.eye(len(gram)) * (1e-13 * abs(gram).max() + 1e-300))))
 
 
 class InSpans(LowRankFormat):
     """Another format, with each factor held to the span of a basis."""
 
-    def __init__(self, inner: LowRankFormat, backend: Backend, bases: list[np.ndarray]) -> None:
-        self.inner, self.backend, self.bases = inner, backend, bases
+    def __init__(self, inner: Format, bases: Parts) -> None:
+        self.inner, self.bases = inner, bases
 
     def for_smoothing(self, parts: Parts) -> Parts:
         return self.inner.for_smoothing(parts)
-
-    def bends(self, parts: Parts, curvatures: Parts) -> list[Array]:
-        return self.inner.bends(parts, curvatures)
 
     def clearance(self, p: int) -> float:
         """Little, since each unknown averages the rounding of many rows."""
         return 3 * max(p, 16)
 
+    def bends(self, parts: Parts, curvatures: Parts) -> list[Array]:
+        return self.inner.bends(parts, curvatures)
+
     def restriction(self, parts: Parts, row_scale: Array) -> Callable[[Parts], Parts]:
         """An orthogonal projection in the preconditioner's variables. Single precision is ample for a direction."""
-        also = self.inner.restriction(parts, row_scale)
-        narrow = float_dtype(parts[0].dtype.kind == "c", True)
-        scales = np.split(to_host(row_scale).astype(float), [len(parts[0])])
-        pairs = []
-        for basis, scale in list(zip(self.bases, scales, strict=True))[: 2 - self.inner.has_twin_parts]:
-            scale = scale[:, None] / scale.mean()
+        also, narrow = self.inner.restriction(parts, row_scale), float_dtype(parts[0].dtype.kind == "c", True)
+        scales, projections = (row_scale[: len(parts[0])], row_scale[len(parts[0]) :]), []
+        for basis, scale in zip(self.bases[:1] if self.inner.has_twin_parts else self.bases, scales, strict=False):
+            scale = scale.astype(float)[:, None] / scale.mean()
             frame = (basis / scale) @ _orthonormaliser(basis / scale)
-            pairs.append([self.backend.asarray(own, narrow) for own in (frame / scale, adjoint(frame * scale))])
+            projections.append([(frame / scale).astype(narrow), adjoint(frame * scale).astype(narrow)])
 
         def projected(slopes: Parts) -> Parts:
-            slopes = slopes if also is None else also(slopes)
             found = []
-            for (out, into), slope in zip(pairs, slopes, strict=False):
-                size = abs(slope).max() + 1e-30  # which keeps it within single precision
-                found.append((out @ (into @ (slope / size).astype(narrow))).astype(slope.dtype) * size)
+            for (out, into), slope in zip(projections, slopes if also is None else also(slopes), strict=False):
+                if slope.dtype == narrow:
+                    found.append(out @ (into @ slope))
+                else:
+                    size = abs(slope).max() + 1e-30  # which keeps it within single precision
+                    found.append((out @ (into @ (slope / size).astype(narrow))).astype(slope.dtype) * size)
             return found if also is None else also([2 * found[0], 0 * found[0]])
 
         return projected
 
 
 class Core:
-    def __init__(self, sketch: Sketch, backend: Backend, form: LowRankFormat) -> None:
-        entries = backend.asarray(sketch.core())
-        self.target = Target(
-            LocalSource(backend, entries, None, backend.panel_bytes, 0), "A", form.structure, even=True
-        )
-        self.whole_bases, self.chosen, self.host = sketch.bases, sketch.chosen, sketch.host
-        self.bases = [basis[chosen] for basis, chosen in zip(sketch.bases, sketch.chosen, strict=True)]
-        self.form = InSpans(form, backend, self.bases)
-        self.frames = [_orthonormaliser(basis) for basis in self.bases[: 2 - sketch.is_mirrored]] * (
-            1 + sketch.is_mirrored
-        )
+    """The chosen rows and columns as they are now. Its parts are scaled for its own target."""
 
-    def candidate(self, mixes: Mixes) -> Candidate:
-        return Candidate(parts := self.parts(mixes), self.target.error(parts))
+    def __init__(self, sketch: Sketch, width: int) -> None:
+        self.target, self.inner, self.places = sketch.core_target(), sketch.form, sketch.places
+        self.strips = [list(pieces) for pieces in sketch.strips]
+        self.whole_bases = [basis[:, :width] for basis in sketch.bases]
+        self.bases = sketch.on_the_core(self.whole_bases)
+        # Spans have no room for a sign constraint, so non-negative factors are free on the core.
+        self.form = self.inner if self.inner.is_nonnegative else InSpans(self.inner, self.bases)
+        self.frames = [
+            first := _orthonormaliser(self.bases[0]),
+            first if sketch.is_symmetric else _orthonormaliser(self.bases[1]),
+        ]
 
-    def parts(self, mixes: Mixes) -> Parts:
-        return self.target.scaled([basis @ mix for basis, mix in zip(self.bases, mixes, strict=True)])
+    def _in_spans(self, factors: Parts, bases: Parts) -> Parts:
+        """The nearest to these factors of the core by least squares, on the rows that `bases` have."""
+        terms = zip(bases, self.frames, self.bases, factors, strict=True)
+        return self.inner.for_smoothing([out @ (T @ (adjoint(T) @ (adjoint(basis) @ f))) for out, T, basis, f in terms])
 
-    def mixes(self, parts: Parts) -> Mixes:
-        return self.nearest(self.target.unscaled(self.form.for_smoothing(self.target.widened(gathered(parts)))))
-
-    def nearest(self, factors: Iterable[np.ndarray]) -> Mixes:
-        """To these factors of the core, by least squares."""
-        triples = zip(self.frames, self.bases, factors, strict=True)
-        return [T @ (adjoint(T) @ (adjoint(basis) @ factor)) for T, basis, factor in triples]
+    def candidate(self, factors: Parts) -> Candidate:
+        """From factors of the whole matrix."""
+        factors = [factor[places] for factor, places in zip(factors, self.places, strict=True)]
+        parts = self.target.scaled(factors if self.inner.is_nonnegative else self._in_spans(factors, self.bases))
+        return Candidate(parts, self.target.error(parts))
 
     def factors(self, parts: Parts) -> Parts:
-        """Of the whole matrix."""
-        pairs = zip(self.whole_bases, self.mixes(parts), strict=True)
-        if self.form.inner.has_twin_parts:
-            return self.form.for_smoothing([basis @ mix for basis, mix in pairs])
-        return list(self.host.each(lambda pair: pair[0] @ pair[1], pairs))
-
-    def restricted(self, factors: Parts) -> Mixes:
-        """From factors of the whole matrix."""
-        return self.nearest(factor[chosen] for factor, chosen in zip(factors, self.chosen, strict=True))
+        """Of the whole matrix. Non-negative ones come from an exact fit of each row on its strip."""
+        factors = self.target.unscaled([self.target.xp.asarray(part) for part in parts])
+        if not self.inner.is_nonnegative:
+            return self._in_spans(factors, self.whole_bases)
+        xp, rank, found = self.target.xp, factors[0].shape[1], []
+        for side, pieces in enumerate(self.strips):
+            entries = xp.concatenate([piece.data for piece in pieces], axis=1)
+            weights = (
+                xp.concatenate([piece.weights for piece in pieces], axis=1) if self.target.source.is_weighted else None
+            )
+            batch = FitBatch(factors[1 - side][None], entries, weights, xp.eye(rank)[None], xp.zeros((1, rank)))
+            found.append(xp.maximum(self.target.backend.fit(batch).x, 0))
+            found[side][self.places[side]] = factors[side]
+        return found

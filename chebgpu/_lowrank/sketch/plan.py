@@ -1,6 +1,12 @@
 """How large a sketch is, and how long it is worked on. The figures were tuned on Gaussian and Matérn kernels."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    pass
+
+LEAST_SIZED_RANK = 8  # lower ranks are given the room of this one
+_MOST_SAMPLED = 13  # rows and columns, over the rank
 
 
 class Plan(NamedTuple):
@@ -10,48 +16,22 @@ class Plan(NamedTuple):
     width: float  # of the bases
     chosen: float  # rows and columns at first
     most_chosen: float
+    refitted: float  # rows that may get exact fits, at most
+    attempts: int  # at other ranks, after the first success
+    slack: float  # at a given rank: the share by which the whole's error may exceed the core's
     steps: tuple[int, ...]  # at each p
     reviews: tuple[int, ...]  # the stages after which the core takes in the worst rows and columns
-    mended: float  # rows that exact fits may mend, at most
-    attempts: int  # after the first success
-    slack: float  # at a given rank: the share by which the whole's error may exceed the core's
 
 
-PLANS = {
-    "fast": Plan(
-        spread=12,
-        width=2,
-        chosen=4,
-        most_chosen=12,
-        steps=(3, 5, 6, 6, 5),
-        reviews=(),
-        mended=0.5,
-        attempts=0,
-        slack=0.1,
-    ),
-    "balanced": Plan(
-        spread=3.6,
-        width=3.2,
-        chosen=9,
-        most_chosen=16,
-        steps=(8, 16, 20, 20, 24, 18, 12),
-        reviews=(2, 3, 5),
-        mended=16,
-        attempts=2,
-        slack=0.03,
-    ),
-    "best": Plan(
-        spread=2.8,
-        width=4,
-        chosen=11,
-        most_chosen=22,
-        steps=(20, 50, 70, 70, 60, 50, 40, 30, 20),
-        reviews=(2, 3, 5, 6, 7),
-        mended=60,
-        attempts=6,
-        slack=0.005,
-    ),
+_PLANS = {
+    "fast": Plan(12, 2, 4, 12, 0.5, 0, 0.1, steps=(3, 5, 6, 6, 5), reviews=()),
+    "balanced": Plan(3.6, 3.2, 9, 16, 16, 2, 0.03, steps=(8, 16, 20, 20, 24, 18, 12), reviews=(2, 3, 5)),
+    "best": Plan(2.8, 4, 11, 22, 60, 6, 0.005, steps=(20, 50, 70, 70, 60, 50, 40, 30, 20), reviews=(2, 3, 5, 6, 7)),
 }
-# Where singular values fall by a power, what narrow bases miss is above the tolerance.
-FAST_FOR_A_SLOW_FALL = PLANS["fast"]._replace(spread=8, width=3.2, chosen=4)
-SLOW_FALL = 0.1  # of the tail, when the rank doubles
+
+
+def plan_for(effort: str, is_sampled: bool, falls_slowly: bool) -> Plan:
+    plan = _PLANS[effort]
+    if effort == "fast" and falls_slowly:  # what narrow bases miss would be above the tolerance
+        plan = plan._replace(spread=8, width=3.2)
+    return plan._replace(most_chosen=min(plan.most_chosen, _MOST_SAMPLED)) if is_sampled else plan
