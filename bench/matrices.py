@@ -9,7 +9,7 @@ import numpy as np
 
 import chebgpu
 from chebgpu._backends.cpu import CpuBackend
-from chebgpu._lowrank.svd import svd_errors
+from chebgpu._core.svd import svd_errors
 
 from .inputs import matrices, normal
 from .measure import table, timed

@@ -8,13 +8,13 @@ import numpy as np
 from ._core.arrays import adopt, library_of, to_host
 from ._core.checks import spelled
 from ._core.errors import require
+from ._core.svd import svd_errors
 from ._core.types import Data, UserFunction
 from ._functions.core.alternation import search_points
 from ._functions.core.domain import Domain
 from ._functions.filters.response import Response
 from ._lowrank.alternance import alternance
 from ._lowrank.api import lowrank
-from ._lowrank.svd import svd_errors
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -14,10 +14,10 @@ import numpy as np
 from .._core.arrays import Array, mask_of
 from .._core.errors import Interrupted
 from .._core.resources import format_bytes
+from .._core.svd import svd_errors
 from .._files import archive
 from .._files.dataset import Dataset
 from .._lowrank import api
-from .._lowrank.svd import svd_errors
 from . import paths
 from .report import complain, dimensions, report
 

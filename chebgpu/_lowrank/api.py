@@ -17,7 +17,7 @@ from .formats.tucker import TUCKER_FORMAT, Tucker
 from .inputs import Input
 from .narrow import Rounding, factor_type, within
 from .proofs.certify import certified
-from .request import Options
+from .request import RunOptions
 from .routes.table import report, solve
 
 if TYPE_CHECKING:
@@ -90,7 +90,9 @@ def lowrank(
         True
     """
     tol, init = spelled(max_error=max_error, tol=tol), spelled(start=start, init=init)
-    options = Options(rank, tol, method, effort, seed, time_limit, progress, callback, checkpoint, checkpoint_interval)
+    options = RunOptions(
+        rank, tol, method, effort, seed, time_limit, progress, callback, checkpoint, checkpoint_interval
+    )
     given = Input(A, "A", weights, shape, backend, memory_limit)
     if len(given.shape) != 2:
         advice = ": use chebgpu.cp, tt or tucker for a tensor" if len(given.shape) > 2 else ""
@@ -115,7 +117,7 @@ def lowrank(
     return _finished(options, given, within(options.tol, solve_within, rounding), certify)
 
 
-def _finished(options: Options, given: Input, result: "Result", certify: bool) -> Any:
+def _finished(options: RunOptions, given: Input, result: "Result", certify: bool) -> Any:
     report(result, options.tol)
     return certified(given, result, options.tol, options.effort) if certify else result
 
@@ -172,7 +174,9 @@ def cp(
         True
     """
     tol, init = spelled(max_error=max_error, tol=tol), spelled(start=start, init=init)
-    options = Options(rank, tol, method, effort, seed, time_limit, progress, callback, checkpoint, checkpoint_interval)
+    options = RunOptions(
+        rank, tol, method, effort, seed, time_limit, progress, callback, checkpoint, checkpoint_interval
+    )
     given = Input(T, "T", weights, shape, backend, memory_limit)
     if len(given.shape) < 3:
         advice = ": use chebgpu.lowrank for a matrix" if len(given.shape) == 2 else ""
@@ -229,7 +233,9 @@ def tt(
         True
     """
     tol, init = spelled(max_error=max_error, tol=tol), spelled(start=start, init=init)
-    options = Options(rank, tol, method, effort, seed, time_limit, progress, callback, checkpoint, checkpoint_interval)
+    options = RunOptions(
+        rank, tol, method, effort, seed, time_limit, progress, callback, checkpoint, checkpoint_interval
+    )
     given = _tensor(T, weights, shape, backend, memory_limit)
     return _finished(options, given, solve(options, given, TT_FORMAT, init), certify)
 
@@ -275,6 +281,8 @@ def tucker(
         (3, 3, 3)
     """
     tol, init = spelled(max_error=max_error, tol=tol), spelled(start=start, init=init)
-    options = Options(rank, tol, method, effort, seed, time_limit, progress, callback, checkpoint, checkpoint_interval)
+    options = RunOptions(
+        rank, tol, method, effort, seed, time_limit, progress, callback, checkpoint, checkpoint_interval
+    )
     given = _tensor(T, weights, shape, backend, memory_limit)
     return _finished(options, given, solve(options, given, TUCKER_FORMAT, init), certify)

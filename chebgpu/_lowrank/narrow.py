@@ -121,7 +121,7 @@ class Rounding:
         narrow = (
             SymmetricLowRank(U, result.signs, *facts) if isinstance(result, SymmetricLowRank) else LowRank(U, V, *facts)
         )
-        narrow.route = result.route
+        narrow._route = result.route
         return narrow
 
 

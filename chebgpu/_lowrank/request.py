@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 @dataclass
-class Options:
+class RunOptions:
     rank: int | Sequence[int] | None
     tol: float | None
     method: str
@@ -58,7 +58,7 @@ class Options:
 
 @dataclass
 class Job:
-    options: Options
+    options: RunOptions
     given: Input
     form: Format
     rank: Rank  # 0 in a search
@@ -67,4 +67,4 @@ class Job:
     sketch: "Sketch | None" = None
     guess: int = 1  # at the rank that meets the tolerance
     first_stage: int = 0  # above 0 where the start only needs the last stages
-    lacks: list[str] = field(default_factory=list)  # why a sample could not stand for the matrix
+    lack: str = "a matrix whose singular values fall, and memory for 22 times its factors"  # if a sample will not do

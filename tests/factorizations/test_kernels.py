@@ -129,8 +129,7 @@ def test_a_sample_says_that_it_is_one():
 def test_a_time_limit_allows_one_more_pass(method):
     """Counted in entries, of which each takes its share of 0.1 s."""
     f = Formula(500, delay=0.1)
-    with pytest.warns(chebgpu.ConvergenceWarning):
-        chebgpu.lowrank(f, tol=1e-9, time_limit=0.3, memory_limit=1.6e6, method=method)
+    assert not chebgpu.lowrank(f, 5, effort="best", time_limit=0.3, memory_limit=1.6e6, method=method).converged
     assert f.asked <= 4.3 * 500**2
 
 

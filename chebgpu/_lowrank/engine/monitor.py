@@ -134,7 +134,7 @@ class Monitor:
             history = np.maximum(history, error)
         history[-1] = error
         result = self.format.result(parts, self.restore, error, history, converged, estimated=self.is_estimate)
-        result.route = self.route
+        result._route = self.route
         return result
 
     def last_result(self, converged: bool) -> "Result":

@@ -8,12 +8,12 @@ import numpy as np
 
 from ..._backends.descent import Measurement
 from ..._backends.interface import Derivative, Penalty
-from ..._core.arrays import Array, float_dtype, gathered, namespace
+from ..._backends.lbfgs import Lbfgs
+from ..._core.arrays import Array, beside, float_dtype, gathered, namespace
 from ..._core.linalg import EPS_SINGLE
 from ..._sources.structure import Parts
 from ..formats.base import Candidate, Format
 from ..formats.target import Target
-from .lbfgs import Lbfgs
 from .preconditioning import precondition
 
 FIRST_STEP = 0.2  # of a Newton step for each block alone
@@ -71,7 +71,7 @@ class NormStage:
     def _look_ahead(self, earlier: Parts | None, error: float, total: float) -> Point | None:
         if earlier is None:
             return None
-        guess = [now + LOOK_AHEAD * (now - then) for now, then in zip(self.origin, earlier, strict=True)]
+        guess = [now + LOOK_AHEAD * (now - beside(then, now)) for now, then in zip(self.origin, earlier, strict=True)]
         guess = [part * (part > 0) for part in guess] if self.descent.preconditioner.is_nonnegative else guess
         point = self._evaluate(self.descent.place(self._flattened(guess)), error)
         return point if point.value <= math.log(TOLERATED_RISE * error) + math.log(total) / self.p else None

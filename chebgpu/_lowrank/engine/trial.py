@@ -117,7 +117,9 @@ class Trial:
                 return True
             starts = [self.best]
         schedule = self.effort.rugged_steps if start.is_rugged else self.effort.steps
-        if self.form.is_nonnegative and self.effort.power_steps:
+        if self.form.is_nonnegative and self.monitor.route == "sketch":  # whose core has had the long stages
+            schedule = self.effort.steps
+        elif self.form.is_nonnegative and self.effort.power_steps:
             schedule = tuple(NONNEGATIVE_STEPS * steps for steps in schedule)
         yield from follower.smooth(starts, schedule, first_stage)
         self.falls_back_to_a_constant()

@@ -52,7 +52,7 @@ class LowRankBatch(Sequence[LowRank]):
             both = self._factors[self._starts[k] :][: (rows + columns) * rank].reshape(rows + columns, rank)
             U, V = (home_of(self._like)(factor.copy()) for factor in (both[:rows], both[rows:]))
         result = LowRank(U, V, error, [error], converged=bool(np.isfinite(error)))
-        result.route = "batch"
+        result._route = "batch"
         return result
 
     @property

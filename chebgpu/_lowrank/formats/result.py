@@ -34,14 +34,13 @@ class Result(ABC):
         rank_certificate: The witness that the rank below that one misses the tolerance.
         optimal: From `rank1`: the error is proven to be the least possible. Otherwise None.
         estimated: `error` is the largest on a sample of the entries, and others may be larger.
-        route: How it was found: "cross", "sketch", "whole" or "batch". It is None after `load`, and for `rank1`.
     """
 
+    __slots__ = ("__dict__", "__weakref__", "_route")  # outside the __dict__, which is all that pickles hold
     __array_ufunc__ = None  # makes `array @ self` call __rmatmul__
     _structure: ClassVar[Structure]
     # For pickles that lack them.
     estimated = False
-    route: str | None = None
     rank_lower_bound: int | None = None
     certificate: Certificate | None = None
     rank_certificate: Certificate | None = None
@@ -62,6 +61,14 @@ class Result(ABC):
         self.lower_bound, self.optimal = lower_bound, optimal
         self.estimated, self.rank_lower_bound = estimated, rank_lower_bound
         self.certificate, self.rank_certificate = certificate, rank_certificate
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self)
+
+    @property
+    def route(self) -> str | None:
+        """How it was found: "cross", "sketch", "whole" or "batch". It is None once stored, and for `rank1`."""
+        return getattr(self, "_route", None)
 
     @abstractmethod
     def _named_arrays(self) -> dict[str, Any]:

@@ -86,7 +86,8 @@ def certified(given: Input, result: Certified, tol: float | None, effort: str) -
                 reached = rank if result.error <= tol else min(map(len, factors))
                 found = _less(prover.for_tolerance(tol + loss, reached), loss)
                 for_rank = max(filter(None, (for_rank, found)), key=lambda own: own.rank, default=None)
-    result = copy.copy(result)
+    route, result = result.route, copy.copy(result)
+    result._route = route
     result.certificate, result.rank_certificate = for_error, for_rank
     result.lower_bound = for_error.bound if for_error else 0.0
     is_searched = tol is not None and np.ndim(result.rank) == 0

@@ -30,14 +30,6 @@ class Checker:
         self.loss = self.target.unscaled_error(self.target.loss)
         self.rounding = 4 * (EPS_SINGLE if self.target.is_single else EPS) * sketch.size_of_entries + self.loss
 
-    @staticmethod
-    def offer_start(job: Job) -> None:
-        """No result is worse than the caller's start."""
-        assert job.start is not None
-        if parts := job.form.padded(job.start, job.rank) if job.rank else job.start:
-            error = job.monitor.target.returned_error(job.form.as_returned(job.monitor.target, parts))
-            job.monitor.offer_or_accept(Candidate(parts, error, is_as_returned=True), job.options.tol)
-
     def _rounded(self, factors: Parts) -> Parts:
         return [factor.astype(self.target.dtype).astype(self.target.wide) for factor in factors]
 

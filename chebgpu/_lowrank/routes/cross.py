@@ -8,15 +8,19 @@ Later routes only lower the rank.
 import copy
 import math
 
+import numpy as np
+
 from ..._core.errors import SizeWarning, warn
-from ..._core.linalg import EPS, EPS_SINGLE
+from ..._core.linalg import EPS, EPS_SINGLE, adjoint, leading_singular
 from ..._sources.scan import Peaks
 from ..._sources.structure import Parts
+from ..._sources.submatrices import blocks_at
 from ..engine.rank_search import goal_for
 from ..formats.base import Candidate, Format
+from ..formats.components import joined
 from ..formats.lowrank import LowRankFormat
 from ..inputs import Input
-from ..request import Job, Options
+from ..request import Job, RunOptions
 from ..sketch.plan import LEAST_SIZED_RANK, Plan, plan_for
 from ..sketch.sketch import Sketch
 from .checks import Checker
@@ -28,6 +32,8 @@ LINES_OVER_RANK = 3.5  # so many show the singular values up to twice the rank
 _MOST_KEPT_FORMULA_BYTES = 1 << 30
 COARSE = 0.2  # of the entries' size; with a larger error, the chosen rows do not stand for the others
 _CHEAP_WIDTH = 400  # of a sketch that is worth a full SVD
+_FEW_LINES = 128  # they may not yet show that the singular values fall
+_SMALL_CORE = 0.25  # of the entries
 _LEAST_CROSSES = 24  # between two checks
 _MOST_FILLED_LINES = 30  # over the rank
 _STRIP_COPIES = {False: 2.2, True: 8}  # with the bases and the factors; and with weights and their completion
@@ -35,7 +41,7 @@ _LEAST_ENTRIES_TO_WARN = 1 << 18  # for fewer, the result itself comes soon enou
 _MARGIN = 0.9  # of the bound, for the entries that the core does not show
 
 
-def reads_lightly(options: Options, given: Input, form: Format) -> bool:
+def reads_lightly(options: RunOptions, given: Input, form: Format) -> bool:
     """True where even one pass over the entries is too dear to spend on finding their range."""
     room = _MOST_KEPT_FORMULA_BYTES if given.is_formula else given.backend.panel_bytes
     is_dear = not given.is_in_memory and 8 * math.prod(given.shape) > min(room, given.limit / 4)
@@ -62,94 +68,102 @@ def plan_of(job: Job, sketch: Sketch) -> Plan:
 
 
 def _explore(job: Job, sketch: Sketch, tol: float) -> None:
-    """Doubles the lines until they show the rank, or are as many as is wise."""
+    """Doubles the lines until they show the rank."""
     while True:
-        spread = plan_of(job, sketch).spread
-        job.guess = job.rank or sketch.rank_for(tol / spread)
+        job.guess = job.rank or sketch.rank_for(tol / plan_of(job, sketch).spread)
         wanted = math.ceil(LINES_OVER_RANK * job.guess / sketch.density**2)
-        is_hopeless = (
-            job.options.check == "sample" and not job.rank and sketch.size > 128 and not sketch.falls(job.guess)
-        )
+        if job.options.check == "sample" and tol and sketch.size > _FEW_LINES and not sketch.falls(job.guess):
+            return
         size = min(2 * sketch.size, max(wanted, math.ceil(1.4 * sketch.size)))
-        if wanted <= sketch.size or is_hopeless or not sketch.grow(size, job.guess, 2 * job.guess + 8):
+        if wanted <= sketch.size or not sketch.grow(size, job.guess, 2 * job.guess + 8):
             return
 
 
 def suits_a_sketch(job: Job, sketch: Sketch) -> bool:
     """By the singular values, or because few rows and columns have proved enough to meet the bound."""
-    plan, target = plan_of(job, sketch), job.monitor.target
-    core_entries = math.prod(min(length, plan.chosen * job.guess) for length in target.shape)
-    has_small_core = 4 * core_entries <= math.prod(target.shape)
-    if (
-        not is_worth_a_sketch(job, job.guess)
-        or min(plan.chosen * job.guess, *target.shape) > sketch.most_lines
-        or not sketch.size_of_entries
-    ):
+    plan, monitor, target, rank = plan_of(job, sketch), job.monitor, job.monitor.target, job.guess
+    entries, is_sampled = math.prod(target.shape), job.options.check == "sample"
+    core_share = math.prod(min(length, plan.chosen * rank) for length in target.shape) / entries
+    fits_memory = min(plan.chosen * rank, *target.shape) <= sketch.most_lines
+    if not (is_worth_a_sketch(job, rank) and fits_memory and sketch.size_of_entries):
         return False
     if (tol := job.options.tol) is None:
-        is_huge = job.options.check == "sample" and math.prod(target.shape) > MOST_ENTRIES_IN_PLACE_OF_A_SAMPLE
-        return is_huge or (sketch.falls(job.guess) and has_small_core)
+        is_huge = is_sampled and entries > MOST_ENTRIES_IN_PLACE_OF_A_SAMPLE
+        return is_huge or (sketch.falls(rank) and core_share <= _SMALL_CORE)
     if tol <= (least := 200 * (EPS_SINGLE if target.is_single else EPS) * sketch.size_of_entries):
-        job.lacks.append(f"a max_error well above rounding: raise it above {least:.2g}")
+        job.lack = f"a max_error well above rounding: raise it above {least:.2g}"
         return False
-    if job.options.check == "sample":
-        return sketch.falls(job.guess) and core_entries < math.prod(target.shape)
-    is_spanned = job.monitor.meets_tolerance and job.form.rank_of(job.monitor.best.parts) <= plan.width * job.guess
-    is_quick = (
-        target.is_surveyed and math.prod(target.shape) * job.guess < LEAST_WORK_AT_A_RANK and sketch.plunges(job.guess)
-    )
-    is_fine = tol < COARSE * sketch.size_of_entries
-    return is_fine and not is_quick and (sketch.falls(job.guess) or (is_spanned and has_small_core))
+    if is_sampled:
+        return sketch.falls(rank) and core_share < 1
+    if tol >= COARSE * sketch.size_of_entries:
+        return False
+    if target.is_surveyed and entries * rank < LEAST_WORK_AT_A_RANK and sketch.plunges(rank):
+        return False
+    is_spanned = monitor.meets_tolerance and job.form.rank_of(monitor.best.parts) <= plan.width * rank
+    return sketch.falls(rank) or (is_spanned and core_share <= _SMALL_CORE)
 
 
 def _truncated(sketch: Sketch, tol: float) -> Parts:
     """The sketch's SVD at the least rank that keeps its core within `tol`, where that is cheap to find."""
-    while (rank := sketch.least_rank_within(tol)) > sketch.width and sketch.width < min(
-        *sketch.core.shape, _CHEAP_WIDTH
-    ):
+    rank = sketch.least_rank_within(tol)
+    if rank > sketch.width and sketch.width < min(*sketch.core.shape, _CHEAP_WIDTH) and sketch.density == 1:
         sketch.build(min(sketch.core.shape))
+        rank = sketch.least_rank_within(tol)
     return sketch.unscaled(sketch.leading(rank))
 
 
-def _meet_the_bound(job: Job, sketch: Sketch, tol: float) -> None:
-    checker, monitor, factors = Checker(job, sketch), job.monitor, _truncated(sketch, _MARGIN * tol)
-    most_rank = min(job.given.most_rank(job.form), min(job.given.shape))
-    while not monitor.meets_tolerance:
+def _with_crosses(sketch: Sketch, factors: Parts, lines: list[np.ndarray], least: float) -> Parts | None:
+    """Adds the cross approximation of the residual through these lines. None if they hold nothing above `least`."""
+    rows, columns = map(sketch.backend.asarray, lines)
+    blocks = blocks_at(sketch.source, [(lines[0], None), (None, lines[1])][: len(sketch.sides)])
+    across = blocks[0].data - factors[0][rows] @ factors[1].T
+    down = across.T if sketch.is_symmetric else blocks[1].data - factors[0] @ factors[1][columns].T
+    scales = sketch.scales[0][rows], sketch.scales[1][columns]
+    if not (pivots := across[:, columns] * scales[0] * scales[1].T).size:
+        return None
+    left, values, right = leading_singular(pivots, len(rows), sketch.rng, sketch.is_symmetric)
+    kept = np.flatnonzero((values if sketch.form.name == "psd" else abs(values)) > least)
+    roots, signs, at = map(sketch.backend.asarray, (abs(values[kept]) ** -0.5, np.sign(values[kept]), kept))
+    U = down @ (adjoint(right[at]) * scales[1] * roots)
+    V = U * signs if sketch.is_symmetric else across.T @ (left[:, at].conj() * scales[0] * roots)
+    return joined(factors, [U, V]) if len(kept) else None
+
+
+def _meet_the_bound(job: Job, sketch: Sketch, tol: float) -> list[np.ndarray]:
+    """Returns the further rows and columns that it needed."""
+    checker, monitor, crossed = Checker(job, sketch), job.monitor, [np.empty(0, int)] * 2
+    most_rank, has_diagonal = min(job.given.most_rank(job.form), *job.given.shape), sketch.diagonal is not None
+    factors: Parts | None = _truncated(sketch, _MARGIN * tol)
+    while factors is not None and not monitor.meets_tolerance:
         monitor.tick()
-        rank = job.form.rank_of(factors)
-        if sketch.diagonal is None or (errors := sketch.diagonal_peaks(factors)).max() <= tol:
+        # What is left of a kernel is largest on the diagonal, which saves a pass until that is within the bound.
+        if has_diagonal and (errors := sketch.diagonal_errors(sketch.scaled(factors)) * sketch.unit).max() > tol:
+            peaks = Peaks(errors, errors)
+        else:
             checker.keep(checked := checker.checked(factors))
             peaks = checked.peaks
-        else:
-            peaks = Peaks(errors, errors)
-        if monitor.meets_tolerance:
-            return
-        count = min(max(rank // (4 if sketch.diagonal is None else 10), _LEAST_CROSSES), most_rank - rank)
-        if sketch.density < 1:  # missing entries have no residual, so the sketch itself must grow
-            count = min(2 * count, min(_MOST_FILLED_LINES * job.guess, sketch.most_lines) - sketch.size)
-            if count <= 0 or not sketch.take_in(peaks, _MARGIN * tol, count, rank):
-                break
-            sketch.build(sketch.width)
-            factors = _truncated(sketch, _MARGIN * tol / 2)
-        elif (
-            count <= 0
-            or (more := sketch.cross(factors, peaks, (_MARGIN if sketch.diagonal is None else 0.99) * tol, count))
-            is None
-        ):
+        rank, least = job.form.rank_of(factors), (0.99 if has_diagonal else _MARGIN) * tol
+        count = min(max(rank // (10 if has_diagonal else 4), _LEAST_CROSSES), most_rank - rank)
+        if monitor.meets_tolerance or count <= 0:
             break
+        if sketch.density == 1:
+            lines = sketch.worst(peaks, least, count, rank, are_new=False)
+            factors, crossed = _with_crosses(sketch, factors, lines, least), list(map(np.union1d, crossed, lines))
+        elif sketch.size < min(_MOST_FILLED_LINES * job.guess, sketch.most_lines) and sketch.take(
+            sketch.worst(peaks, least, 2 * count, rank)
+        ):  # missing entries have no residual, so the sketch itself must grow
+            sketch.build(sketch.width)
+            factors = _truncated(sketch, least / 2)
         else:
-            factors = more
+            break
     if not monitor.meets_tolerance and job.form.is_exact_at_full_rank and most_rank == min(job.given.shape):
         monitor.last_resort = lambda: monitor.accept(Candidate(job.form.exact(monitor.target), 0.0))
+    return crossed
 
 
 def _warn_of_a_flat_spectrum(job: Job, sketch: Sketch) -> None:
-    entries = math.prod(job.given.shape)
-    if (
-        entries >= _LEAST_ENTRIES_TO_WARN
-        and 2 * job.guess * sum(job.given.shape) > entries
-        and not sketch.falls(job.guess)
-    ):
+    entries, stored = math.prod(job.given.shape), job.guess * sum(job.given.shape)
+    if _LEAST_ENTRIES_TO_WARN <= entries < 2 * stored and not sketch.falls(job.guess):
         warn(
             f"the singular values of this matrix hardly fall, so max_error={job.options.tol:g} will take a long search "
             f"and a rank of about {job.guess}, which saves little. chebgpu.compress suits such a matrix, and a sparse "
@@ -159,41 +173,36 @@ def _warn_of_a_flat_spectrum(job: Job, sketch: Sketch) -> None:
 
 
 def solve(job: Job) -> bool:
-    options, monitor, target = job.options, job.monitor, job.monitor.target
-    tol = options.tol or 0.0
+    options, monitor, target, tol = job.options, job.monitor, job.monitor.target, job.options.tol or 0.0
     if options.tol is not None and target.is_surveyed and goal_for(target, tol) >= target.size:
         return False  # zeros will do
-    if job.start is not None and options.check != "sample":
-        Checker.offer_start(job)
+    parts = job.start and (job.form.padded(job.start, job.rank) if job.rank else job.start)
+    if parts and options.check != "sample":
+        error = target.returned_error(job.form.as_returned(target, parts))  # no result is worse than its start
+        monitor.offer_or_accept(Candidate(parts, error, is_as_returned=True), options.tol)
+    lines = job.given.limit / (_STRIP_COPIES[target.source.is_weighted] * target.wide.itemsize * sum(target.shape))
     # A copy of the generator, so that a matrix which a sketch does not suit gets the start that it would have had.
-    line_bytes = _STRIP_COPIES[target.source.is_weighted] * target.wide.itemsize * sum(target.shape)
-    job.sketch = sketch = Sketch(
-        monitor, options.tol, max(int(job.given.limit / line_bytes), 4), copy.deepcopy(options.rng)
-    )
+    job.sketch = sketch = Sketch(monitor, options.tol, max(int(lines), 4), copy.deepcopy(options.rng))
     monitor.last_resort = lambda: Checker(job, sketch).keep_the_latest()
     _explore(job, sketch, tol)
-    if sketch.density < 1:  # more lines fill the holes better
-        plan = plan_of(job, sketch)
-        sketch.prepare(
-            plan if suits_a_sketch(job, sketch) else plan._replace(chosen=0), max(job.guess, LEAST_SIZED_RANK)
-        )
+    if tol:
+        _warn_of_a_flat_spectrum(job, sketch)
+    is_suited = suits_a_sketch(job, sketch)
+    if sketch.density < 1 and is_suited:  # more lines fill the holes better
+        sketch.prepare(plan_of(job, sketch), max(job.guess, LEAST_SIZED_RANK))
+    # Where a pass is dear, a run that nothing can stop saves the one for its first answer.
     can_be_stopped = options.deadline < math.inf or options.callback or options.checkpoint
-    is_cheap = target.is_surveyed or (options.check != "sample" and (can_be_stopped or not suits_a_sketch(job, sketch)))
-    if job.rank or job.form.is_nonnegative or not is_cheap:
+    needs_an_answer = target.is_surveyed or (options.check != "sample" and (can_be_stopped or not is_suited))
+    if job.rank or job.form.is_nonnegative or not needs_an_answer:
         return False
-    _meet_the_bound(job, sketch, tol)
+    crossed = _meet_the_bound(job, sketch, tol)
     monitor.milestone()
     if (
-        len(sketch.crossed[0]) <= max(sketch.size, _CHEAP_WIDTH)
-        and monitor.has_time_for(sketch.seconds_for(2 * sketch.size))
-        and sketch.add(sketch.crossed)
+        len(crossed[0]) <= max(sketch.size, _CHEAP_WIDTH)
+        and sketch.has_time_for(2 * sketch.size)
+        and sketch.take(crossed)
     ):
-        sketch.build(
-            max(sketch.width, 2 * len(sketch.crossed[0]))
-        )  # those lines may be rare ones, which change the guess
-        _explore(job, sketch, tol)
+        sketch.build(max(sketch.width, 2 * len(crossed[0])))
+        _explore(job, sketch, tol)  # those lines may be rare ones, which change the guess
     monitor.least_rank = sketch.least_possible_rank(tol)
-    if monitor.meets_tolerance and job.form.rank_of(monitor.best.parts) <= monitor.least_rank:
-        return True
-    _warn_of_a_flat_spectrum(job, sketch)
-    return False
+    return monitor.meets_tolerance and job.form.rank_of(monitor.best.parts) <= monitor.least_rank

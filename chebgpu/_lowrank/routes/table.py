@@ -16,7 +16,7 @@ from ..engine.monitor import Monitor, Stop
 from ..formats.base import Candidate, Format
 from ..formats.result import Result
 from ..inputs import Input, checked_parts
-from ..request import Job, Options
+from ..request import Job, RunOptions
 from . import cross, sketched, whole
 
 
@@ -51,7 +51,7 @@ def _resume(job: Job) -> None:
         job.start = parts if error < monitor.target.size else None
 
 
-def _opened(options: Options, given: Input, form: Format, start: Any, bar: Any) -> Job:
+def _opened(options: RunOptions, given: Input, form: Format, start: Any, bar: Any) -> Job:
     rank = form.usable(given.shape, 0 if options.rank is None else options.rank)
     is_read_lightly = cross.reads_lightly(options, given, form)
     target = given.open_lightly(form) if is_read_lightly else given.open(form, rank or 1)
@@ -66,7 +66,7 @@ def _opened(options: Options, given: Input, form: Format, start: Any, bar: Any) 
     return job
 
 
-def solve(options: Options, given: Input, form: Format, start: Any) -> Any:
+def solve(options: RunOptions, given: Input, form: Format, start: Any) -> Any:
     with contextlib.ExitStack() as stack:
         stack.enter_context(given.backend.looping())
         stack.enter_context(nvtx.annotate("factorize", domain="chebgpu"))

@@ -16,8 +16,7 @@ from .cross import MOST_ENTRIES_IN_PLACE_OF_A_SAMPLE
 def solve(job: Job) -> bool:
     options, given, form, monitor = job.options, job.given, job.form, job.monitor
     if options.check == "sample" and math.prod(given.shape) > MOST_ENTRIES_IN_PLACE_OF_A_SAMPLE:
-        lack = job.lacks[0] if job.lacks else "a matrix whose singular values fall, and memory for 22 times its factors"
-        raise ValueError(f'check="sample" needs {lack}, or else use check="all"')
+        raise ValueError(f'check="sample" needs {job.lack}, or else use check="all"')
     if not monitor.target.is_surveyed:
         job.sketch, monitor.last_resort = None, lambda: None  # which frees the sketch's memory
         job.start = monitor.move_to(given.open(form, job.rank or 1), job.start)

@@ -60,7 +60,7 @@ class Core:
 
     def __init__(self, sketch: Sketch, width: int) -> None:
         self.target, self.inner, self.places = sketch.core_target(), sketch.form, sketch.places
-        self.strips = [list(pieces) for pieces in sketch.strips]
+        self.strips = [sketch.whole(side) for side in range(2)] if self.inner.is_nonnegative else []
         self.whole_bases = [basis[:, :width] for basis in sketch.bases]
         self.bases = sketch.on_the_core(self.whole_bases)
         # Spans have no room for a sign constraint, so non-negative factors are free on the core.
@@ -87,11 +87,7 @@ class Core:
         if not self.inner.is_nonnegative:
             return self._in_spans(factors, self.whole_bases)
         xp, rank, found = self.target.xp, factors[0].shape[1], []
-        for side, pieces in enumerate(self.strips):
-            entries = xp.concatenate([piece.data for piece in pieces], axis=1)
-            weights = (
-                xp.concatenate([piece.weights for piece in pieces], axis=1) if self.target.source.is_weighted else None
-            )
+        for side, (entries, weights, _) in enumerate(self.strips):
             batch = FitBatch(factors[1 - side][None], entries, weights, xp.eye(rank)[None], xp.zeros((1, rank)))
             found.append(xp.maximum(self.target.backend.fit(batch).x, 0))
             found[side][self.places[side]] = factors[side]

@@ -1,9 +1,6 @@
 """How large a sketch is, and how long it is worked on. The figures were tuned on Gaussian and Matérn kernels."""
 
-from typing import TYPE_CHECKING, NamedTuple
-
-if TYPE_CHECKING:
-    pass
+from typing import NamedTuple
 
 LEAST_SIZED_RANK = 8  # lower ranks are given the room of this one
 _MOST_SAMPLED = 13  # rows and columns, over the rank

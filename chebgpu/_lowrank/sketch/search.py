@@ -83,8 +83,10 @@ class Search:
             int(self.plan.width * self.sized_for),
             int(self.plan.most_chosen * self.sized_for),
         )
-        count = min(self.sized_for, min(most, sketch.most_lines) - sketch.size)
-        if not sketch.take_in(peaks, above, max(count, self.sized_for // 4, 4) if is_forced else max(count, 0), rank):
+        count = min(self.sized_for, max(min(most, sketch.most_lines) - sketch.size, 0))
+        if not sketch.take(
+            sketch.worst(peaks, above, max(count, self.sized_for // 4, 4) if is_forced else count, rank)
+        ):
             return False
         if is_forced or max(side.max() for side in peaks) > _OUTSIDE * above:
             sketch.build(width)

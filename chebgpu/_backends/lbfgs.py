@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._backends.descent import GRADIENT, MEMORY, OLD_GRADIENT, STEP
+from .descent import GRADIENT, MEMORY, OLD_GRADIENT, STEP
 
 
 class Lbfgs:

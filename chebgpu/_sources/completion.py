@@ -6,15 +6,15 @@ and by a little noise. That is a step of iteratively reweighted least squares fo
 
 import numpy as np
 
-from ..._core.arrays import Array, namespace, to_host
-from ..._core.linalg import adjoint
-from ..._sources.structure import Parts
+from .._core.arrays import Array, namespace, to_host
+from .._core.linalg import adjoint
+from .structure import Parts
 
-_STEPS_ON_THE_CORE, STEPS_ON_A_STRIP = 4, 10  # of conjugate gradients, from the values so far
+_STEPS_ON_THE_CORE, _STEPS_ON_A_STRIP = 4, 10  # of conjugate gradients, from the values so far
 _SETTLING_ROUNDS = 3  # at the last level of noise
 
 
-def fill(rows: Array, is_missing: Array, directions: Array, steps: int) -> None:
+def fill(rows: Array, is_missing: Array, directions: Array, steps: int = _STEPS_ON_A_STRIP) -> None:
     """Minimises |x|² - |x @ directions|² over the missing entries of each row x, in place."""
 
     def outside(x: Array) -> Array:

@@ -1,0 +1,149 @@
+"""Some whole rows and columns of a matrix, the strips, and the core in which they cross."""
+
+import math
+
+import numpy as np
+
+from .._core.arrays import Array, is_single, to_host
+from .._core.linalg import EPS, EPS_SINGLE
+from . import completion
+from .blocks import Block, cut
+from .scan import Peaks, block_peaks
+from .source import Source
+from .structure import Parts
+from .submatrices import blocks_at, diagonal
+
+_ROWS_AT_ONCE = 1024
+
+
+class Strips:
+    """Each list has one item for the rows, and one for the columns. Arrays of entries are on the backend.
+
+    Rows and columns are scaled so that the weights are about 1, and entries then count in units of `unit`.
+    """
+
+    def __init__(self, source: Source, lines: list[np.ndarray], is_symmetric: bool, usual_size: float) -> None:
+        """Without `is_symmetric`, the first lines decide that. `usual_size` gives the unit if they hold only zeros."""
+        self.source, self.backend, self.xp = source, source.backend, source.backend.xp
+        self.chosen = [np.empty(0, int)] * 2
+        self.strips: list[list[Block]] = [[], []]  # in pieces: all rows on the chosen columns, and the reverse
+        self.noise = math.inf  # about the error of the values that stand in for missing entries
+        across, down = blocks_at(source, [(lines[0], None), (None, lines[1])])
+        blocks = [down, across.reversed()]
+        self.is_symmetric = is_symmetric or _are_mirrored(source, *blocks)
+        self.sides = range(1 if self.is_symmetric else 2)  # those that are worked on
+        self.density = max(float((down.weights > 0).mean()), 0.2) if source.is_weighted else 1.0
+        self.scales = self._scales_of(blocks)
+        largest = float((abs(down.data) * self.scales[0]).max() * self.scales[1].mean())
+        self.unit = 4.0 ** (math.frexp(largest or usual_size)[1] // 2)
+        self._append(lines, blocks, None)
+        # A kernel is least smooth on its diagonal, and no strip shows that for the other rows.
+        has_diagonal = self.is_symmetric and not source.is_weighted
+        self.diagonal = self.backend.asarray(diagonal(source) / self.unit) if has_diagonal else None
+
+    def _scales_of(self, blocks: list[Block]) -> list[Array]:
+        """Weights that are a row's times a column's only scale the matrix. Their geometric means find those scales."""
+        if not self.source.is_weighted:
+            return [self.xp.ones((length, 1)) for length in self.source.shape]
+        sums = [self.xp.log(block.weights + (block.weights == 0)).sum(axis=1, keepdims=True) for block in blocks]
+        counts = [(block.weights > 0).sum(axis=1, keepdims=True) for block in blocks]
+        mean = float(sums[0].sum()) / max(float(counts[0].sum()), 1)
+        scales = [self.xp.exp((sums[k] + 1e-9 * mean) / (counts[k] + 1e-9) - mean / 2) for k in self.sides]
+        return [scales[0], scales[-1]]
+
+    def _append(self, lines: list[np.ndarray], blocks: list[Block], prediction: Parts | None) -> None:
+        for side, (entries, weights, _) in zip(self.sides, blocks, strict=False):
+            at = self.backend.asarray(lines[1 - side])
+            if weights is None:
+                entries /= self.unit
+            else:
+                scales = self.scales[side] * self.scales[1 - side][at].T
+                entries, weights = entries * (scales / self.unit), weights / scales
+            if self.density < 1 and prediction is not None and entries.size:
+                guess = prediction[side] @ prediction[1 - side][at].T
+                guess = self.xp.where(abs(guess) <= 2 * abs(entries).max(), guess, 0)
+                entries = self.xp.where(weights > 0, entries, guess)
+                self.noise = max(self.noise, float(abs(entries - guess).max()))
+            self.strips[side] += [Block(entries, weights, (0, 0))] if entries.size else []
+        self.strips[1] = self.strips[self.sides[-1]]
+        self.chosen = [np.r_[known, new] for known, new in zip(self.chosen, lines, strict=True)]
+        self.places = [self.backend.asarray(chosen) for chosen in self.chosen]
+        self.core, self.weights, _ = self._joined([piece.select(self.places[0], 0) for piece in self.strips[0]])
+        self.size, self.size_of_entries = max(self.core.shape), float(abs(self.core).max()) * self.unit
+
+    def _joined(self, pieces: list[Block]) -> Block:
+        weights = self.xp.concatenate([piece.weights for piece in pieces], axis=1) if self.source.is_weighted else None
+        return Block(self.xp.concatenate([piece.data for piece in pieces], axis=1), weights, (0, 0))
+
+    def whole(self, side: int) -> Block:
+        return self._joined(self.strips[side])
+
+    def add(self, wanted: list[np.ndarray], prediction: Parts | None = None) -> bool:
+        """False if none is new. Missing entries start from the product of the factors in `prediction`."""
+        new = [np.setdiff1d(lines, known) for lines, known in zip(wanted, self.chosen, strict=True)]
+        if not any(map(len, new)):
+            return False
+        # Rows are the faster to read.
+        across, *down = blocks_at(self.source, [(new[0], None), (None, new[1])][: len(self.sides)])
+        self._append([new[0], new[self.sides[-1]]], [*down, across.reversed()], prediction)
+        return True
+
+    def times(self, side: int, matrix: Array) -> Array:
+        pieces = [piece.data for piece in self.strips[side]]
+        ends = np.cumsum([0, *(piece.shape[1] for piece in pieces)])
+        height = max(_ROWS_AT_ONCE, self.backend.part_entries // 64)
+
+        def band(first: int) -> Array:
+            return sum(piece[first : first + height] @ matrix[ends[k] : ends[k + 1]] for k, piece in enumerate(pieces))
+
+        return self.xp.concatenate(list(self.backend.each(band, range(0, len(pieces[0]), height))))
+
+    def complete(self, noise: float, rank: int) -> None:
+        """Fills the missing entries, down to this noise or up to this rank."""
+        rank = max(1, min(rank, int(self.density * min(self.core.shape) / 2.5)))
+        directions, self.noise = completion.complete(self.core, self.weights == 0, self.noise, noise, rank)
+        for side in self.sides:
+            entries, weights, _ = strip = self.whole(side)
+            entries[self.places[side]] = self.core.T if side else self.core
+            bands = (box[0] for box in cut(entries.shape, max(self.backend.part_entries, entries.shape[1])))
+            tasks = [(entries[band], weights[band] == 0, directions[side]) for band in bands]
+            list(self.backend.each(lambda task: completion.fill(*task), tasks))
+            self.strips[side][:] = [strip]
+        self.core = self.strips[0][0].data[self.places[0]]
+
+    def unscaled(self, factors: Parts) -> Parts:
+        """From factors of the strips to those of the matrix."""
+        return [factor * (math.sqrt(self.unit) / scale) for factor, scale in zip(factors, self.scales, strict=True)]
+
+    def scaled(self, factors: Parts) -> Parts:
+        return [factor * (scale / math.sqrt(self.unit)) for factor, scale in zip(factors, self.scales, strict=True)]
+
+    def on_the_core(self, factors: Parts) -> Parts:
+        return [factor[places] for factor, places in zip(factors, self.places, strict=True)]
+
+    def core_error(self, factors: Parts) -> float:
+        """Of factors that have only the chosen rows."""
+        return float(block_peaks(self.backend, Block(self.core, self.weights, (0, 0)), factors)[0].max())
+
+    def diagonal_errors(self, factors: Parts) -> np.ndarray:
+        return to_host(abs(self.xp.einsum("ij,ij->i", *factors) - self.diagonal))
+
+    def peaks(self, factors: Parts) -> Peaks:
+        """Of each row on the chosen columns, and of each column on the chosen rows; and on a kernel's diagonal."""
+        found = []
+        for side in self.sides:
+            others, first, tops = factors[1 - side][self.places[1 - side]], 0, self.xp.zeros(len(factors[side]))
+            for piece in self.strips[side]:
+                share = others[first : (first := first + piece.data.shape[1])]
+                tops = self.xp.maximum(tops, block_peaks(self.backend, piece, [factors[side], share])[0])
+            found.append(np.maximum(to_host(tops), 0 if self.diagonal is None else self.diagonal_errors(factors)))
+        return Peaks(found[0], found[-1])
+
+
+def _are_mirrored(source: Source, down: Block, across: Block) -> bool:
+    """Up to rounding. Strips that are nearly all zeros say nothing."""
+    if source.shape[0] != source.shape[1] or source.dtype.kind == "c" or float((down.data != 0).mean()) < 0.01:
+        return False
+    allowed = 1024 * (EPS_SINGLE / 16 if is_single(source.dtype) else EPS) * abs(down.data).max()
+    has_same_weights = down.weights is None or bool((down.weights == across.weights).all())
+    return has_same_weights and bool(abs(down.data - across.data).max() <= allowed)
