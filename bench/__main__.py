@@ -13,6 +13,7 @@ SECTIONS = (
     "practice",
     "relatives",
     "kernels",
+    "sizes",
     "matrices",
     "guarantees",
     "ranks",

@@ -64,7 +64,8 @@ def takes(job: Job) -> bool:
 
 
 def plan_of(job: Job, sketch: Sketch) -> Plan:
-    return plan_for(job.options.effort, job.options.check == "sample", sketch.falls_slowly(job.guess))
+    is_sampled = job.options.check == "sample"
+    return plan_for(job.options.effort, is_sampled, sketch.falls_slowly(job.guess), job.form.is_nonnegative)
 
 
 def _explore(job: Job, sketch: Sketch, tol: float) -> None:

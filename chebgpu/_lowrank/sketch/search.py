@@ -26,7 +26,6 @@ _MOST_REVIEWS, _LEVELS_BACK = 2, 2  # at the end of an attempt; at a lower p, ne
 _NEAR = 0.9  # of the core's error; rows above it are likely to pass it as the others fall
 _SEEN_MISSES = 0.6  # the strips show about this share of the rows that miss in the whole matrix
 _SLOWEST_POWER = 0.75  # the rank need not grow faster than this power of the error's excess
-_NONNEGATIVE_STEPS = 4  # times the plan's, since such factors start far from their optimum
 
 
 class Found(NamedTuple):
@@ -110,10 +109,11 @@ class Search:
         plan, last, follower, outlook = self.plan, len(self.plan.steps), self.follower, math.inf
         reach = (goal or math.inf) * (1 + self.refittable_excess if self.counts_on_refits else 1)
         misses = int(_SEEN_MISSES * self.refitted_rows) if self.counts_on_refits else 0
-        reviews, effort = plan.reviews, _NONNEGATIVE_STEPS if self.sketch.form.is_nonnegative else 1
-        levels = [*range(first_level, last + 1), *[last - _LEVELS_BACK, last] * min(plan.attempts, _MOST_REVIEWS)]
+        # Where a higher rank has succeeded, a near miss is not worth twice the time.
+        reviews, repeats = plan.reviews, min(plan.attempts, 1 if self.unchecked else _MOST_REVIEWS)
+        levels = [*range(first_level, last + 1), *[last - _LEVELS_BACK, last] * repeats]
         follower.best = start
-        for level in follower.stages(start, [(level, effort * plan.steps[level - 1]) for level in levels]):
+        for level in follower.stages(start, [(level, plan.steps[level - 1]) for level in levels]):
             core, path = self.core, follower.path
             core_error, is_late = core.target.unscaled_error(path.end.error), level == last
             if level >= _FIRST_TELLING_LEVEL and len(path.norms) > 1 and path.norms[-1][0] > path.norms[-2][0]:
