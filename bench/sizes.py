@@ -1,4 +1,4 @@
-"""The time of `lowrank` against the size of the matrix, for several kinds and options. It draws the manual's picture."""
+"""The time of `lowrank` against the size of the matrix, for several kinds and options, as the manual's picture."""
 
 from argparse import Namespace
 from collections.abc import Callable

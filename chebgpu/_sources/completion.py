@@ -41,7 +41,7 @@ def complete(core: Array, is_missing: Array, first: float, last: float, most: in
     components would be fitted to the holes.
     """
     xp, rng, noise, settled = namespace(core), np.random.default_rng(0), max(first, last), 0
-    pace, probe = 1 + 1.8 * (1 - float(is_missing.mean())) ** 2, xp.zeros((core.shape[1], 0), core.dtype)
+    pace, probe = 1 + 1.8 * max(1 - float(is_missing.mean()), 0.2) ** 2, xp.zeros((core.shape[1], 0), core.dtype)
     width, is_turned = min(most + 8, *core.shape), False
     while settled < _SETTLING_ROUNDS:
         rows, holes = (core.T, is_missing.T) if is_turned else (core, is_missing)
@@ -54,6 +54,6 @@ def complete(core: Array, is_missing: Array, first: float, last: float, most: in
         directions = [adjoint(right) * shares, probe * shares]
         fill(rows, holes, directions[0], _STEPS_ON_THE_CORE)
         is_last = noise <= last or np.count_nonzero(values > noise) >= most
-        noise, settled, is_turned = noise if is_last else noise / pace, settled + is_last, not is_turned
+        noise, settled, is_turned = noise if is_last else noise / pace, settled + int(is_last), not is_turned
         width = min(int(1.15 * np.count_nonzero(values > noise / 4)) + 8, int(1.3 * most) + 8, *core.shape)
     return directions if is_turned else directions[::-1], noise

@@ -85,8 +85,8 @@ def _check_rows(source: Source, rows: np.ndarray, tol: float | None) -> None:
         row, values = rows[place], (across[place, column].item(), down[column, place].item())
         raise ValueError(
             f"A is not symmetric: A[{row}, {column}] is {values[0]!r}, and A[{column}, {row}] is {values[1]!r}"
-            + " (a missing entry counts as 0)" * source.is_weighted
             + "; pass (A + A.T) / 2, or drop structure"
+            + ". A missing entry counts as 0 here, so its mirror image must be missing too" * source.is_weighted
         )
 
 

@@ -14,6 +14,7 @@ from .structure import Parts
 from .submatrices import blocks_at, diagonal
 
 _ROWS_AT_ONCE = 1024
+LEAST_DENSITY = 0.2  # of known entries; strips with fewer are sized as if they had this share
 
 
 class Strips:
@@ -32,7 +33,7 @@ class Strips:
         blocks = [down, across.reversed()]
         self.is_symmetric = is_symmetric or _are_mirrored(source, *blocks)
         self.sides = range(1 if self.is_symmetric else 2)  # those that are worked on
-        self.density = max(float((down.weights > 0).mean()), 0.2) if source.is_weighted else 1.0
+        self.density = max(float((down.weights > 0).mean()), LEAST_DENSITY) if source.is_weighted else 1.0
         self.scales = self._scales_of(blocks)
         largest = float((abs(down.data) * self.scales[0]).max() * self.scales[1].mean())
         self.unit = 4.0 ** (math.frexp(largest or usual_size)[1] // 2)
@@ -59,7 +60,7 @@ class Strips:
             else:
                 scales = self.scales[side] * self.scales[1 - side][at].T
                 entries, weights = entries * (scales / self.unit), weights / scales
-            if self.density < 1 and prediction is not None and entries.size:
+            if self.density < 1 and weights is not None and prediction is not None and entries.size:
                 guess = prediction[side] @ prediction[1 - side][at].T
                 guess = self.xp.where(abs(guess) <= 2 * abs(entries).max(), guess, 0)
                 entries = self.xp.where(weights > 0, entries, guess)
@@ -94,7 +95,8 @@ class Strips:
         height = max(_ROWS_AT_ONCE, self.backend.part_entries // 64)
 
         def band(first: int) -> Array:
-            return sum(piece[first : first + height] @ matrix[ends[k] : ends[k + 1]] for k, piece in enumerate(pieces))
+            terms = (piece[first : first + height] @ matrix[ends[k] : ends[k + 1]] for k, piece in enumerate(pieces))
+            return sum(terms, next(terms))
 
         return self.xp.concatenate(list(self.backend.each(band, range(0, len(pieces[0]), height))))
 

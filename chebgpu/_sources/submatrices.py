@@ -78,8 +78,9 @@ def blocks_at(source: Source, choices: Sequence[Choice], name: str = "A") -> lis
                 if not any(isinstance(place, slice) for place in places):
                     places = [places[0][:, None], places[1]]
                 index = tuple(place if isinstance(place, slice) else backend.asarray(place) for place in places)
-                for out, array in zip(whole[: 1 + source.is_weighted], arrays, strict=False):
-                    out[index] = beside(array, out)
+                for out, array in zip((whole.data, whole.weights), arrays, strict=False):
+                    if out is not None:
+                        out[index] = beside(array, out)
     for choice, whole in zip(choices, wholes, strict=True):
         _check(whole, choice, name)
     return wholes

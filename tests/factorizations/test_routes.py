@@ -168,3 +168,33 @@ def test_a_shift_for_each_row(rng, structure):
     assert result.logdet(shift) == pytest.approx(np.linalg.slogdet(dense)[1])
     with pytest.raises(ValueError, match="above 0 for each of the 50 rows"):
         result.solve(b, shift - 1)
+
+
+@pytest.mark.parametrize(
+    ("change", "structure", "cause"),
+    [(lambda A: A - 0.5, "nonnegative", "has the entry -0.49"), (np.negative, "psd", "negative eigenvalues")],
+)
+def test_a_bound_that_the_structure_cannot_reach_is_refused_at_a_size_for_a_sketch(change, structure, cause):
+    with pytest.raises(ValueError, match=cause):
+        chebgpu.lowrank(change(kernel(600)), max_error=0.01, structure=structure, backend="cpu")
+
+
+def test_a_matrix_with_few_known_entries_is_taken_whole():
+    A, is_known = kernel(300), np.random.default_rng(5).random((300, 300)) < 0.1
+    result = chebgpu.lowrank(A, 20, weights=is_known, backend="cpu")
+    assert result.route == "whole" and abs(A - result.to_dense())[is_known].max() < 1e-3
+
+
+def test_a_missing_block_does_not_stall_the_first_answer():
+    A, is_known = kernel(300), np.ones((300, 300), bool)
+    is_known[:150, :150] = False
+    result = chebgpu.lowrank(A, max_error=1e-3, weights=is_known, effort="fast", backend="cpu")
+    assert abs(A - result.to_dense())[is_known].max() <= 1e-3 and result.rank <= 1.5 * svd_rank(A, 1e-3)
+
+
+def test_one_tiny_shift_costs_an_indefinite_solve_no_digits():
+    result = chebgpu.lowrank(kernel(200, 0.1) - 0.5, 30, structure="symmetric", effort="fast", backend="cpu")
+    shifts, b = np.ones(200), np.random.default_rng(0).normal(size=200)
+    shifts[3] = 1e-14
+    expected = np.linalg.solve(result.to_dense() + np.diag(shifts), b)
+    assert abs(result.solve(b, shifts) - expected).max() <= 1e-9 * abs(expected).max()

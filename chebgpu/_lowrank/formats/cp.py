@@ -78,7 +78,7 @@ class CpFormat(Components):
             result[number] = result[number] * size
         return result
 
-    def restraint(self, target: Target, parts: Parts) -> list[float]:
+    def restraint(self, target: Target, parts: Parts) -> list[float] | None:
         """Felt only when the components grow far beyond the entries."""
         allowed = target.order * self.rank_of(parts) * MOST_GROWTH[target.is_single] ** (2 / target.order)
         return [1 / (length * allowed) for length in target.shape]

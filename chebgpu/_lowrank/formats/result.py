@@ -39,6 +39,7 @@ class Result(ABC):
     __slots__ = ("__dict__", "__weakref__", "_route")  # outside the __dict__, which is all that pickles hold
     __array_ufunc__ = None  # makes `array @ self` call __rmatmul__
     _structure: ClassVar[Structure]
+    _route: str | None
     # For pickles that lack them.
     estimated = False
     rank_lower_bound: int | None = None

@@ -15,6 +15,7 @@ from .lowrank import OVERSAMPLING, LowRank, LowRankFormat, with_singular_vectors
 from .result import Result
 from .target import Target
 
+_MOST_REFINEMENTS, _SOLVED = 30, 1e-14  # the residual, over the terms that it is made of
 _PROBED_RANK = 24  # of the eigenvalues among which a negative one is looked for
 _LEAST_STRENGTH = 1e-18  # of a component, beside the largest: one of size 0 would have no sign, and no slope
 
@@ -95,13 +96,26 @@ class SymmetricLowRank(LowRank):
             raise ValueError(f"b must have shape ({self.shape[0]},) or ({self.shape[0]}, k), not {right.shape}")
         with device_of(self._parts()[0]):
             vectors, values, largest, roots = self._spectrum(shift)
-            rest = beside(right, vectors).reshape(len(right), -1) / roots
-            inside = vectors.T @ rest
-            x = vectors @ (inside / beside(values[:, None], vectors))
-            if len(values) < len(right):
-                rest = rest - vectors @ inside
-                x += (rest - vectors @ (vectors.T @ rest)) / largest  # twice, or a small shift would magnify the leak
-            return home_of(b, self.U)((x / roots).reshape(right.shape))
+
+            def solved(rest: Array) -> Array:
+                inside = vectors.T @ (rest := rest / roots)
+                x = vectors @ (inside / beside(values[:, None], vectors))
+                if len(values) < len(right):
+                    rest = rest - vectors @ inside
+                    x += (rest - vectors @ (vectors.T @ rest)) / largest  # twice, or a small shift magnifies the leak
+                return x / roots
+
+            x = solved(columns := beside(right, vectors).reshape(len(right), -1))
+            if roots.size > 1:  # uneven shifts scale the rows apart, which costs digits that refinement wins back
+                (U, V), shifts = (part.astype(float) for part in self._parts()), largest * roots**2
+                for _ in range(_MOST_REFINEMENTS):
+                    rest = columns - U @ (V.T @ x) - shifts * x
+                    if not abs(rest).max() > _SOLVED * (abs(U) @ (abs(V.T) @ abs(x)) + shifts * abs(x)).max():
+                        break
+                    x += solved(rest)
+                else:
+                    raise np.linalg.LinAlgError("the shifts are too uneven for an accurate solve: raise the smallest")
+            return home_of(b, self.U)(x.reshape(right.shape))
 
     def logdet(self, shift: Data) -> float:
         """The logarithm of the determinant of U @ V.T + diag(shift), with `shift` as in `solve`.

@@ -13,6 +13,7 @@ import numpy as np
 from ..._core.errors import SizeWarning, warn
 from ..._core.linalg import EPS, EPS_SINGLE, adjoint, leading_singular
 from ..._sources.scan import Peaks
+from ..._sources.strips import LEAST_DENSITY
 from ..._sources.structure import Parts
 from ..._sources.submatrices import blocks_at
 from ..engine.rank_search import goal_for
@@ -88,6 +89,9 @@ def suits_a_sketch(job: Job, sketch: Sketch) -> bool:
     fits_memory = min(plan.chosen * rank, *target.shape) <= sketch.most_lines
     if not (is_worth_a_sketch(job, rank) and fits_memory and sketch.size_of_entries):
         return False
+    if job.form.name == "psd" and sketch.values.min() < -0.1 * sketch.values[:rank].max():
+        job.lack = "a matrix without large negative eigenvalues"
+        return False
     if (tol := job.options.tol) is None:
         is_huge = is_sampled and entries > MOST_ENTRIES_IN_PLACE_OF_A_SAMPLE
         return is_huge or (sketch.falls(rank) and core_share <= _SMALL_CORE)
@@ -135,6 +139,7 @@ def _meet_the_bound(job: Job, sketch: Sketch, tol: float) -> list[np.ndarray]:
     checker, monitor, crossed = Checker(job, sketch), job.monitor, [np.empty(0, int)] * 2
     most_rank, has_diagonal = min(job.given.most_rank(job.form), *job.given.shape), sketch.diagonal is not None
     factors: Parts | None = _truncated(sketch, _MARGIN * tol)
+    before = math.inf
     while factors is not None and not monitor.meets_tolerance:
         monitor.tick()
         # What is left of a kernel is largest on the diagonal, which saves a pass until that is within the bound.
@@ -150,6 +155,9 @@ def _meet_the_bound(job: Job, sketch: Sketch, tol: float) -> list[np.ndarray]:
         if sketch.density == 1:
             lines = sketch.worst(peaks, least, count, rank, are_new=False)
             factors, crossed = _with_crosses(sketch, factors, lines, least), list(map(np.union1d, crossed, lines))
+        elif monitor.target.is_surveyed and before < 2 * (before := float(peaks.of_rows.max())):
+            job.sketch = None  # holes in large blocks, which no further lines would fill
+            break
         elif sketch.size < min(_MOST_FILLED_LINES * job.guess, sketch.most_lines) and sketch.take(
             sketch.worst(peaks, least, 2 * count, rank)
         ):  # missing entries have no residual, so the sketch itself must grow
@@ -177,6 +185,8 @@ def solve(job: Job) -> bool:
     options, monitor, target, tol = job.options, job.monitor, job.monitor.target, job.options.tol or 0.0
     if options.tol is not None and target.is_surveyed and goal_for(target, tol) >= target.size:
         return False  # zeros will do
+    if options.tol is not None and job.form.is_nonnegative:
+        job.form.check_reach(target, target.scaled_error(tol))
     parts = job.start and (job.form.padded(job.start, job.rank) if job.rank else job.start)
     if parts and options.check != "sample":
         error = target.returned_error(job.form.as_returned(target, parts))  # no result is worse than its start
@@ -184,6 +194,9 @@ def solve(job: Job) -> bool:
     lines = job.given.limit / (_STRIP_COPIES[target.source.is_weighted] * target.wide.itemsize * sum(target.shape))
     # A copy of the generator, so that a matrix which a sketch does not suit gets the start that it would have had.
     job.sketch = sketch = Sketch(monitor, options.tol, max(int(lines), 4), copy.deepcopy(options.rng))
+    if sketch.density <= LEAST_DENSITY and target.is_surveyed and options.check != "sample":
+        job.sketch = None  # a few rows and columns have too few entries in common
+        return False
     monitor.last_resort = lambda: Checker(job, sketch).keep_the_latest()
     _explore(job, sketch, tol)
     if tol:
@@ -198,6 +211,8 @@ def solve(job: Job) -> bool:
         return False
     crossed = _meet_the_bound(job, sketch, tol)
     monitor.milestone()
+    if job.sketch is None:
+        return False
     if (
         len(crossed[0]) <= max(sketch.size, _CHEAP_WIDTH)
         and sketch.has_time_for(2 * sketch.size)

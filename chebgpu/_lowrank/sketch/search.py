@@ -12,6 +12,7 @@ from ..engine.paths import Follower, Path
 from ..engine.rank_search import Attempt, close_in
 from ..engine.trial import Trial
 from ..formats.base import Candidate
+from ..formats.components import Components
 from .core import Core
 from .plan import LEAST_SIZED_RANK, Plan
 from .sketch import Sketch
@@ -72,6 +73,7 @@ class Search:
             return trial.start(rank, EFFORTS["balanced"], warm and core.candidate(warm).parts, 0).candidates[0]
         options = [self.sketch.leading(rank)]
         if warm is not None and warm[0].shape[1] >= rank:
+            assert isinstance(form, Components)
             parts = core.candidate(warm).parts
             options.append(core.factors(form.truncated(parts, rank)) if warm[0].shape[1] > rank else warm)
         return min(map(core.candidate, options), key=lambda option: option.error)
@@ -130,8 +132,8 @@ class Search:
                 self.sketch.peaks(factors := core.factors(path.end.parts)),
                 goal or core_error * (1 + plan.slack),
             )
-            is_success = core_error <= reach and np.count_nonzero(peaks.of_rows > bound) <= misses
-            is_success = bool(is_success and (misses > 0 or peaks.of_columns.max() <= bound))
+            has_few_misses = core_error <= reach and np.count_nonzero(peaks.of_rows > bound) <= misses
+            is_success = bool(has_few_misses and (misses > 0 or peaks.of_columns.max() <= bound))
             if may_end and is_success:
                 break
             if self.take_in(
