@@ -1,5 +1,6 @@
 """The command `compress`."""
 
+import dataclasses
 import os
 import sys
 import time
@@ -9,10 +10,12 @@ from pathlib import Path
 
 from .._compress import api, container
 from .._compress.compressed import Compressed
+from .._compress.sizing import for_ratio
 from .._core.checks import as_number
 from .._core.resources import format_bytes
 from .._files.dataset import Dataset
-from .._files.readers import is_table
+from .._files.dates import DatedOptions
+from .._files.readers import is_table, read_dataset
 from .._stored import tables
 from . import paths
 from .report import dimensions, report
@@ -33,20 +36,48 @@ def _whole_data_set(options: Namespace) -> int:
     return 0
 
 
+def _read(options: Namespace) -> Dataset:
+    if not (options.date_format and is_table(options.file)):
+        return paths.read(options.file, options)
+    given = {own.name: getattr(options, own.name) for own in dataclasses.fields(DatedOptions) if own.name in options}
+    return read_dataset(options.file, DatedOptions(**given, as_stored=True, keeps_columns=True))
+
+
+def _finished(numbers: Compressed, dataset: Dataset, options: Namespace) -> Compressed:
+    """As it is saved."""
+    result = numbers if dataset.table is None else tables.with_table(numbers, dataset.table, options.date_format)
+    notes = {} if dataset.table else dataset.presentation
+    if dataset.stored_bytes not in (None, result._header.plain_bytes):
+        notes["plain_bytes"] = dataset.stored_bytes
+    return Compressed(container.with_notes(result.to_bytes(), notes)) if notes else result
+
+
 def _compressed(dataset: Dataset, options: Namespace) -> Compressed:
     named = {name: as_number(bound, f"the bound of {name}") for name, bound in options.tol or () if name}
     default = next((bound for name, bound in reversed(options.tol or ()) if not name), None)
     passed = {key: getattr(options, key) for key in ("keep", "effort", "backend", "memory_limit")}
     coder: tables.Coder = partial(api.compress, progress=sys.stderr.isatty(), **passed)
     array = dataset.array if dataset.narrow_type is None else dataset.array.astype(dataset.narrow_type)
-    is_absolute = not (options.relative or options.pointwise or options.ratio is not None)
-    if named and not is_absolute:
+    if named and (options.relative or options.pointwise):
         raise ValueError("bounds for single columns are absolute, and go with neither --of-range nor --pointwise")
-    if dataset.table is not None and is_absolute:
-        numbers = tables.within(array, dataset.table, default and as_number(default, "--max-error"), named, coder)
-    else:
+    table = dataset.table
+    if table is None or (options.relative and (options.pointwise or options.ratio is not None)):  # which is refused
         numbers = coder(array, default, relative=options.relative, pointwise=options.pointwise, ratio=options.ratio)
-    return numbers if dataset.table is None else tables.with_table(numbers, dataset.table, options.date_format)
+        return _finished(numbers, dataset, options)
+
+    def within(bound: float | None) -> Compressed:
+        if options.pointwise:
+            numbers = coder(array, bound, pointwise=True)
+        elif options.relative:
+            numbers = tables.within_share(array, table, bound or 0.0, coder)
+        else:
+            numbers = tables.within(array, table, bound, named, coder)
+        return _finished(numbers, dataset, options)
+
+    if options.ratio is None:
+        return within(default and as_number(default, "--max-error"))
+    largest = 0.9 if options.pointwise else tables.common_range(array, table) or 1.0
+    return for_ratio(within, as_number(options.ratio, "ratio", 1), largest)
 
 
 def compress(options: Namespace) -> int:
@@ -56,14 +87,9 @@ def compress(options: Namespace) -> int:
     if options.output is None and os.path.lexists(output):
         raise ValueError(f"{output} exists: name it with -o to overwrite it")
     paths.check_outputs([options.file], (output, ()))
-    dataset, started = paths.read(options.file, options), time.perf_counter()
+    dataset, started = _read(options), time.perf_counter()
     result = _compressed(dataset, options)
     seconds = time.perf_counter() - started
-    notes = {} if dataset.table else dataset.presentation
-    if dataset.stored_bytes not in (None, result._header.plain_bytes):
-        notes["plain_bytes"] = dataset.stored_bytes
-    if notes:
-        result = Compressed(container.with_notes(result.to_bytes(), notes))
     result.save(output)
     facts = {"shape": result.shape, "dtype": str(result.dtype), "tol": result.tol, "error": result.error}
     facts |= {"bytes": result.nbytes, "ratio": result.ratio, "seconds": seconds, "output": output}

@@ -4,13 +4,15 @@ import contextlib
 import itertools
 import time
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from .._files.cells import Number
 from .._files.dataset import Dataset
-from .._files.dates import as_times
+from .._files.dates import Spelling, as_times
 from .._files.writers import TEXT_DELIMITERS, write_table
 from .._functions.pieces.api import piecewise as cut_into_pieces
 from .._functions.pieces.result import Piecewise
@@ -58,12 +60,19 @@ def _from_labels(labels: list[str], options: Namespace) -> np.ndarray:
     return as_times(labels, options.date_format, f"the column {options.x!r}")
 
 
+def _from_dates(cells: Sequence[str], options: Namespace) -> np.ndarray:
+    times = as_times(cells, options.date_format, f"the column {options.x!r}")
+    for cell, written in zip(cells, Spelling(options.date_format).written(times), strict=True):
+        if isinstance(cell, Number) and "." in cell and len(cell.split(".")[-1]) < len(written.split(".")[-1]):
+            raise ValueError(f"{cell} in {options.x!r} is stored as a number, so it may be {cell}0: store it as text")
+    return times
+
+
 def _from_numbers(dataset: Dataset, numbers: np.ndarray, place: int, options: Namespace) -> np.ndarray:
-    exact = (
-        next(column.values for column in dataset.table.columns if column.place == place) if dataset.table else numbers
-    )
+    column = next(own for own in dataset.table.columns if own.place == place) if dataset.table else None
+    exact = column.values if column else numbers
     if options.date_format:  # such as 20241201
-        return as_times([str(cell) for cell in exact], options.date_format, f"the column {options.x!r}")
+        return _from_dates(column.cells if column and column.cells else list(map(Number, exact)), options)
     if numbers.dtype.kind != "f" or abs(numbers).max() < 2**53:
         return numbers
     if isinstance(exact, list) or exact.dtype.kind == "f":

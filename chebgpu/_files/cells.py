@@ -18,6 +18,14 @@ _COMPLEX = re.compile(r"\(?[0-9.eE+-]*\d\.?[ij]\)?")
 _INFINITE = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
 
 
+class Number(str):
+    """A cell that its file holds as a number, so no decimal mark applies to it."""
+
+
+class Text(str):
+    """A cell that its file holds as text."""
+
+
 def is_missing(cell: str) -> bool:
     return cell.lower() in MISSING
 
@@ -28,6 +36,7 @@ def is_plain(cell: str) -> bool:
 
 
 def parse(cell: str, decimal: str) -> float | complex | None:
+    decimal = "." if isinstance(cell, Number) else decimal
     if _NUMBER[decimal].fullmatch(cell):
         plain = re.sub(rf"{_GAP}|{'[.]' if decimal == ',' else ','}", "", cell)
         return float(plain.translate(str.maketrans(",dD\u2212", ".ee-")))

@@ -4,6 +4,7 @@ import contextlib
 import re
 import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from importlib.util import find_spec
 from typing import NamedTuple
@@ -11,10 +12,18 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.errors import require
+from .dataset import ReadOptions
 
 _ISO = re.compile(
     r"(\d{4}-\d\d(?:-\d\d(?:([T ])\d\d(?::\d\d(?::\d\d(?:\.\d+)?)?)?)?)?)(Z|[+-]\d\d(?::?\d\d)?)?", re.ASCII
 )
+
+
+@dataclass
+class DatedOptions(ReadOptions):
+    """Columns in this format are labels, even if they look like numbers."""
+
+    date_format: str | None = None
 
 
 class Spelling(NamedTuple):
@@ -50,10 +59,20 @@ def _by_format(cells: Sequence[str], date_format: str) -> np.ndarray:
     return next((found for found in coarser if np.array_equal(found, times, equal_nan=True)), times)
 
 
+def are_dates(cells: Sequence[object], options: ReadOptions) -> bool:
+    """By a sample, and most of it will do: a slip in one cell must not expose the others to a bound."""
+    if not isinstance(options, DatedOptions) or not (date_format := options.date_format):
+        return False
+    sample = [text for cell in cells[:: len(cells) // 200 + 1] if any(map(str.isdecimal, text := str(cell)))]
+    if not re.search("%[YyGcx]", date_format):  # the default year has no 29 February
+        sample, date_format = [f"{cell} 2000" for cell in sample], f"{date_format} %Y"
+    return bool(sample) and bool(np.isnat(_by_format(sample, date_format)).mean() <= 0.2)
+
+
 def _possible_formats(cell: str) -> list[str]:
     guess = require("pandas.tseries.api", "dates").guess_datetime_format
     with warnings.catch_warnings(action="ignore"):  # that the day does not come where it was asked for
-        found = (guess(cell, dayfirst=first) for first in ([False] if cell[:4].isdecimal() else [False, True]))
+        found = (guess(str(cell), dayfirst=first) for first in ([False] if cell[:4].isdecimal() else [False, True]))
         return [date_format for date_format in dict.fromkeys(found) if date_format and "%Y" in date_format]
 
 

@@ -4,6 +4,7 @@ import csv
 import re
 import shlex
 from collections import Counter
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from .cells import is_missing, is_number
@@ -59,10 +60,12 @@ def _words(line: str) -> list[str]:
         return line.split()
 
 
-def split(lines: list[tuple[int, str]], delimiter: str) -> list[Row]:
+def split(lines: list[tuple[int, str]], delimiter: str, ends: Sequence[str] = ()) -> list[Row]:
+    """`ends` are those of the file's lines, which a quoted cell may hold."""
     if delimiter == " ":
         return [Row(number, _words(line)) for number, line in lines]
-    reader = csv.reader((line + "\n" for _, line in lines), delimiter=delimiter, skipinitialspace=True)
+    ended = (line + (ends[number - 1] if number <= len(ends) else "\n") for number, line in lines)
+    reader = csv.reader(ended, delimiter=delimiter, skipinitialspace=True)
     rows, used = [], 0
     try:
         for cells in reader:
@@ -98,4 +101,6 @@ def find_delimiter(lines: list[tuple[int, str]]) -> str:
     scores = {delimiter: score(delimiter) for delimiter in DELIMITERS}
     # Tabs and semicolons do not turn up in a table by chance.
     certain = [delimiter for delimiter in "\t;|" if scores[delimiter][0] and scores[delimiter][1] >= 0.3]
+    if not certain and (True, 1.0, True) not in (scores[","], scores[" "]):  # numbers first, and then only text
+        certain = [delimiter for delimiter in "\t;" if scores[delimiter][0] and scores[delimiter][2]]
     return max(certain or ", ", key=scores.__getitem__)

@@ -1,5 +1,6 @@
 """Tables in Excel workbooks and Parquet files."""
 
+import itertools
 import warnings
 import zipfile
 from pathlib import Path
@@ -10,6 +11,7 @@ import numpy as np
 from .._core.errors import require
 from . import cells
 from .dataset import Dataset, ReadOptions, choose, require_room
+from .dates import are_dates
 from .packed import require_room_for_text
 from .rows import Row
 from .tables import Aside, Column, Table
@@ -17,7 +19,9 @@ from .text import read_rows
 
 
 def _cell(value: object) -> str:
-    return "" if value is None else str(int(value) if isinstance(value, bool) else value).strip()
+    if isinstance(value, int | float):
+        return cells.Number(int(value) if isinstance(value, bool) else value)
+    return "" if value is None else cells.Text(str(value).strip())
 
 
 def _rows(sheet: Any, options: ReadOptions) -> list[Row]:
@@ -29,17 +33,70 @@ def _rows(sheet: Any, options: ReadOptions) -> list[Row]:
     return [Row(line, [found[k] if k < len(found) else "" for k in used]) for line, found in rows if any(found)]
 
 
+def _refuse_bare_formulas(path: Path, sheet: Any, options: ReadOptions) -> None:
+    """Programs other than spreadsheets save a formula without its value, and it then reads as an empty cell."""
+    bare = {
+        cell.coordinate
+        for row in sheet.iter_rows(min_row=options.skip_rows + 1)
+        for cell in row
+        if cell.value is None and cell.data_type == "n" and hasattr(cell, "coordinate")
+    }
+    if not bare:
+        return
+    with open(path, "rb") as file:
+        written = require("openpyxl", "xlsx").load_workbook(file, read_only=True)[sheet.title]
+        written.reset_dimensions()
+        for cell in itertools.chain.from_iterable(written.iter_rows()):
+            if cell.data_type == "f" and cell.coordinate in bare:
+                raise ValueError(
+                    f"sheet {sheet.title}, cell {cell.coordinate}: the formula has no saved value; "
+                    "open the workbook in a spreadsheet program and save it"
+                )
+
+
 def xlsx(path: Path, options: ReadOptions) -> Dataset:
     with zipfile.ZipFile(path) as archive:
         require_room_for_text(sum(member.file_size for member in archive.infolist()) // 2)
     with open(path, "rb") as file, warnings.catch_warnings(action="ignore"):  # about styles
         book = require("openpyxl", "xlsx").load_workbook(file, read_only=True, data_only=True)
         sheets = {sheet.title: _rows(sheet, options) for sheet in book.worksheets if options.key in (None, sheet.title)}
-    if not sheets:
-        raise ValueError(f"there is no sheet called {options.key!r}; there are: {', '.join(book.sheetnames)}")
-    filled = {name: rows for name, rows in sheets.items() if any(any(map(cells.is_number, row.cells)) for row in rows)}
-    name = choose({name: (len(rows), len(rows[0].cells)) for name, rows in filled.items()}, None)
-    return read_rows(filled[name], [], ",", options, [f"sheet {name}"])
+        if not sheets:
+            raise ValueError(f"there is no sheet called {options.key!r}; there are: {', '.join(book.sheetnames)}")
+        shapes = {
+            name: (len(rows), len(rows[0].cells))
+            for name, rows in sheets.items()
+            if any(any(map(cells.is_number, row.cells)) for row in rows)
+        }
+        for name in [choose(shapes, None)] if shapes else sheets:
+            _refuse_bare_formulas(path, book[name], options)
+    name = choose(shapes, None)
+    notes = [f"sheet {name}"]
+    if others := ", ".join(other for other, rows in sheets.items() if rows and other != name):
+        notes.append(f"left out sheet {others} (see --key)")
+    return read_rows(sheets[name], [], ",", options, notes)
+
+
+def _as_written(table: Any) -> Any:
+    """With what pandas keeps only in its metadata, and with times that Python's own type would cut."""
+    arrow, described = require("pyarrow", "parquet"), table.schema.pandas_metadata or {}
+    kinds = {own.get("field_name"): str(own.get("numpy_type")) for own in described.get("columns", [])}
+    for number, (name, column) in enumerate(zip(table.column_names, table.columns, strict=True)):
+        if kinds.get(name, "").startswith("period["):
+            pandas = require("pandas", "dates")
+            counts = getattr(whole := column.combine_chunks(), "storage", whole).fill_null(-(2**63)).to_numpy()
+            periods = pandas.arrays.PeriodArray(counts, dtype=pandas.api.types.pandas_dtype(kinds[name]))
+            texts = [None if period is pandas.NaT else str(period) for period in periods]
+            table = table.set_column(number, name, arrow.array(texts, "string"))
+        elif column.type == arrow.time64("ns"):
+            table = table.set_column(number, name, column.cast("string"))
+    for index in described.get("index_columns", []):
+        if isinstance(index, dict) and (index["name"] is not None or (index["start"], index["step"]) != (0, 1)):
+            steps = range(index["start"], index["stop"], index["step"])
+            if len(steps) == len(table):  # other programs drop rows and leave the metadata
+                name = "__index_level_0__" if index["name"] is None else str(index["name"])
+                if name not in table.column_names:
+                    table = table.append_column(name, arrow.array(map(str, steps), "string"))
+    return table
 
 
 def _as_table(table: Any, places: dict[int, int]) -> Table:
@@ -57,7 +114,7 @@ def parquet(path: Path, options: ReadOptions) -> Dataset:
     types = require("pyarrow.types", "parquet")
     file = require("pyarrow.parquet", "parquet").ParquetFile(path)
     require_room(3 * file.metadata.num_rows * file.metadata.num_columns, "this table")
-    table = file.read()
+    table = _as_written(file.read())
     index = [name for name in (table.schema.pandas_metadata or {}).get("index_columns", []) if isinstance(name, str)]
     names: list[str] = []
     labels, label_names, columns, notes = [], [], [], ["Parquet"]
@@ -66,6 +123,10 @@ def parquet(path: Path, options: ReadOptions) -> Dataset:
         is_number = any(
             test(column.type) for test in (types.is_integer, types.is_floating, types.is_boolean, types.is_decimal)
         )
+        if is_number:
+            is_number = not are_dates(
+                column.take(np.arange(0, len(column), len(column) // 200 + 1)).to_pylist(), options
+            )
         if column.null_count == len(column):
             notes.append(f"skipped the empty column {name}")
         elif name in index or not is_number or (number == 0 and options.labels):

@@ -7,14 +7,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .cells import Text, is_plain
+
 _WHOLE = re.compile(r"[+-]?\d+", re.ASCII)
 _PADDED = re.compile(r"[+-]?0\d+", re.ASCII)
+_DIGITS = re.compile(r"[+-]?[\d ]+", re.ASCII)
 
 
 class Column(NamedTuple):
     name: str
     place: int | None  # among the columns of the array of numbers; None for labels
     values: np.ndarray | list[str]  # text where numbers would not give the cells back
+    cells: Sequence[str] = ()  # of numbers, as a text file or a sheet spells them
 
 
 class Aside(NamedTuple):
@@ -31,11 +35,22 @@ class Table:
     asides: list[Aside] = field(default_factory=list)
 
 
-def typed(cells: Sequence[str], numbers: np.ndarray) -> np.ndarray | list[str]:
+def _are_text(present: list[str], decimal: str) -> bool:
+    """Telephone numbers, and a sheet's text cells, unless those are numbers with local marks."""
+    if any(cell.startswith("+") for cell in present) and all(map(_DIGITS.fullmatch, present)):
+        return True
+    texts = [cell for cell in present if isinstance(cell, Text)]
+    return bool(texts) and all(is_plain(cell) and (decimal == "." or "." not in cell) for cell in texts)
+
+
+def typed(cells: Sequence[str], numbers: np.ndarray, decimal: str) -> np.ndarray | list[str]:
     """Integers if the cells are written as such, and else `numbers`. Missing cells are NaN there, and 0 in integers."""
     present = [cell for cell, is_present in zip(cells, numbers == numbers, strict=True) if is_present]
+    if _are_text(present, decimal):
+        return list(cells)
     if not (present and all(map(_WHOLE.fullmatch, present))):
-        return numbers
+        wide = (cells[row] for row in np.flatnonzero(abs(numbers) >= 2**53).tolist())
+        return numbers if all(re.search("[eEdD]", cell) for cell in wide) else list(cells)  # doubles would round them
     integers = [int(cell) for cell in present]
     low, high = min(integers), max(integers)
     dtype = next(

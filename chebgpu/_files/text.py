@@ -9,6 +9,7 @@ import numpy as np
 
 from . import cells
 from .dataset import Dataset, ReadOptions
+from .dates import are_dates
 from .decoding import decode_lines
 from .rows import DELIMITERS, Row, find_delimiter, separate_comments, split, trailing_comment, usual_width
 from .tables import Aside, Column, Table, typed
@@ -139,6 +140,13 @@ class _Layout:
         has_index = self.options.labels or (names is not None and _is_index_name(names[0]) and self.width > 1)
         return [k for k in range(self.width) if (k == 0 and has_index) or is_text(k)]
 
+    def date_columns(self, labels: list[int]) -> list[int]:
+        """Those that look like numbers. If all fit, the others stay in the array, which needs a column."""
+        others = [k for k in self.numeric if k not in labels]
+        sample = self.data[:: len(self.data) // 200 + 1]
+        found = [k for k in others if are_dates([row.cells[k] for row in sample], self.options)]
+        return found[:1] if found == others else found
+
 
 def _value(row: Row, k: int, decimal: str, options: ReadOptions) -> float | complex:
     cell = row.cells[k]
@@ -174,8 +182,17 @@ def _values(row: Row, columns: list[int], decimal: str, options: ReadOptions) ->
     return np.array([_value(row, k, decimal, options) for k in columns])
 
 
+def _with_blank_lines(rows: list[Row], lines: list[str], comments: list[int], skipped: int) -> list[Row]:
+    """In a single column, a blank line below the header is an empty cell."""
+    first = next((row.line for row in rows if any(map(cells.is_number, row.cells))), len(lines))
+    words = [row.line for row in rows if not all(map(cells.is_missing, row.cells))]
+    start = max((line for line in (*words, *comments) if line < first), default=skipped)
+    blank = [Row(number, [""]) for number, line in enumerate(lines[start:-1], start + 1) if not line.strip()]
+    return sorted(blank + [row for row in rows if row.line > start or any(row.cells)])
+
+
 def _rows(
-    lines: list[str], encoding: str, options: ReadOptions, notes: list[str]
+    lines: list[str], ends: list[str], encoding: str, options: ReadOptions, notes: list[str]
 ) -> tuple[list[Row], list[tuple[int, str]], str]:
     """The rows with content, the comments, and the delimiter."""
     content, comments = separate_comments(lines, options.skip_rows)
@@ -183,11 +200,14 @@ def _rows(
     if content and (hint := re.fullmatch(r'"?sep=(.)"?', content[0][1])):  # as Excel reads it
         delimiter, content = delimiter or hint[1], content[1:]
     delimiter = delimiter or (find_delimiter(content) if content else ",")
-    rows = split(content, delimiter)
+    rows = split(content, delimiter, ends)
     filled = [k for k, row in enumerate(rows) if any(row.cells)]
     if not filled:
         raise ValueError("the file has no data")
-    rows = rows[filled[0] : filled[-1] + 1] if options.missing else [rows[k] for k in filled]
+    if options.missing and usual_width(rows) == 1:
+        rows = _with_blank_lines(rows, lines, [line for line, _ in comments], options.skip_rows)
+    else:
+        rows = rows[filled[0] : filled[-1] + 1] if options.missing else [rows[k] for k in filled]
     # Delimiters at the end of every line add no column.
     used = max(max((k for k, cell in enumerate(row.cells) if cell), default=0) for row in rows) + 1
     notes.append(f"{encoding} text, separated by {DELIMITERS.get(delimiter, repr(delimiter))}")
@@ -203,14 +223,18 @@ def _ends_with_totals(array: np.ndarray, label: str) -> bool:
     return bool(is_named_so) and len(array) > 2 and np.allclose(np.nansum(array[:-1], axis=0), array[-1], rtol=1e-3)
 
 
-def _columns(data: list[Row], names: list[str] | None, numeric: list[int], array: np.ndarray) -> list[Column]:
+def _columns(
+    data: list[Row], names: list[str] | None, numeric: list[int], array: np.ndarray, decimal: str, options: ReadOptions
+) -> list[Column]:
     found, places = [], {k: place for place, k in enumerate(numeric)}
     for k, texts in enumerate(zip(*(row.cells for row in data), strict=True)):
         if (place := places.get(k)) is None:
             found.append(Column(names[k] if names else "", None, list(texts)))
         else:
             numbers = array[:, place] if array[:, place].imag.any() else array[:, place].real
-            found.append(Column(names[k] if names else f"column {place + 1}", place, typed(texts, numbers)))
+            name = names[k] if names else f"column {place + 1}"
+            values = list(texts) if are_dates(texts, options) else typed(texts, numbers, decimal)
+            found.append(Column(name, place, values, texts))
     return found
 
 
@@ -238,7 +262,8 @@ def _asides(
 def read_text(raw: bytes, options: ReadOptions) -> Dataset:
     notes: list[str] = []
     lines, encoding = decode_lines(raw, options.encoding)
-    dataset = read_rows(*_rows(lines, encoding, options, notes), options, notes, lines)
+    ends = re.findall(r"\r*\n|\r", raw.decode(encoding)) if b'"' in raw and b"\r" in raw else []
+    dataset = read_rows(*_rows(lines, ends, encoding, options, notes), options, notes, lines)
     labels = sum(map(len, dataset.row_labels or ()))
     dataset.stored_bytes = min(len(raw), dataset.array.nbytes + labels)
     return dataset
@@ -267,6 +292,7 @@ def read_rows(
             layout.header = candidate
     names = layout.names()
     labels = layout.label_columns(names)
+    labels = sorted(labels + layout.date_columns(labels))
     empty = [k for k in layout.empty_columns() if k not in labels]
     columns = [k for k in range(layout.width) if k not in labels and k not in empty]
     if empty:
@@ -277,7 +303,7 @@ def read_rows(
         (f"line {line}, column {k + 1}", row[k])
         for line, row in layout.data
         for k in columns
-        if "," in row[k] or "." in row[k]
+        if ("," in row[k] or "." in row[k]) and not isinstance(row[k], cells.Number)
     )
     decimal = options.decimal or cells.decimal_mark(marked, delimiter)
     array = np.stack([_values(row, columns, decimal, options) for row in layout.data])
@@ -294,7 +320,9 @@ def read_rows(
     table = None
     if options.keeps_columns:
         asides = _asides(layout, rows, totals, lines, [line for line, _ in comments])
-        table = Table(_columns(layout.data[: len(array)], names, columns, array), asides)
+        table = Table(_columns(layout.data[: len(array)], names, columns, array, decimal, options), asides)
+        texts = [own.name for own in table.columns if own.place is not None and isinstance(own.values, list)]
+        notes += [f"{', '.join(texts[:12])} kept as text"] * bool(texts and options.as_stored)
     heading = " ".join(names[k] for k in labels).strip() if names else ""
     return Dataset(
         array, notes, names and [names[k] for k in columns], row_labels, label_heading=heading or None, table=table

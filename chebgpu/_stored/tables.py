@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from .._compress import container, wire
-from .._compress.api import compress
+from .._compress.api import Uncompressed, _range_of, compress
 from .._compress.compressed import Compressed
 from .._core.resources import free_host_memory
 from .._files import dates
@@ -57,7 +57,38 @@ def within(
     if unknown := named.keys() - {column.name for column in numeric}:
         known = ", ".join(column.name for column in numeric[:30])
         raise ValueError(f"there is no numeric column {min(unknown)!r}; there are: {known}")
-    bounds = [named.get(column.name, default or 0.0) for column in numeric]
+    return _within_each(array, numeric, [named.get(column.name, default or 0.0) for column in numeric], coder)
+
+
+def _stays_exact(column: Column) -> bool:
+    values = column.values
+    if isinstance(values, list) or values.dtype.kind == "b":
+        return True
+    return _is_whole(column) and bool(abs(values.astype(float)).max(initial=0) >= 2**53)
+
+
+def _range(array: np.ndarray) -> float:
+    return _range_of(Uncompressed(array), [(slice(None),) * array.ndim])
+
+
+def common_range(array: np.ndarray, table: Table) -> float:
+    """Of the columns that a bound may change."""
+    places = [column.place for column in table.columns if column.place is not None and not _stays_exact(column)]
+    return _range(array[:, places]) if places else 0.0
+
+
+def within_share(array: np.ndarray, table: Table, share: float, coder: Coder) -> Compressed:
+    """Of each column's own range. A matrix has one range, which ids and timestamps beside decimals are no part of."""
+    numeric = [column for column in table.columns if column.place is not None]
+    if len(numeric) > _MOST_COLUMNS_APART:
+        decimals = Table([column for column in numeric if not _is_whole(column)])
+        ranges = [common_range(array, decimals) or common_range(array, table)] * len(numeric)
+    else:
+        ranges = [common_range(array, Table([column])) for column in numeric]
+    return _within_each(array, numeric, [share * size if size else 0.0 for size in ranges], coder)
+
+
+def _within_each(array: np.ndarray, numeric: list[Column], bounds: list[float], coder: Coder) -> Compressed:
     options = []
     if len(set(bounds)) == 1:
         options.append(_repacked(coder(array, _inner_bound(bounds[0], numeric)), tol=bounds[0]))

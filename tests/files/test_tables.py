@@ -1,12 +1,16 @@
 """A table comes back with each column in its place and of its type; and dates are read in one way or refused."""
 
 import gzip
+import json
 import os
 import shutil
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 import chebgpu
@@ -140,3 +144,99 @@ def test_dates_that_can_be_read_in_two_ways_are_refused(spelling, count, capsys)
 def test_wide_integers_as_positions():
     stamps = [str(1700000000123456789 + 1001 * k) for k in range(9)]
     assert breaks("v,ns\n" + "".join(f"{k},{stamp}\n" for k, stamp in enumerate(stamps)), "--x", "ns") == stamps[::8]
+
+
+def workbook(**sheets):
+    book = openpyxl.Workbook(write_only=True)
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save("t.xlsx")
+    return "t.xlsx"
+
+
+@pytest.mark.parametrize("options", [[], ["--decimal", ","]])
+def test_number_cells_have_no_decimal_mark(options):
+    name = workbook(data=[["a", "b"], ["1,5", 1.234], [2.125, 5.678]])
+    assert back(name, "--tol", "0", *options) == "a,b\n1.5,1.234\n2.125,5.678\n"
+
+
+def test_text_cells_stay_text_and_other_sheets_are_named(capsys):
+    name = workbook(data=[["version", "v"], ["1.10", 1], ["1.2", 2]], extra=[[1, 2, 3]])
+    assert back(name, "--tol", "0.5") == "version,v\n1.10,1\n1.2,2\n"
+    assert "left out sheet extra" in capsys.readouterr().out
+
+
+def test_formulas_without_values_are_refused(capsys):
+    name = workbook(data=[["a", "b"], [1, "=A2*2"], [2, "=A3*2"]])
+    assert main(["compress", name, "--tol", "0", "--missing"]) == 2 and "cell B2" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("spelling", "start"), [("%Y%m%d", "2024-12-20"), ("%d.%m", "2024-02-20")])
+@pytest.mark.parametrize("value", ["40.5", "40,5"])
+def test_dates_that_look_like_numbers_stay_exact(spelling, start, value):
+    dates = pd.date_range(start, periods=30).strftime(spelling).tolist()
+    Path("t.csv").write_text("day;v\n" + "".join(f"{day};{value}\n" for day in dates))
+    lines = back("t.csv", "--tol", "50", "--date-format", spelling).split()
+    assert [line.split(",")[0] for line in lines[1:]] == dates
+
+
+def test_dates_in_parquet_integers_stay_exact():
+    pd.DataFrame({"day": [20241230, 20241231, 20250101], "v": [1.5] * 3}).to_parquet("t.parquet")
+    text = back("t.parquet", "--tol", "50", "--date-format", "%Y%m%d")
+    assert text == "day,v\n20241230,1.5\n20241231,1.5\n20250101,1.5\n"
+
+
+def test_positions_are_read_from_the_cells_as_written(capsys):
+    options = ["--x", "t", "--date-format", "%Y.%m"]
+    assert breaks("t,v\n2020.08,1\n2020.09,1\n2020.10,1\n", *options) == ["2020-08-01", "2020-10-01"]
+    name = workbook(data=[["t", "v"], [2020.09, 1], [2020.10, 1]])
+    assert main(["piecewise", name, "--max-error", "1", *options]) == 2 and "2020.10" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("first", [1_700_000_000, 1_700_000_000_123_456_789])
+@pytest.mark.parametrize("width", [2, 70])
+def test_ids_do_not_widen_the_range_of_other_columns(rng, first, width):
+    frame = pd.DataFrame(rng.random((40, width))).add_prefix("c").assign(id=first + 1000 * np.arange(40))
+    frame.to_csv("t.csv", index=False)
+    back("t.csv", "--tol", "0.01", "--of-range")
+    errors = abs(pd.read_csv("back.csv") - frame).max()
+    assert 0.005 < errors.drop("id").max() <= 0.01 and errors.id <= (390 if first < 2**53 else 0)
+
+
+def test_parquet_keeps_its_index_periods_and_nanoseconds():
+    frame = pd.DataFrame({"month": pd.PeriodIndex(["2024-12", None], freq="M"), "v": [1.5, 2.5]})
+    frame.set_axis(pd.RangeIndex(10, 14, 2, name="step")).to_parquet("t.parquet")
+    assert back("t.parquet", "--tol", "0") == "month,v,step\n2024-12,1.5,10\n,2.5,12\n"
+    pq.write_table(pa.table({"t": pa.array([1_123_456_789], pa.time64("ns")), "v": [1.5]}), "t.parquet")
+    assert back("t.parquet", "--tol", "0") == "t,v\n00:00:01.123456789,1.5\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "expected"),
+    [
+        ("a,v\n9007199254740993,1\n1.5,2\n", [], None),
+        ("phone,v\n+4912345,1\n+4912346,2\n", [], None),
+        ("from,to\n20240101,20240105\n20240102,20240109\n", ["--date-format", "%Y%m%d", "--tol", "50"], None),
+        ("v\tnote\n1\troom 7\n2\troom 9\n", [], "v,note\n1,room 7\n2,room 9\n"),
+        ("v\n\n1\n\n3\n\n", ["--missing"], 'v\n""\n1\n""\n3\n""\n'),
+    ],
+)
+def test_cells_that_a_plain_reading_would_change(text, options, expected):
+    Path("t.csv").write_text(text)
+    assert back("t.csv", "--tol", "0.5", *options) == (expected or text)
+
+
+def test_line_ends_in_quoted_cells_are_kept():
+    Path("t.csv").write_bytes(content := b'note,v\r\n"a\r\nb",1\r\n"c\nd",2\r\n')
+    back("t.csv", "--tol", "0")
+    assert Path("back.csv").read_bytes() == content
+
+
+@pytest.mark.parametrize("options", [[], ["--pointwise"]])
+def test_the_ratio_that_is_asked_for_is_the_one_reported(rng, options, capsys):
+    frame = pd.DataFrame(rng.standard_normal((1500, 2)).round(3), columns=["a", "b"])
+    frame.assign(status=rng.choice(["OK", "bad"], 1500)).to_csv("t.csv", index=False)
+    assert main(["compress", "t.csv", "--ratio", "6", "--json", "-o", "t.chz", *options]) == 0
+    assert 6 <= json.loads(capsys.readouterr().out)["ratio"] < 6.6
