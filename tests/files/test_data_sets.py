@@ -9,8 +9,10 @@ import sys
 import time
 from pathlib import Path
 
+import h5py
 import netCDF4
 import numpy as np
+import pandas as pd
 import psutil
 import pytest
 import xarray as xr
@@ -64,8 +66,6 @@ def test_a_truncated_file_is_refused(kind, length, lost):
 
 
 def test_strings_and_odd_fill_values_keep_their_types():
-    import h5py
-
     with netCDF4.Dataset("in.nc", "w") as file:
         file.createDimension("n", 3)
         file.createVariable("a", "f4", "n")[:] = 1
@@ -82,8 +82,6 @@ def test_strings_and_odd_fill_values_keep_their_types():
 
 
 def test_what_netcdf4_cannot_read_is_refused_by_name():
-    import h5py
-
     xr.Dataset({"a": ("x", np.arange(3.0))}).to_netcdf("in.nc")
     with h5py.File("in.nc", "a") as file:
         file["blob"] = np.void(b"opaque")
@@ -234,3 +232,129 @@ def test_stores_of_each_version_open(version):
         xr.testing.assert_identical(
             *(own.drop_vars("t", errors="ignore") for own in (xr.load_dataset("back.nc", group=group), before))
         )
+
+
+def low_level(file, kind):
+    h5py.h5d.create(file.id, b"odd", kind, h5py.h5s.create_simple((2,)))
+
+
+UNSEEN = {
+    "text field": lambda file: file.create_dataset("odd", (2,), [("n", "i4"), ("s", "S4")]),
+    "half field": lambda file: file.create_dataset("odd", (2,), [("n", "i4"), ("s", "f2")]),
+    "bool field": lambda file: file.create_dataset("odd", (2,), [("n", "i4"), ("s", "?")]),
+    "matrix attribute": lambda file: file["a"].attrs.create("odd", np.eye(2)),
+    "arrays": lambda file: file.create_dataset("odd", (2,), np.dtype(("f4", (3,)))),
+    "references": lambda file: file.create_dataset("odd", (2,), h5py.ref_dtype),
+    "bit fields": lambda file: low_level(file, h5py.h5t.STD_B8LE),
+    "half": lambda file: file.create_dataset("group/odd", (2,), "f2"),
+    "long double": lambda file: low_level(file, h5py.h5t.NATIVE_LDOUBLE),
+    "loop": lambda file: file.create_group("group").__setitem__("odd", file["group"]),
+    "bool attribute": lambda file: file["a"].attrs.create("odd", True),
+    "complex attribute": lambda file: file.attrs.create("odd", 1j),
+    "void attribute": lambda file: file["a"].attrs.create("odd", np.void(b"12")),
+    "half attribute": lambda file: file["a"].attrs.create("odd", np.float16(1)),
+}
+
+
+@pytest.mark.parametrize("case", UNSEEN)
+def test_what_only_hdf5_holds_is_refused_by_name(case):
+    if case == "long double" and np.dtype(np.longdouble).itemsize == 8:
+        pytest.skip("a long double is a double here")
+    with h5py.File("in.h5", "w") as file:
+        file["a"] = np.arange(3.0)
+        UNSEEN[case](file)
+    with pytest.raises(ValueError, match=r"cannot be kept whole: .*odd"):
+        chebgpu.compress_dataset("in.h5", "small.zarr", {"a": 0.1})
+    assert listing() == ["in.h5"]
+
+
+def test_a_plain_hdf5_file_comes_back():
+    with h5py.File("in.h5", "w") as file:
+        file["a"], file["group/words"], file["x"] = np.arange(3.0), ["one", "two"], np.arange(3)
+        file["x"].make_scale()
+        file["a"].dims[0].attach_scale(file["x"])
+        file["a"].attrs.update(units="m", limits=[0, 2])
+    round_trip("in.h5", {"a": 0.1})
+
+
+COPY_DAMAGE = {
+    "shape, type or codec of v": lambda copies: copies["v"].update(shape=[5]),
+    "attribute units of v": lambda copies: copies["v"]["attributes"].update(units="km"),
+    "attribute add_offset was added to v": lambda copies: copies["v"]["attributes"].update(add_offset=1),
+    "disagrees with the store about v": lambda copies: copies.pop("v"),
+    "disagrees with the store about w": lambda copies: copies.update(w=copies["v"]),
+}
+
+
+@pytest.mark.parametrize("message", COPY_DAMAGE)
+def test_damage_to_the_consolidated_metadata_is_named(message):
+    chebgpu.compress_dataset(series(v=("x", np.arange(6), {"units": "m"})), "small.zarr", {"u": 0.01})
+    root = json.loads(Path("small.zarr/zarr.json").read_text())
+    COPY_DAMAGE[message](root["consolidated_metadata"]["metadata"])
+    rewrite("small.zarr/zarr.json", **root)
+    with pytest.raises(ValueError, match=f"consolidated metadata.*{message}"):
+        chebgpu.verify_dataset("small.zarr")
+    assert chebgpu.expand_dataset("small.zarr", "back.nc", manifest=False)
+
+
+@pytest.mark.parametrize(
+    ("key", "value"), [("scale_factor", 2), ("missing_value", 0), ("units", "days since 2000-1-1")]
+)
+def test_an_added_attribute_is_damage_if_it_changes_values(key, value):
+    chebgpu.compress_dataset(series(), "small.zarr", {"u": 0.01})
+    zarr.open_array("small.zarr/u").attrs["comment"] = "harmless"
+    assert chebgpu.verify_dataset("small.zarr")
+    zarr.consolidate_metadata("small.zarr")
+    assert chebgpu.verify_dataset("small.zarr")
+    zarr.open_array("small.zarr/u").attrs[key] = value
+    with pytest.raises(ValueError, match=f"attribute {key} was added to u"):
+        chebgpu.verify_dataset("small.zarr")
+
+
+@pytest.mark.parametrize("values", [pd.date_range("2020", periods=6, tz="UTC"), pd.array([1, None] * 3, "Int64")])
+def test_the_types_of_pandas_are_refused_by_name(values):
+    with pytest.raises(ValueError, match="cannot store odd, of pandas' type"):
+        chebgpu.compress_dataset(series(odd=("x", values)), "small.zarr", {"u": 0.01})
+    assert listing() == []
+
+
+def test_a_coordinate_with_a_space_is_refused_unless_it_is_a_dimension():
+    with pytest.raises(ValueError, match="'a b' would not come back as a coordinate"):
+        chebgpu.compress_dataset(series().assign_coords({"a b": ("x", np.arange(6))}), "small.zarr", {"u": 0.01})
+    assert listing() == []
+    round_trip(series().assign_coords({"a b": np.arange(2)}), {"u": 0.01})
+    assert "a b" in xr.load_dataset("back.nc").coords
+
+
+@pytest.mark.parametrize(
+    ("name", "text"), [(" v", "a"), ("%v", "a"), ("v ", "a"), ("e\u0301", "a"), ("words", "a\0b")], ids=ascii
+)
+def test_what_netcdf_cannot_hold_is_named_with_a_way_out(name, text):
+    chebgpu.compress_dataset(series(**{name: ("x", np.array([text] * 6, object))}), "small.zarr", {"u": 0.01})
+    with pytest.raises(ValueError, match=f"NetCDF does not allow.*{name}.*open_zarr"):
+        chebgpu.expand_dataset("small.zarr", "back.nc")
+    assert listing() == ["small.zarr"] and xr.open_zarr("small.zarr")[name].values[0] == text
+
+
+@pytest.mark.parametrize("kind", ["NETCDF3_CLASSIC", "NETCDF4"])
+def test_a_nul_within_an_attribute_is_kept(kind):
+    series().assign_attrs(note="left\0right").to_netcdf("in.nc", format=kind, engine="netcdf4")
+    round_trip("in.nc", {"u": 0.01})
+    assert b"left\0right" in Path("back.nc").read_bytes()
+
+
+@pytest.mark.parametrize("kind", ["NETCDF4_CLASSIC", "NETCDF4"])
+def test_the_no_fill_flag_is_kept(kind):
+    with netCDF4.Dataset("in.nc", "w", format=kind) as file:
+        file.createDimension("n", 3)
+        for name, fill in {"bare": False, "marked": False, "filled": None}.items():
+            file.createVariable(name, "f4", "n", fill_value=fill)
+        file["marked"].a_long_spare_name = np.float32(2)
+        file["marked"].renameAttribute("a_long_spare_name", "_FillValue")
+        file.createVariable("rounded", "f4", "n", significant_digits=2)
+        for variable in file.variables.values():
+            variable[:] = [1, 2, 3]
+    round_trip("in.nc", {"bare": 0.1})
+    with netCDF4.Dataset("back.nc") as file:
+        assert [own.get_fill_value() is None for own in file.variables.values()] == [True, True, False, False]
+        assert file["marked"][:].tolist() == [1, None, 3]

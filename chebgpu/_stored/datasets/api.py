@@ -22,8 +22,8 @@ from ..._files.atomic import new_directory, replacing, require_disk
 from ..._files.dataset import require_few_enough
 from ..._sources.blocks import Index
 from . import bounds, checking, from_xarray, interrupts, manifest, netcdf_reader, netcdf_writer, zarr_store
-from .contents import Contents, NetcdfContents, refuse_if_any
-from .layout import Schema, VariableSchema, full_name
+from .contents import Contents, NetcdfContents
+from .layout import Schema, VariableSchema, full_name, refuse_if_any
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -62,6 +62,8 @@ def _is_netcdf(dataset: DataSet) -> bool:
 def _groups(dataset: DataSet) -> contextlib.AbstractContextManager[from_xarray.Groups]:
     xr = require("xarray", "netcdf")
     if isinstance(dataset, str | os.PathLike):
+        if _is_netcdf(dataset):
+            netcdf_reader.require_safe(Path(dataset))
         return from_xarray.opened(Path(dataset), is_raw=not _is_netcdf(dataset))
     if isinstance(dataset, xr.DataTree):
         return contextlib.nullcontext(
@@ -127,6 +129,7 @@ def _compress_groups(groups: from_xarray.Groups, store: Path, given: dict[str, f
         for name, variable in dataset.variables.items():
             zarr_store.check_name(name, full_name(path, name))
             require_few_enough(variable.shape, full_name(path, name))
+        from_xarray.require_storable(path, dataset)
     stale = from_xarray.with_stale_encoding(store / "trial", groups, given)
     from_xarray.write(store, prepared := from_xarray.prepared(groups, given, effort, stale))
     with from_xarray.opened(store) as written:
@@ -215,6 +218,7 @@ def expand_dataset(store: FilePath, path: FilePath, progress: bool = False, *, m
     with replacing(path) as temporary, _working(progress) as (_, tick):
         contents = NetcdfContents(Contents(Path(store), manifest))
         layout, written = contents.layout, []
+        netcdf_writer.require_legal(layout)
         if Path(path).suffix.lower() == ".nc4" and layout.format.startswith("NETCDF3"):
             layout.format = "NETCDF4_CLASSIC" if layout.format != "NETCDF3_64BIT_DATA" else "NETCDF4"
         unpacked = (variable for _, variable in layout.variables() if "compression" not in variable.storage)

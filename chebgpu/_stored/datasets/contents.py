@@ -1,22 +1,13 @@
 """Opens a store for reading: checks its manifest, and presents its variables in the types that NetCDF has."""
 
 import copy
-from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 
 from ..._sources.blocks import Index
 from . import from_xarray, manifest, zarr_store
-from .layout import Schema, VariableSchema
-
-_MOST_LISTED = 5
-
-
-def refuse_if_any(faults: Iterable[str], verdict: str, advice: str = "") -> None:
-    if found := list(faults):
-        more = f"; and {len(found) - _MOST_LISTED} more" if len(found) > _MOST_LISTED else ""
-        raise ValueError(f"{verdict}: {'; '.join(found[:_MOST_LISTED])}{more}{advice}")
+from .layout import Schema, VariableSchema, refuse_if_any
 
 
 def _with_additions(recorded: Schema, present: Schema) -> Schema:

@@ -102,6 +102,19 @@ def add_what_zarr_lacks(layout: Schema, given: Groups, prepared: Groups) -> None
                 variable.kind, variable.user_type = "enum", full_name(path, enum["enum_name"])
 
 
+def require_storable(path: str, dataset: "xr.Dataset") -> None:
+    """xarray fails on pandas' own types without naming the variable, and lists coordinates with spaces between."""
+    for name, variable in dataset.variables.items():
+        full = full_name(path, name)
+        if not isinstance(variable.dtype, np.dtype):
+            raise ValueError(
+                f"cannot store {full}, of pandas' type {variable.dtype}: give it a type of NumPy, such as "
+                "times in UTC without a zone, floats with NaN for gaps, or str"
+            )
+        if name in dataset.coords and name not in dataset.dims and len(f"<{name}>".split()) > 1:
+            raise ValueError(f"{full!r} would not come back as a coordinate: rename it, with no space in it")
+
+
 def _with_bound(name: str, variable: "xr.Variable", bound: float, effort: EffortName) -> None:
     attributes, encoding = variable.attrs, variable.encoding
     bound = bounds.stored_bound(name, variable.dtype, variable.ndim, attributes, bound)

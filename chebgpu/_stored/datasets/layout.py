@@ -1,7 +1,7 @@
 """All that a data set holds apart from its values, in NetCDF's terms, and that description as JSON."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
@@ -16,6 +16,7 @@ from ..._sources.blocks import Index, cut
 # Text, bytes that are not UTF-8, a list of strings, or a flat array of numbers.
 Attribute = str | bytes | list[str] | np.ndarray
 Kind = Literal["numbers", "text", "enum", "compound", "ragged"]
+_MOST_LISTED = 5
 _CHUNK_ENTRIES = 1 << 22
 _MOST_SLAB_BYTES = 1 << 28
 _SLAB_COPIES = 16  # two slabs that are compared, their difference in float64, and room to spare
@@ -76,6 +77,12 @@ class Schema:
 
 def full_name(group: str, name: object) -> str:
     return f"{group.strip('/')}/{name}".lstrip("/")
+
+
+def refuse_if_any(faults: Iterable[str], verdict: str, advice: str = "") -> None:
+    if found := list(faults):
+        more = f"; and {len(found) - _MOST_LISTED} more" if len(found) > _MOST_LISTED else ""
+        raise ValueError(f"{verdict}: {'; '.join(found[:_MOST_LISTED])}{more}{advice}")
 
 
 def as_json(layout: Schema) -> Any:

@@ -11,11 +11,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from .bounds import MARKS, PACKING, VALID
 from .layout import Schema, as_json, from_json
 
 ATTRIBUTE = "_nc_chebgpu_manifest"
 VERSION = 2  # stores of version 1 have no manifest
 _DESCRIPTION = "zarr.json"
+_COPIES = "consolidated_metadata"  # of all descriptions, in that of the root; xarray reads these by default
+_DECODING = (*PACKING, *MARKS, *VALID, "_Encoding", "dtype", "calendar")
 
 
 @dataclass
@@ -36,21 +39,28 @@ def _checksum(value: object) -> str:
 
 
 def _description(folder: Path) -> dict[str, Any]:
-    found = json.loads((folder / _DESCRIPTION).read_bytes())
+    return _checked(json.loads((folder / _DESCRIPTION).read_bytes()))
+
+
+def _checked(found: object) -> dict[str, Any]:
     if not (isinstance(found, dict) and isinstance(found.setdefault("attributes", {}), dict)):
         raise ValueError("it is no description of an array or a group")
     return found
 
 
-def _checksums(folder: Path, is_array: bool) -> dict[str, Any]:
+def _description_checksums(description: dict[str, Any]) -> dict[str, Any]:
     """Descriptions count by their content, since Zarr writes them anew whenever something is added to a store."""
-    description = _description(folder)
-    attributes = {key: _checksum(value) for key, value in description.pop("attributes").items() if key != ATTRIBUTE}
-    form = {key: value for key, value in description.items() if value and key != "consolidated_metadata"}
+    attributes = {key: _checksum(value) for key, value in description["attributes"].items() if key != ATTRIBUTE}
+    form = {key: value for key, value in description.items() if value and key not in ("attributes", _COPIES)}
+    return {"form": _checksum(form), "attributes": attributes}
+
+
+def _checksums(folder: Path, is_array: bool) -> dict[str, Any]:
+    described = _description_checksums(_description(folder))
     files = (Path(root, name) for root, _, names in os.walk(folder / "c") for name in names) if is_array else ()
     chunks = [*files, folder / "c"] if is_array and (folder / "c").is_file() else files
     sums = {path.relative_to(folder).as_posix(): _digest(path.read_bytes()) for path in chunks if path.name[0] != "."}
-    return {"form": _checksum(form), "attributes": attributes, "chunks": sums}
+    return described | {"chunks": sums}
 
 
 def add(store: Path, layout: Schema, is_raw: bool, bounds: dict[str, float]) -> None:
@@ -81,8 +91,44 @@ def read(store: Path) -> Manifest | None:
     raise ValueError(f"the manifest in {store / _DESCRIPTION} is damaged: its checksum is wrong")
 
 
-def damage(store: Path, manifest: Manifest) -> Iterator[str]:
-    """What has been lost or changed. Variables and attributes that were added later are no damage."""
+def _changes(owner: str, description: dict[str, Any], expected: dict[str, Any]) -> Iterator[str]:
+    found = _description_checksums(description)
+    if found["form"] != expected["form"]:
+        yield f"the shape, type or codec of {owner} has changed"
+    for key, checksum in expected["attributes"].items():
+        if found["attributes"].get(key) != checksum:
+            yield f"the attribute {key} of {owner} has changed"
+    for key, value in description["attributes"].items() if description.get("node_type") == "array" else ():
+        if key not in expected["attributes"] and (key in _DECODING or (key == "units" and " since " in str(value))):
+            yield f"the attribute {key} was added to {owner}, and changes the values that readers get"
+
+
+def _damage_to_copies(store: Path, manifest: Manifest) -> Iterator[str]:
+    """The copies may lack later additions, or be gone altogether, since readers then take the descriptions."""
+    if (copies := _description(store).get(_COPIES)) is None:
+        return
+    place = f"the consolidated metadata in {_DESCRIPTION}"
+    if not (isinstance(copies, dict) and copies.get("kind") == "inline" and isinstance(copies.get("metadata"), dict)):
+        yield f"{place} is damaged"
+        return
+    for name in filter(None, manifest.checksums | copies["metadata"]):
+        try:
+            copy, own = _checked(copies["metadata"].get(name)), _description(store / name)
+        except (OSError, ValueError):
+            yield f"{place} disagrees with the store about {name}"
+            continue
+        if name in manifest.checksums:
+            yield from (f"in {place}, {found}" for found in _changes(name, copy, manifest.checksums[name]))
+            strays = (key for key in copy["attributes"] if key not in own["attributes"])
+            yield from (f"only {place} has the attribute {key} of {name}" for key in strays)
+
+
+def damage(store: Path, manifest: Manifest) -> list[str]:
+    """What has been lost or changed. What was added later is no damage, unless it changes how values are read."""
+    return list(_damage_to_members(store, manifest)) or list(_damage_to_copies(store, manifest))
+
+
+def _damage_to_members(store: Path, manifest: Manifest) -> Iterator[str]:
     for name, expected in manifest.checksums.items():
         owner = name or "the root group"
         try:
@@ -90,11 +136,7 @@ def damage(store: Path, manifest: Manifest) -> Iterator[str]:
         except (OSError, ValueError) as error:
             yield f"the description of {owner} is {'lost' if isinstance(error, FileNotFoundError) else 'damaged'}"
             continue
-        if found["form"] != expected["form"]:
-            yield f"the shape, type or codec of {owner} has changed"
-        for key, checksum in expected["attributes"].items():
-            if found["attributes"].get(key) != checksum:
-                yield f"the attribute {key} of {owner} has changed"
+        yield from _changes(owner, _description(store / name), expected)
         for key in expected["chunks"] | found["chunks"]:
             if found["chunks"].get(key) != expected["chunks"].get(key):
                 yield f"the chunk {key} of {owner} {'has changed' if key in found['chunks'] else 'is lost'}"

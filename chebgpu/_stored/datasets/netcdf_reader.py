@@ -1,5 +1,6 @@
 """Reads a NetCDF file as it is stored: nothing is unpacked, masked or joined."""
 
+import codecs
 import contextlib
 import re
 import warnings
@@ -13,12 +14,23 @@ from numpy.lib.recfunctions import repack_fields
 from ..._core.errors import require
 from ..._files.netcdf3 import require_whole
 from ..._sources.blocks import Index
-from .layout import Attribute, Group, Kind, Schema, UserType, VariableSchema, full_name
+from .hdf5_survey import Survey, survey
+from .layout import Attribute, Group, Kind, Schema, UserType, VariableSchema, full_name, refuse_if_any
 
 if TYPE_CHECKING:
     import netCDF4
 
 _CACHE_BYTES = 1 << 26
+_ADVICE = ". Convert or remove that in a copy of the file, or compress one array at a time with --key"
+# netCDF4 drops each NUL from the text of an attribute, so we have it decode as Latin-1 with a stand-in for NUL.
+_EVERY_BYTE, _NUL = "chebgpu_every_byte", "\u2400"
+
+
+def _decode(raw: Any, errors: str = "strict") -> tuple[str, int]:
+    return bytes(raw).rstrip(b"\0").decode("latin-1").replace("\0", _NUL), len(raw)  # a NUL at the end only ends it
+
+
+codecs.register(lambda name: codecs.CodecInfo(codecs.latin_1_encode, _decode) if name == _EVERY_BYTE else None)
 
 
 def plain(dtype: np.dtype) -> np.dtype:
@@ -27,17 +39,18 @@ def plain(dtype: np.dtype) -> np.dtype:
 
 
 def _text(latin: str) -> str | bytes:
+    raw = latin.replace(_NUL, "\0").encode("latin-1")
     try:
-        return latin.encode("latin-1").decode()
+        return raw.decode()
     except UnicodeDecodeError:
-        return latin.encode("latin-1")
+        return raw
 
 
 def _attributes(owner: Any, place: str, strings: set[str]) -> dict[str, Attribute]:
     found: dict[str, Any] = {}
     for key in owner.ncattrs():
         try:
-            value = owner.getncattr(key, encoding="latin-1")  # which keeps every byte
+            value = owner.getncattr(key, encoding=_EVERY_BYTE)
         except (KeyError, AttributeError) as error:
             raise ValueError(f"the attribute {key} of {place or 'the file'} has a type that is not read") from error
         if isinstance(value, list) or (isinstance(value, str) and key in strings):
@@ -49,21 +62,6 @@ def _attributes(owner: Any, place: str, strings: set[str]) -> dict[str, Attribut
     return found
 
 
-def _string_attributes(path: Path) -> dict[str, set[str]]:
-    """For each group and variable, those of the type `string`. netCDF4 shows them as it shows characters."""
-    h5py, found = require("h5py", "netcdf"), dict[str, set[str]]()
-
-    def visit(name: str, item: Any) -> None:
-        keys = {key for key in item.attrs if item.attrs.get_id(key).get_type().get_class() == h5py.h5t.STRING}
-        name = name.replace("_nc4_non_coord_", "")
-        found[name] = found.get(name, set()) | {k for k in keys if item.attrs.get_id(k).get_type().is_variable_str()}
-
-    with h5py.File(path, "r") as file:
-        visit("", file)
-        file.visititems(visit)
-    return found
-
-
 def _storage(variable: "netCDF4.Variable") -> dict[str, Any]:
     if (filters := variable.filters()) is None:
         return {}
@@ -72,6 +70,8 @@ def _storage(variable: "netCDF4.Variable") -> dict[str, Any]:
         "fletcher32": filters["fletcher32"],
         "endian": variable.endian(),
     }
+    if isinstance(variable.datatype, np.dtype) and variable.get_fill_value() is None:
+        storage["fill_value"] = False  # the no-fill flag
     if isinstance(chunks := variable.chunking(), list):
         storage["chunksizes"] = chunks
     if filters["szip"]:
@@ -101,11 +101,10 @@ def _user_type(datatype: Any) -> UserType:
 
 
 class NetcdfFile:
-    def __init__(self, file: "netCDF4.Dataset", path: Path) -> None:
-        self.file = file
+    def __init__(self, file: "netCDF4.Dataset", strings: dict[str, set[str]]) -> None:
+        self.file, self.strings = file, strings
         file.set_auto_maskandscale(False)
         file.set_auto_chartostring(False)
-        self.strings = _string_attributes(path) if file.disk_format == "HDF5" else {}
         self.types = {full_name(own.path, name): kind for own in _groups(file) for name, kind in _types(own).items()}
         self.layout = Schema({own.path.strip("/"): self._group(own) for own in _groups(file)}, file.data_model)
 
@@ -158,9 +157,16 @@ def chunk_cache(variable: "netCDF4.Variable") -> Iterator[None]:
         variable.set_var_chunk_cache(_CACHE_BYTES)
 
 
+def require_safe(path: Path) -> Survey:
+    """Refuses a file that netCDF4 would misread or crash on."""
+    require_whole(path)
+    refuse_if_any((found := survey(path)).faults, f"{path} cannot be kept whole", _ADVICE)
+    return found
+
+
 @contextlib.contextmanager
 def opened(path: Path) -> Iterator[NetcdfFile]:
-    require_whole(path)
+    listed = require_safe(path)
     with warnings.catch_warnings(record=True) as skipped:
         warnings.simplefilter("always")
         try:
@@ -168,7 +174,9 @@ def opened(path: Path) -> Iterator[NetcdfFile]:
         except (OSError, RuntimeError) as error:
             raise ValueError(f"{path} is damaged, or is no NetCDF file ({error})") from error
     with file:
+        found = NetcdfFile(file, listed.strings)
+        refuse_if_any(listed.missing_from(found.layout), f"{path} cannot be kept whole", _ADVICE)
         if causes := [str(warning.message) for warning in skipped if "unsupported" in str(warning.message)]:
             cause = re.sub(r"^WARNING: |, skipping.*", "", max(causes, key=lambda text: "variable" in text))
             raise ValueError(f"{path} cannot be kept whole: {cause}")
-        yield NetcdfFile(file, path)
+        yield found

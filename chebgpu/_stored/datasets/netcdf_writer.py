@@ -2,6 +2,8 @@
 
 import contextlib
 import json
+import re
+import unicodedata
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,13 +13,16 @@ import numpy as np
 from ..._core.errors import require
 from ..._sources.blocks import Index
 from . import netcdf_reader
-from .layout import Attribute, Schema, UserType, VariableSchema, as_json, differences, full_name
+from .layout import Attribute, Schema, UserType, VariableSchema, as_json, differences, full_name, refuse_if_any
 
 if TYPE_CHECKING:
     import netCDF4
 
 _FILL = "_FillValue"
 _SPARE = "chebgpu_spare"  # an attribute that is there only while the file is defined
+_LEGAL_NAME = re.compile(r"[\w\x80-\U0010ffff][^\x00-\x1f\x7f/]*(?<! )")
+_MOST_NAME_BYTES = 256
+_WAY_OUT = ". The store holds it: open the store with xarray.open_zarr, change that, and write it with to_netcdf"
 
 
 @contextlib.contextmanager
@@ -60,7 +65,7 @@ def _define_variable(
     group: "netCDF4.Dataset", name: str, variable: VariableSchema, datatype: Any, is_tiny: bool
 ) -> None:
     attributes, storage = dict(variable.attributes), _usable_storage(group, variable)
-    fill = attributes.get(_FILL)
+    fill = None if storage.get("fill_value") is False else attributes.get(_FILL)  # with no-fill, it only marks
     if isinstance(fill, np.ndarray) and fill.dtype == variable.dtype and fill.size == 1:
         storage["fill_value"] = attributes.pop(_FILL)[0]
     elif fill is not None and variable.dtype.kind in "SO":
@@ -97,6 +102,33 @@ def _define(file: "netCDF4.Dataset", layout: Schema, is_tiny: bool) -> None:
             _set_attributes(groups[path], group.attributes)
     if _SPARE in file.ncattrs():
         file.delncattr(_SPARE)
+
+
+def _is_legal(name: str) -> bool:
+    """The library would change a name that is not in the normal form."""
+    is_short = len(name.encode(errors="replace")) <= _MOST_NAME_BYTES
+    return is_short and bool(_LEGAL_NAME.fullmatch(name)) and unicodedata.is_normalized("NFC", name)
+
+
+def _unwritable(layout: Schema) -> Iterator[str]:
+    owners: dict[str, Any] = layout.groups | dict(layout.variables())
+    for name, owner in owners.items():
+        if name and not _is_legal(name.rpartition("/")[2]):
+            yield f"the name {name!r}"
+        for key, value in owner.attributes.items():
+            place = f"the attribute {key!r} of {name or 'the root group'}"
+            if not _is_legal(key):
+                yield f"the name of {place}"
+            elif isinstance(value, list) and any("\0" in item for item in value):
+                yield f"the NUL in {place}"
+    for group in layout.groups.values():
+        names = (name for name in group.dimensions if name not in group.variables)
+        yield from (f"the name of the dimension {name!r}" for name in names if not _is_legal(name))
+
+
+def require_legal(layout: Schema) -> None:
+    """A store that came from xarray may hold what no NetCDF file does."""
+    refuse_if_any(_unwritable(layout), "NetCDF does not allow", _WAY_OUT)
 
 
 def require_writable(layout: Schema, scratch: Path) -> None:
@@ -138,6 +170,8 @@ def write(path: Path, layout: Schema, read: Callable[[str, VariableSchema, Index
             target = file[name]
             for box in variable.slabs():
                 values = read(name, variable, box)
+                if variable.kind == "text" and any("\0" in item for item in values.flat):
+                    raise ValueError(f"NetCDF does not allow the NUL in a string of {name}{_WAY_OUT}")
                 if variable.kind == "enum" and (is_bare := unlabelled(layout, name, variable, values)).any():
                     # netCDF4 checks the labels on what a masked array fills in, and then writes its own fill value.
                     label = next(iter(target.datatype.enum_dict.values()))
