@@ -13,6 +13,7 @@ from oracles import highs_error
 import chebgpu
 from chebgpu import piecewise
 from chebgpu._cli import main
+from chebgpu._functions.pieces import greedy
 
 HOSTS = pytest.mark.parametrize("host", ["cpu", "numpy"])
 
@@ -197,3 +198,23 @@ def test_samples_in_bursts_take_the_fewest_pieces(degree, period):
     assert len(found) == len(expected) < 9 and abs(found(x) - y).max() <= 1
     with pytest.warns(chebgpu.ConvergenceWarning, match="lower degree"):
         assert not chebgpu.piecewise(y, x, 24, max_error=1.0).converged
+
+
+def test_the_search_for_the_least_error_repeats_no_fit(monkeypatch):
+    x = (10**9 * np.arange(15)[:, None] + np.arange(20)).ravel()
+    y = np.random.default_rng(1).standard_normal(len(x)).cumsum()
+    fitted, asked = greedy._fitted, []
+    monkeypatch.setattr(greedy, "_fitted", lambda *given, **named: asked.append(given[1:3]) or fitted(*given, **named))
+    with pytest.warns(chebgpu.ConvergenceWarning):
+        found = chebgpu.piecewise(y, x, 8, pieces=16, backend="cpu")
+    assert len(asked) == len(set(asked)) > 0 and 0 < found.lower_bound < found.error
+
+
+@pytest.mark.parametrize("relative", [False, True])
+@pytest.mark.parametrize("degree", [0, 1, 4])
+def test_the_bound_by_windows_is_a_lower_bound(degree, relative, rng):
+    for count, length in ((1, degree + 2), (1, 40), (3, 40), (7, 40)):
+        x, y = np.sort(rng.random(length)), 1 + rng.random(length)
+        least = chebgpu.piecewise(y, x, degree, pieces=count, relative=relative).error
+        bound = greedy.bound_by_windows(greedy.Series(x, y, degree, relative), count)
+        assert 0 < bound <= least + 1e-12 and (length == 40 or bound == pytest.approx(least))

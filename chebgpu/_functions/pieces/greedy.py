@@ -1,7 +1,8 @@
 """The longest pieces of a series, by kernels/pieces or by its reference in NumPy."""
 
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,9 @@ from .result import values_of
 GAP = 1e-9  # relative; within it, and rounding, a bound counts as met
 _FIRST_ROOM = 1 << 10  # pieces
 _PATIENCE = 32  # pieces in a row that exact fits neither lengthen nor prove; they are slow beside the kernel
+_MOST_REMEMBERED = 1 << 17  # fits
+
+Fit = Callable[[int, int], tuple[Any, ...]]  # `_fitted`, of a start and a stop
 
 
 class Series(NamedTuple):
@@ -72,12 +76,17 @@ def _fitted(series: Series, start: int, stop: int, backend: Backend) -> tuple[An
     return stop, origin, scale, powers, (abs(y - values_of(powers, t * scale)) / sizes).max(), bound
 
 
-def _longest_by_fits(series: Series, tol: float, start: int, backend: Backend, good: tuple[Any, ...]) -> Cut:
+def fitter(series: Series, backend: Backend) -> Fit:
+    """It remembers its fits, because cuts at nearby bounds ask for the same ones."""
+    return functools.lru_cache(_MOST_REMEMBERED)(lambda start, stop: _fitted(series, start, stop, backend))
+
+
+def _longest_by_fits(series: Series, tol: float, start: int, fit: Fit, good: tuple[Any, ...]) -> Cut:
     """One piece. `good` is the row of a piece from `start` that keeps `tol`."""
     too_far, proof = len(series.y) + 1, 0.0
     while good[0] + 1 < too_far:
         stop = good[0] + min(max(good[0] - start, series.degree), (too_far - good[0]) // 2)
-        *_, error, bound = tried = _fitted(series, start, stop, backend)
+        *_, error, bound = tried = fit(start, int(stop))
         good, too_far, proof = (tried, too_far, proof) if error <= tol else (good, stop, bound)
     return Cut(*(np.array([value]) for value in (*good[:-1], proof)))
 
@@ -87,14 +96,33 @@ def rounding_level(series: Series) -> float:
     return 16 * (series.degree + 2) * EPS * size
 
 
-def _by_fits(series: Series, tol: float, backend: Backend) -> Iterator[Cut]:
+def bound_by_windows(series: Series, count: int) -> float:
+    """A weak lower bound on the error of `count` pieces, which holds however unevenly the samples lie.
+
+    Of `count` windows that share only their ends, one lies within a piece. A window has degree + 2 samples, so its
+    least error is a quotient of two divided differences.
+    """
+    step = series.degree + 1
+    if (windows := (len(series.y) - 1) // step) < count:
+        return 0.0
+    at = step * np.arange(windows) + np.arange(step + 1)[:, None]
+    x, y, weights = series.x[at], series.y[at], np.ones(at.shape)
+    with np.errstate(all="ignore"):
+        widths = distances(x[-1], x[0])
+        for k in range(step + 1):
+            weights /= np.where(at == at[k], 1, distances(x, x[k]) / widths)
+        errors = abs((weights * y).sum(0)) / abs(weights * y if series.is_relative else weights).sum(0)
+    return float(np.sort(np.where(np.isfinite(errors), errors, 0))[-count])
+
+
+def _by_fits(series: Series, tol: float, fit: Fit) -> Iterator[Cut]:
     start = 0
     while start < len(series.y):
-        yield (piece := _longest_by_fits(series, tol, start, backend, _fitted(series, start, start + 1, backend)))
+        yield (piece := _longest_by_fits(series, tol, start, fit, fit(start, start + 1)))
         start = int(piece.stops[0])
 
 
-def _by_the_kernel_and_fits(series: Series, tol: float, backend: CpuBackend, room: int) -> Iterator[Cut]:
+def _by_the_kernel_and_fits(series: Series, tol: float, backend: CpuBackend, fit: Fit, room: int) -> Iterator[Cut]:
     """The kernel interpolates, which fails at a high degree where samples come in bursts.
 
     It then ends a piece without a proof that the next sample is too far, and exact fits go on from there.
@@ -107,7 +135,7 @@ def _by_the_kernel_and_fits(series: Series, tol: float, backend: CpuBackend, roo
             if fruitless == _PATIENCE:
                 break
             first = int(found.stops[k - 1]) if k else start
-            longer = _longest_by_fits(series, tol, first, backend, tuple(field[k] for field in found))
+            longer = _longest_by_fits(series, tol, first, fit, tuple(field[k] for field in found))
             if longer.stops[0] > found.stops[k]:
                 found = Cut(*(np.concatenate([old[:k], new]) for old, new in zip(found, longer, strict=True)))
                 fruitless, room = 0, 1
@@ -118,12 +146,13 @@ def _by_the_kernel_and_fits(series: Series, tol: float, backend: CpuBackend, roo
         start = int(found.stops[-1])
 
 
-def cut(series: Series, tol: float, backend: Backend, most: int | None = None) -> Cut:
-    """With `most`, the pieces may end before the series does."""
+def cut(series: Series, tol: float, backend: Backend, most: int | None = None, fit: Fit | None = None) -> Cut:
+    """With `most`, the pieces may end before the series does. Several cuts of one series should share a `fitter`."""
+    fit = fit or functools.partial(_fitted, series, backend=backend)
     if isinstance(backend, CpuBackend):
-        stretches = _by_the_kernel_and_fits(series, tol, backend, most or _FIRST_ROOM)
+        stretches = _by_the_kernel_and_fits(series, tol, backend, fit, most or _FIRST_ROOM)
     else:
-        stretches = _by_fits(series, tol, backend)
+        stretches = _by_fits(series, tol, fit)
     parts, count = [], 0
     with np.errstate(all="ignore"):  # a piece that overflows is too long
         for part in stretches:

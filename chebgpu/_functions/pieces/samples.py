@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._backends.interface import Backend
 from ..._hardware.numbers import NumberType
-from .greedy import GAP, Cut, Series, cut, rounding_level
+from .greedy import GAP, Cut, Series, bound_by_windows, cut, fitter, rounding_level
 from .positions import as_numbers, distances
 from .request import Demand, tightened
 from .result import Piecewise
@@ -17,7 +17,7 @@ _MOST_BISECTIONS = 200
 def _least_error(series: Series, count: int, noise: float, backend: Backend) -> tuple[Cut, float]:
     """If `count` pieces fall short, one of them and its next point lie in one piece of any other cut."""
     best = cut(series, float(np.finfo(float).max), backend)
-    low, bound = 0.0, 0.0
+    low, bound, fit = 0.0, 0.0, fitter(series, backend)
     if count == 1 or len(best.stops) > count:
         below = cut(series, max(best.errors.max() * (1 - GAP / 2) - noise / 2, 0), backend, 1)
         return best, float(below.proofs[0]) if below.stops[0] < len(series.y) else 0.0
@@ -25,7 +25,7 @@ def _least_error(series: Series, count: int, noise: float, backend: Backend) -> 
         if (high := float(best.errors.max())) - low <= (GAP * high + noise) / 2:
             break
         tol = np.sqrt(low) * np.sqrt(high) if low else high / 8
-        found = cut(series, tol, backend, count)
+        found = cut(series, tol, backend, count, fit)
         if found.stops[-1] == len(series.y):
             best = found
         else:
@@ -42,6 +42,8 @@ def _solved(series: Series, request: Demand, positions: np.ndarray, backend: Bac
     else:
         found, level = _least_error(series, request.pieces, noise, backend)
         converged = found.errors.max() * (1 - GAP) - noise <= level
+        if not converged:  # one piece without a proof voids that of the whole cut
+            level = max(level, bound_by_windows(series, request.pieces))
         bound = max(float(level - noise), 0.0)
     breaks, origins = positions[np.r_[0, found.stops[:-1], -1]], found.origins.view(positions.dtype)
     figures = (float(found.errors.max()), bound, bool(converged))
