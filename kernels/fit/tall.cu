@@ -13,7 +13,8 @@ struct Problem {
 
     CHEB_FN double weight(i64 row) const { return job.weights ? job.weights[number * job.weights_stride + row] : 1; }
     CHEB_FN double datum(i64 row, int plane) const {
-        return read_number(job.data, job.data_single, (number * job.data_stride + row * job.data_step) * job.planes + plane);
+        return read_number(job.data, job.data_single,
+                           (number * job.data_stride + row * job.data_step) * job.planes + plane);
     }
     CHEB_FN i64 first_entry(i64 row) const { return number * job.basis_stride + row * job.columns; }
 
