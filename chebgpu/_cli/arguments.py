@@ -159,7 +159,10 @@ def parser() -> argparse.ArgumentParser:
     command.add_argument("--pointwise", action="store_true", help="--tol is a share of each entry")
     command.add_argument("--keep", type=float, action="append", default=[], metavar="VALUE", help="keep this exact")
     command.add_argument(
-        "--relative", "--of-range", action="store_true", help="--tol is a share of the range of the entries"
+        "--relative",
+        "--of-range",
+        action="store_true",
+        help="--tol is a share of the range of the entries, or in a table of each column",
     )
     command.add_argument("--effort", choices=("fast", "balanced", "best"), default="balanced")
     _add_solving(command, "by default, the input's name and .chz, in this folder", plots=False)

@@ -1,6 +1,5 @@
 """The command `compress`."""
 
-import dataclasses
 import os
 import sys
 import time
@@ -14,8 +13,7 @@ from .._compress.sizing import for_ratio
 from .._core.checks import as_number
 from .._core.resources import format_bytes
 from .._files.dataset import Dataset
-from .._files.dates import DatedOptions
-from .._files.readers import is_table, read_dataset
+from .._files.readers import is_table
 from .._stored import tables
 from . import paths
 from .report import dimensions, report
@@ -34,13 +32,6 @@ def _whole_data_set(options: Namespace) -> int:
     facts = {"tol": dict(options.tol), "bytes": size, "seconds": time.perf_counter() - started, "output": output}
     report(options.json, facts, {"size": format_bytes(size), "time": f"{facts['seconds']:.2f} s", "saved to": output})
     return 0
-
-
-def _read(options: Namespace) -> Dataset:
-    if not (options.date_format and is_table(options.file)):
-        return paths.read(options.file, options)
-    given = {own.name: getattr(options, own.name) for own in dataclasses.fields(DatedOptions) if own.name in options}
-    return read_dataset(options.file, DatedOptions(**given, as_stored=True, keeps_columns=True))
 
 
 def _finished(numbers: Compressed, dataset: Dataset, options: Namespace) -> Compressed:
@@ -87,7 +78,7 @@ def compress(options: Namespace) -> int:
     if options.output is None and os.path.lexists(output):
         raise ValueError(f"{output} exists: name it with -o to overwrite it")
     paths.check_outputs([options.file], (output, ()))
-    dataset, started = _read(options), time.perf_counter()
+    dataset, started = paths.read(options.file, options), time.perf_counter()
     result = _compressed(dataset, options)
     seconds = time.perf_counter() - started
     result.save(output)

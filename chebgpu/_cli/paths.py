@@ -24,6 +24,8 @@ def read(path: str, options: Namespace) -> Dataset:
     given = {
         field.name: getattr(options, field.name) for field in dataclasses.fields(ReadOptions) if field.name in options
     }
+    if options.command != "compress":  # `piecewise` reads its dates from the raw cells
+        given.pop("date_format", None)
     return read_dataset(
         path,
         ReadOptions(

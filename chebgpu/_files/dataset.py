@@ -29,6 +29,7 @@ class ReadOptions:
     colour: bool = False
     as_stored: bool = False  # an image keeps its own bands, and transparency
     keeps_columns: bool = False  # a table is also wanted as it is in the file
+    date_format: str | None = None  # columns in this format are labels, even if they look like numbers
     stacks: bool = True  # all frames of a TIFF file are wanted
     memory_limit: float | None = None
 

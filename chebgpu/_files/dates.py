@@ -4,7 +4,6 @@ import contextlib
 import re
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
 from datetime import UTC, datetime
 from importlib.util import find_spec
 from typing import NamedTuple
@@ -17,13 +16,6 @@ from .dataset import ReadOptions
 _ISO = re.compile(
     r"(\d{4}-\d\d(?:-\d\d(?:([T ])\d\d(?::\d\d(?::\d\d(?:\.\d+)?)?)?)?)?)(Z|[+-]\d\d(?::?\d\d)?)?", re.ASCII
 )
-
-
-@dataclass
-class DatedOptions(ReadOptions):
-    """Columns in this format are labels, even if they look like numbers."""
-
-    date_format: str | None = None
 
 
 class Spelling(NamedTuple):
@@ -61,7 +53,7 @@ def _by_format(cells: Sequence[str], date_format: str) -> np.ndarray:
 
 def are_dates(cells: Sequence[object], options: ReadOptions) -> bool:
     """By a sample, and most of it will do: a slip in one cell must not expose the others to a bound."""
-    if not isinstance(options, DatedOptions) or not (date_format := options.date_format):
+    if not (date_format := options.date_format):
         return False
     sample = [text for cell in cells[:: len(cells) // 200 + 1] if any(map(str.isdecimal, text := str(cell)))]
     if not re.search("%[YyGcx]", date_format):  # the default year has no 29 February
