@@ -38,8 +38,16 @@ def test_without_fused_multiply_adds(case):
         case()
 
 
-@pytest.mark.parametrize(("shared", "columns"), [(k, own) for k, sizes in source.LEAN_COLUMNS.items() for own in sizes])
-def test_every_lean_variant_is_free_of_races(rng, shared, columns):
+LEAN_VARIANTS = [
+    (shared, columns)
+    for shared, sizes in source.LEAN_COLUMNS.items()
+    for columns in sizes
+    if emulator.ALL_VARIANTS or columns in (4, 16, 48) or (shared, columns) == ("all", 96)
+]
+
+
+@pytest.mark.parametrize(("shared", "columns"), LEAN_VARIANTS)
+def test_lean_variants_are_free_of_races(rng, shared, columns):
     """Cold, with a fit so good that the anchor moves, and then warm."""
     rows, own = columns + 30, {"bounds": (None, 1e3), "weights": rng.random((3, columns + 30))} if shared == "V" else {}
     V = rng.standard_normal((3,) * (shared == "nothing") + (rows, columns - 1))

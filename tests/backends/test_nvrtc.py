@@ -1,18 +1,20 @@
 import importlib.metadata
 import warnings
 
+import emulator
 import pytest
 from emulator.nvrtc import ARCHITECTURES, PINNED_NVRTC, compile_variant
 
 from chebgpu._backends.cuda import source
 
 pytest.importorskip("cupy_backends")
-# The lean variants are many and alike, so each takes the architectures in turn.
+# The variants that are slow to compile take the architectures in turn.
+IN_TURN = () if emulator.ALL_VARIANTS else ("lean", "batch", "newton", "fit")
 CASES = [
     (variant, architecture)
     for number, variant in enumerate(source.VARIANTS)
     for place, architecture in enumerate(ARCHITECTURES)
-    if not variant.startswith("lean") or place == number % len(ARCHITECTURES)
+    if not variant.startswith(IN_TURN) or place == number % len(ARCHITECTURES)
     if not variant.startswith("anchored") or architecture >= source.LEAST_TENSOR_ARCHITECTURE
 ]
 

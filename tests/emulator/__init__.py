@@ -1,12 +1,14 @@
 """Runs the unchanged CUDA source and the unchanged cuda backend on the CPU. It shows results, never speed."""
 
 import contextlib
+import os
 import sys
 
 from . import namespace
 from .state import EmulationError, state
 
 __all__ = ["EmulationError", "emulated", "state"]
+ALL_VARIANTS = bool(os.environ.get("CHEBGPU_ALL_VARIANTS"))  # and not a sample of those that are slow to compile
 
 
 @contextlib.contextmanager
