@@ -12,7 +12,9 @@ from pathlib import Path
 def main():
     if len(sys.argv) < 2:
         sys.exit(__doc__)
-    sys.path[0] = str(Path(__file__).resolve().parents[1])
+    if not sys.flags.safe_path:
+        del sys.path[0]  # the folder of this script
+    sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
     from emulator import compiler, emulated
 
     checks = os.environ.get("CHEBGPU_EMULATOR_CHECKS", "none")
