@@ -67,7 +67,10 @@ def _check_and_improve(job: Job, search: Search, checker: Checker, found: Found 
             allowed = max(expected / (1 + search.plan.slack), np.sort(checked.peaks.of_rows)[-1 - search.refitted_rows])
         else:
             allowed = tol - checker.rounding
-        refitted = checker.refitted(checked, allowed, search.refitted_rows, may_grow=is_last and tol is not None)
+        most_rows = search.refitted_rows
+        if not monitor.target.is_surveyed:  # more fits cost less than another pass
+            most_rows = max(most_rows, min(4 * most_rows, search.sketch.most_lines, job.given.shape[0] // 8))
+        refitted = checker.refitted(checked, allowed, most_rows, may_grow=is_last and tol is not None)
         checker.keep(refitted)
         search.unchecked = None
         monitor.milestone()
